@@ -16,9 +16,11 @@ MAX_DOCUMENT = 4 << 20
 
 
 def no_daemon(address: Address) -> OfcError:
-    return OfcError(
-        f"no daemon answers at {format_address(address)}; start ofcd, or name it with --daemon"
-    )
+    host = address[0]
+    advice = "start ofcd, or name it with --daemon"
+    if not (host.startswith("127.") or host == "::1"):
+        advice = "check that ofcd runs there, and that its node's `clients` include this host"
+    return OfcError(f"no daemon answers at {format_address(address)}; {advice}")
 
 
 class Fetch:
@@ -50,13 +52,13 @@ class Fetch:
 
 
 class Attachment:
-    def __init__(self, port: int, token: int) -> None:
-        """Port 0 asks for any."""
+    def __init__(self, port: int, token: int, timeout: float) -> None:
+        """Port 0 asks for any. One that was held and then lost is waited for until `timeout`."""
         self.port, self.attached = port, False
         self.directory: Directory | None = None
         self.error: OfcError | None = None
         self.heard = self.deadline = self._next_attach = -math.inf
-        self._token, self._version = token, -1
+        self._token, self._version, self._timeout = token, -1, timeout
         self._fetch = Fetch(Topic.DIRECTORY, token)
         self._next_fetch = self._refused = math.inf
 
@@ -88,7 +90,7 @@ class Attachment:
             return
         # If its holder was killed, the port falls free in `PORT_HOLD`.
         self._refused = min(self._refused, now)
-        if now - self._refused > PORT_HOLD + KEEPALIVE:
+        if now - self._refused > max(PORT_HOLD + KEEPALIVE, self._timeout if self.directory else 0):
             self.error = OfcError(
                 f"port {self.port} is in use by another client of this daemon; choose another"
                 if self.port

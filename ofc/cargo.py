@@ -46,6 +46,12 @@ class Cargo:
     def next_ack(self) -> float:
         return math.inf
 
+    def ack_now(self) -> None:
+        """The flow is closing, and the peer must know exactly what has arrived."""
+
+    def awaits_ack(self) -> bool:
+        return False
+
     def acks(self) -> list[bytes]:
         """The bodies of the acks to send at `next_ack`."""
         return []

@@ -49,9 +49,9 @@ def _reaching_daemon(timeout: str) -> Callable[[F], F]:
             click.option("--json", "as_json", is_flag=True, help="Write one JSON object a line."),
             click.option(
                 "--timeout",
-                type=_TIME,
+                type=Parsed("TIME", units.parse_timeout),
                 default=timeout,
-                help=f"Give up after this much silence. Default: {timeout}.",
+                help=f"Give up after this much silence, or never with `none`. Default: {timeout}.",
             ),
             click.option(
                 "--daemon",
@@ -71,6 +71,9 @@ _stats = click.option(
     metavar="FILE",
     help="Add a CSV row per flow and interval.",
 )
+_quiet = click.option(
+    "-q", "--quiet", is_flag=True, help="Print no reports; with --json, only summaries."
+)
 _cued = click.option("--cued", is_flag=True, hidden=True)
 _metrics = click.option(
     "--metrics",
@@ -79,7 +82,23 @@ _metrics = click.option(
 )
 
 
-@ofc.command()
+class _WithCommand(click.Command):
+    """What follows `--` is a command to run. Any other stray word stays an error."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        at = args.index("--") if "--" in args else len(args)
+        try:
+            rest, command = super().parse_args(ctx, args[:at]), args[at + 1 :]
+        except click.MissingParameter:  # the target itself may follow the `--`
+            rest, command = super().parse_args(ctx, args[: at + 2]), args[at + 2 :]
+        ctx.params["command"] = command
+        return rest
+
+    def collect_usage_pieces(self, ctx: click.Context) -> list[str]:
+        return [*super().collect_usage_pieces(ctx), "[-- COMMAND...]"]
+
+
+@ofc.command(cls=_WithCommand)
 @click.argument("target", metavar="NODE:PORT", type=Parsed("NODE:PORT", units.parse_target))
 @click.option("-t", "--time", type=_TIME, help="Stop after this long. Default: when interrupted.")
 @click.option("--input", "name", metavar="FILE|-", help="Send a file, or standard input.")
@@ -98,20 +117,25 @@ _metrics = click.option(
 @_reaching_daemon("10s")
 @_stats
 @_metrics
+@_quiet
 @_cued
 def source(
     target: tuple[str, int],
     time: float | None,
     name: str | None,
     listen: tuple[str, units.Address] | None,
+    command: list[str],
     **flags: Any,
 ) -> None:
     """Send to a sink, at the rate that the price allows. Also called `active`.
 
-    It sends test traffic, unless --input or --listen gives it something to carry.
+    It sends test traffic, unless --input, --listen or a COMMAND gives it something to carry.
+    The sink keeps a command's output only if the command exits with 0.
     """
-    if name is not None and (listen or time):
-        raise click.UsageError(f"--input cannot go with {'--listen' if listen else '--time'}")
+    given = {"--input": name is not None, "a command": command, "--listen": listen, "--time": time}
+    chosen = [flag for flag, value in given.items() if value]
+    if (name is not None or command) and len(chosen) > 1:
+        raise click.UsageError(f"{chosen[0]} cannot go with {chosen[1]}")
     from ofc import commands
     from protocol.io.files import read_table
     from protocol.preferences import KEYS, Preferences
@@ -119,8 +143,8 @@ def source(
     words = {key: flags.pop(key) for key in KEYS}
     preferences = Preferences().changed(words, read_table, lambda key: "--" + key.replace("_", "-"))
     common = commands.Options(**flags), target, preferences
-    if name is not None:
-        _run_whole(partial(commands.send_file, *common, name))
+    if name is not None or command:
+        _run_whole(partial(commands.send_file, *common, name or "", command))
     elif listen:
         run_until_signal(partial(commands.send_tunnel, *common, listen, time or math.inf))
     else:
@@ -137,6 +161,7 @@ def source(
 @_reaching_daemon("10s")
 @_stats
 @_metrics
+@_quiet
 @_cued
 def sink(
     port: int, once: bool, name: str | None, connect: tuple[str, units.Address] | None, **flags: Any

@@ -3,9 +3,11 @@
 import gc
 import json
 import logging
+import os
+import socket
 import sys
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import ExitStack, asynccontextmanager, closing, suppress
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, closing, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -14,6 +16,8 @@ import trio
 
 from ofc import transfer, udp_tunnel
 from ofc.flow import Flow, Silence
+from ofc.inputs import CommandInput, FileInput
+from ofc.outputs import Output
 from ofc.report import COLUMNS, Reporter
 from ofc.session import Session, attach
 from ofc.stream import Stream
@@ -21,7 +25,8 @@ from ofc.tcp_tunnel import Tunnel
 from protocol.errors import BadInput, OfcError
 from protocol.io import names
 from protocol.io.command import first_leaf
-from protocol.io.files import StatsFile, cause, read_table
+from protocol.io.files import StatsFile, read_table
+from protocol.io.writer import Writer
 from protocol.preferences import Preferences
 from protocol.probe import Service
 from protocol.units import Address, format_address
@@ -42,28 +47,43 @@ class Options:
     as_json: bool
     stats: Path | None
     metrics: Address | None
+    quiet: bool
     cued: bool  # by the lab, which waits to hear that the client is ready
+
+
+def _report_writer(output: Output | None) -> Writer | None:
+    """Reports and the log keep out of a stream that holds the data."""
+    if output and output.goes_to(2) and not os.isatty(2):
+        logging.disable()
+        return None if output.goes_to(1) else Writer(1)
+    if output and output.goes_to(1) and isinstance(sys.stderr, Writer):
+        return sys.stderr
+    return Writer(1, sys.stdout.encoding or "utf-8")
 
 
 @asynccontextmanager
 async def _client(
-    options: Options, port: int = 0, data_on_stdout: bool = False
+    options: Options, port: int = 0, output: Output | None = None
 ) -> AsyncIterator[tuple[Session, Reporter]]:
-    with ExitStack() as stack:
+    async with AsyncExitStack() as stack:
+        if options.stats and output and output.goes_to(options.stats):
+            raise BadInput("--stats and --output name the same file")
         stats = StatsFile(options.stats, COLUMNS) if options.stats else None
         if stats:
             stack.callback(stats.close)
-        reporter = Reporter(options.as_json, sys.stderr if data_on_stdout else sys.stdout, stats)
+        reporter = Reporter(options.as_json, options.quiet, _report_writer(output), stats)
         if options.metrics:
             from protocol.io.metrics import serve_metrics
 
-            stack.enter_context(serve_metrics(options.metrics, reporter.metrics.collect))
+            await stack.enter_async_context(
+                serve_metrics(options.metrics, reporter.metrics.collect)
+            )
         stack.callback(reporter.finish)
         gc.freeze()
         async with attach(options.daemon, port, options.timeout) as session:
             session.on_flow = reporter.add
             if options.cued:
-                print('{"event": "ready"}', flush=True)
+                reporter.write('{"event": "ready"}')
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(reporter.run, session)
                 yield session, reporter
@@ -130,25 +150,28 @@ async def _obey(session: Session, flow: Flow) -> None:
         session.wake(flow)
 
 
-async def send_file(options: Options, target: Target, preferences: Preferences, name: str) -> None:
+async def send_file(
+    options: Options, target: Target, preferences: Preferences, name: str, command: list[str]
+) -> None:
     try:
-        source = transfer.Input(name)
+        source = CommandInput(command) if command else FileInput(name)
     except OfcError as error:
         with trio.move_on_after(1), suppress(OfcError):  # tell the sink, if one is waiting
             async with attach(options.daemon) as session:
                 session.close(await session.open(*target, Service.FILE, preferences), str(error))
         raise
-    async with _client(options) as (session, reporter):
-        reporter.file = source
-        if sys.stderr.isatty() and not options.as_json:
-            from ofc.progress import Bar
+    with closing(source):
+        async with _client(options) as (session, reporter):
+            reporter.file = source
+            if sys.stderr.isatty() and not (options.as_json or options.quiet):
+                from ofc.progress import Bar
 
-            reporter.bar = Bar(source.size)
-        flow = await session.open(*target, Service.FILE, preferences)
-        stream = Stream(session, flow)
-        await _carry(session, flow, partial(transfer.send, stream, source))
-        with suppress(trio.BrokenResourceError):
-            await stream.aclose()
+                reporter.bar = Bar(source.size)
+            flow = await session.open(*target, Service.FILE, preferences)
+            stream = Stream(session, flow)
+            await _carry(session, flow, partial(transfer.send, stream, source))
+            with suppress(trio.BrokenResourceError):
+                await stream.aclose()
 
 
 async def send_tunnel(
@@ -156,25 +179,18 @@ async def send_tunnel(
 ) -> None:
     scheme, address = url
     with ExitStack() as stack, trio.move_on_after(time):
-        try:
-            if not (found := await names.resolve(address)):
-                raise OSError("no such host")
-            if scheme == "tcp":
-                listeners = await trio.open_tcp_listeners(address[1], host=address[0])
-            else:
-                sock = stack.enter_context(udp_tunnel.open_socket(found[0][0]))
-                sock.bind(found[0])
-        except OSError as error:
-            raise OfcError(f"cannot listen on {format_address(address)}: {cause(error)}") from None
-
+        kind = socket.SOCK_STREAM if scheme == "tcp" else socket.SOCK_DGRAM
+        sockets = list(map(stack.enter_context, await names.listen(address, kind, options.timeout)))
+        for sock in sockets if scheme == "udp" else ():
+            udp_tunnel.prepare(sock)
         async with _client(options) as (session, reporter):
             while True:
                 flow = await session.open(*target, Service[scheme.upper()], preferences)
                 reporter.say(f"carrying {scheme}://{format_address(address)} to {flow.peer}")
                 work: Work = (
-                    partial(Tunnel(Stream(session, flow)).run_source, listeners)
+                    partial(Tunnel(Stream(session, flow)).run_source, sockets)
                     if scheme == "tcp"
-                    else partial(udp_tunnel.run_source, session, flow, sock)
+                    else partial(udp_tunnel.run_source, session, flow, sockets)
                 )
                 try:
                     await _carry(session, flow, partial(_while_open, session, flow, work))
@@ -191,8 +207,8 @@ async def send_tunnel(
 
 
 async def receive_file(options: Options, port: int, name: str) -> None:
-    with closing(transfer.Output(name)) as output:
-        async with _client(options, port, name == "-") as (session, reporter):
+    with closing(Output(name)) as output:
+        async with _client(options, port, output) as (session, reporter):
             reporter.file = output
             flows = session.listen(Service.FILE, once=True)
             reporter.say(f"waiting for a file on {session.endpoint.directory.node}:{port}")
@@ -203,21 +219,29 @@ async def receive_file(options: Options, port: int, name: str) -> None:
 
 
 async def receive_flows(options: Options, port: int, url: Url | None, once: bool) -> None:
+    relay = udp_tunnel.Relay(url[1]) if url and url[0] == "udp" else None
+
     async def serve(flow: Flow) -> None:
         work: Work = trio.sleep_forever
         if url and url[0] == "tcp":
             work = partial(Tunnel(Stream(session, flow)).run_sink, url[1])
-        elif url:
-            work = partial(udp_tunnel.run_sink, session, flow, url[1])
+        elif relay:
+            work = partial(relay.run, session, flow)
         try:
             await _carry(session, flow, partial(_while_open, session, flow, work))
         except* OfcError:
             # A tunnel that its source has closed is no failure, and any other is in the summary.
             if once and flow.error:
                 raise
+            if options.quiet and flow.error:
+                log.warning("%s", flow.error)
 
     async with _client(options, port) as (session, reporter), trio.open_nursery() as nursery:
         flows = session.listen(Service[url[0].upper()] if url else Service.TEST, once)
         reporter.say(f"listening on {session.endpoint.directory.node}:{port}")
-        async for flow in flows:
-            nursery.start_soon(serve, flow)
+        if relay:
+            nursery.start_soon(relay.maintain)
+        async with trio.open_nursery() as serving:
+            async for flow in flows:
+                serving.start_soon(serve, flow)
+        nursery.cancel_scope.cancel()

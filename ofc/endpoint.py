@@ -30,6 +30,7 @@ from protocol.probe import Notice, Probe, Service
 from protocol.units import Address, format_address
 
 MAX_FLOWS = 4096
+PAUSE = 1.5  # seconds by which a poll must be late to show that the program was not running
 FLOWS_PER_POLL = 128  # so that a client that has fallen behind does not send in one lump
 _SERVICES = {
     Service.TEST: "test traffic",
@@ -45,7 +46,9 @@ class Endpoint:
         self, daemon: Address, port: int, random: Random, timeout: float = TIMEOUT
     ) -> None:
         self.daemon, self.timeout = daemon, timeout
-        self.attachment = Attachment(port, random.getrandbits(32))
+        self._addresses = [daemon]  # every one that the daemon's name has
+        self._paused_after = math.inf
+        self.attachment = Attachment(port, random.getrandbits(32), timeout)
         self.flows: dict[tuple[int, int], Flow] = {}
         self.drops = Counter[str]()
         self.deadline = -math.inf
@@ -68,6 +71,21 @@ class Endpoint:
     def directory(self) -> Directory:
         assert self._directory
         return self._directory
+
+    def locate(self, addresses: list[Address]) -> None:
+        """Take the result of looking up the daemon's name. A failed one changes nothing."""
+        self._addresses = addresses or self._addresses
+        if self.daemon not in self._addresses:
+            self.daemon = self._addresses[0]
+
+    def waiting_for(self, now: float) -> str:
+        """What holds this client up, if anything does."""
+        if not self.attachment.answers(now):
+            return f"a daemon at {' or '.join(map(format_address, self._addresses))}"
+        if self.ready and not self.attachment.attached:
+            return f"port {self.attachment.port}, which another client has taken"
+        waiting = (flow for flow in self.flows.values() if flow.is_waiting(now))
+        return next((f"{flow.peer}: {flow.cause}" for flow in waiting), "")
 
     def envelope_to(self, node: str, port: int) -> Envelope:
         directory = self.directory
@@ -106,9 +124,13 @@ class Endpoint:
         return flow
 
     def receive(self, batch: Batch, sender: Address, now: float) -> None:
+        if now > self._paused_after:
+            self._on_pause(now)
         if sender != self.daemon:
-            self.drops["stranger"] += count(batch)
-            return
+            if sender not in self._addresses or self.attachment.answers(now):
+                self.drops["stranger"] += count(batch)
+                return
+            self.daemon = sender
         data, control, malformed = sift(batch)
         self.drops["malformed"] += malformed
         for packet in control:
@@ -147,7 +169,7 @@ class Endpoint:
             probe.turn_around()
             probe.lost = lost
             self._out.append(probe.build(Kind.ECHO))
-        elif reason or (reason := self._objection(probe)):
+        elif reason or (reason := self._objection(probe, now)):
             # A sink that does not listen may be starting, or leaving its port to the next one.
             final = self._listener is not None or key in self._ended
             self._out.append(Notice(probe.flow, final, reason).build(envelope))
@@ -160,7 +182,7 @@ class Endpoint:
             return flow
         return None
 
-    def _objection(self, probe: Probe) -> str:
+    def _objection(self, probe: Probe, now: float) -> str:
         if self._listener is None:
             return "this port takes no new flows; it is busy, or is not a sink"
         service = self._listener[0]
@@ -169,10 +191,23 @@ class Endpoint:
         if probe.established and service is not Service.TEST:
             return "the sink has restarted, and what was under way is lost"
         if len(self.flows) >= MAX_FLOWS:
-            return f"the sink is at its limit of {MAX_FLOWS} flows"
+            # With a long timeout, flows whose sources have died would fill the sink for good.
+            stalest = min(self.flows.values(), key=lambda flow: flow.heard)
+            if not stalest.is_waiting(now):
+                return f"the sink is at its limit of {MAX_FLOWS} flows"
+            stalest.close(now, OfcError("it was silent, and a new flow needed its place"))
+            self.wake(stalest)
         return ""
 
+    def _on_pause(self, now: float) -> None:
+        seconds, self._paused_after = now - self._paused_after + PAUSE, math.inf
+        self.attachment.heard += seconds
+        for flow in self.flows.values():
+            flow.on_pause(seconds, now)
+
     def poll(self, now: float) -> Outgoing:
+        if now > self._paused_after:
+            self._on_pause(now)
         if now >= self.attachment.deadline:
             self._poll_attachment(now)
         timers, alarms = self._timers, self._alarms
@@ -195,6 +230,7 @@ class Endpoint:
         self.deadline = min(self.attachment.deadline, timers[0][0] if timers else math.inf)
         if self._awake:
             self.deadline = now
+        self._paused_after = self.deadline + PAUSE
         out, self._out = self._out, []
         return [(self.daemon, batch) for batch in gather(out)]
 
@@ -205,8 +241,10 @@ class Endpoint:
         if directory and directory is not self._directory and directory.node in directory.ids:
             self._directory = directory
             for flow in self.flows.values():
-                flow.retune(directory)
+                flow.retune(directory, now)
+                self.wake(flow)
         if not attachment.answers(now):
+            self.daemon = self._addresses[self._addresses.index(self.daemon) - 1]
             for flow in self.flows.values():
                 flow.hint = f"the daemon at {format_address(self.daemon)} has stopped answering"
         self.on_change()

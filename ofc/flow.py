@@ -22,10 +22,11 @@ from protocol.errors import BadInput, OfcError
 from protocol.messages import Directory
 from protocol.packet import TYPE_AT, TYPE_OF, Envelope, Kind
 from protocol.preferences import Preferences
-from protocol.probe import Notice, Probe, Service
+from protocol.probe import Notice, Probe, Service, silence
 
 TIMEOUT = 10.0  # seconds of silence that end a flow
-GRACE = 0.3  # for data that the last probe overtook
+GRACE = 0.3  # for data or an ack that the last probe overtook
+PATIENCE = 0.75  # seconds after which a flow that has had no answer is said to be waiting
 GOODBYE_GAP, GOODBYE_TIME = 0.1, 1.0
 
 
@@ -77,10 +78,14 @@ class Flow:
                 service,
             )
             controller.borrows = not self.is_opener and service is not Service.FILE
+            controller.borrowed_min_pps = opening.min_rate_pps if opening else 0.0
             self.source = Source(controller, envelope, self.cargo, now)
         if not self.is_opener or service is not Service.TEST:
             self.sink = Sink(self.cargo, now)
-        self._interval = directory.interval
+        self._service, self._interval = service, directory.interval
+        self._listening_since = now  # silence before this is not the peer's fault
+        self._pause = 0.0  # how long this program has been held up since it last heard the peer
+        self._probed = False  # by a peer that was not closing
         self._out: list[Batch] = []
         self._goodbye: tuple[Probe, float] | None = None  # the peer's last probe, and when
         self._next_goodbye = now
@@ -104,12 +109,39 @@ class Flow:
 
     @property
     def established(self) -> bool:
-        return self.source is None or self.source.controller.established
+        if self.source is None:
+            return True
+        controller = self.source.controller
+        # A minimum rate holds both ways. The peer's probe shows that the way back has admitted it.
+        if self.sink and self._service is not Service.FILE and controller.min_rate_pps:
+            return controller.established and self._probed
+        return controller.established
 
-    def retune(self, directory: Directory) -> None:
-        self._interval = directory.interval
+    @property
+    def heard(self) -> float:
+        half = self.source.controller if self.source else self.sink
+        assert half
+        return half.heard
+
+    def is_waiting(self, now: float) -> bool:
+        """Whether the peer should have been heard by now."""
+        if self.closed is not None or now - self._listening_since < PATIENCE:
+            return False
+        return (
+            self.source.controller.is_unheard(now)
+            if self.source
+            else (now - self.heard > silence(0, self._interval))
+        )
+
+    def retune(self, directory: Directory, now: float) -> None:
+        if directory.interval != self._interval:
+            self._interval, self._listening_since = directory.interval, now
         if self.source:
-            self.source.controller.retune(directory.interval, directory.rate_unit_pps)
+            self.source.controller.retune(directory.interval, directory.rate_unit_pps, now)
+
+    def on_pause(self, seconds: float, now: float) -> None:
+        """This program has not run for so long."""
+        self._listening_since, self._pause, self.hint = now, self._pause + seconds, ""
 
     def close(self, now: float, error: OfcError | None = None) -> None:
         if self.closed is None:
@@ -139,8 +171,10 @@ class Flow:
             case Kind.NOTICE:
                 notice = Notice.read(data)
                 self.hint = notice.text
-                if notice.final:
-                    self.close(now, OfcError(f"{self.peer}: {notice.text}"))
+                if notice.final and self.closed is None:
+                    if self.source and self.sink:  # a link's refusal reaches only one end
+                        self._out.append(notice.build(self.envelope))
+                    self.close(now, OfcError(f"{self.peer}: {notice.text}{self._excuse}"))
                 # Nobody is there to say goodbye to, and the links have heard it.
                 if self._next_goodbye > now:
                     self._end_unanswered(now)
@@ -152,12 +186,16 @@ class Flow:
         if probe.last:
             self._goodbye = probe, self._goodbye[1] if self._goodbye else now
         elif self.closed is None:
-            lender = self.source if self.is_opener else None
-            probe.curve = lender.controller.curve_at(sink.price) if lender else None
+            self._probed, probe.curve = True, None
+            if self.source and self.is_opener:
+                probe.curve = self.source.controller.curve_at(sink.price)
+                probe.min_rate_pps = self.source.controller.min_rate_pps
             self._out.append(sink.echo(probe).build(Kind.ECHO))
 
     def _hear_echo(self, source: Source, echo: Probe, now: float) -> None:
         self.hint = ""
+        if echo.time >= self._listening_since:
+            self._pause = 0.0
         try:
             source.hear(echo, now)
         except BadInput as error:
@@ -170,6 +208,8 @@ class Flow:
             self._answer_goodbye(self.sink, *self._goodbye, now)
         if self.closed is None:
             self._watch(now)
+        if self.closed is not None and now >= self._next_goodbye:
+            self.cargo.ack_now()
         if now >= self.cargo.next_ack():
             out += [packet.build(Kind.ACK, self.envelope, body) for body in self.cargo.acks()]
         if self.closed is not None:
@@ -181,19 +221,27 @@ class Flow:
         return out
 
     def _watch(self, now: float) -> None:
-        half = self.source.controller if self.source else self.sink
-        assert half
         timeout = max(self.timeout, 3 * self._interval)
-        self.deadline = min(self.deadline, half.heard + timeout)
-        if now >= half.heard + timeout:
+        expiry = max(self.heard, self._listening_since) + timeout
+        self.deadline = min(self.deadline, expiry)
+        if now >= expiry:
             self.close(now, self._silence(timeout))
 
+    @property
+    def cause(self) -> str:
+        """What is known of why the peer is silent."""
+        return (self.hint or "it has stopped, or the path to it has failed") + self._excuse
+
+    @property
+    def _excuse(self) -> str:
+        return f" (this program was itself paused for {self._pause:.0f} s)" if self._pause else ""
+
     def _silence(self, seconds: float) -> Silence:
-        cause = self.hint or "it has stopped, or the path to it has failed"
-        return Silence(f"no answer from {self.peer} for {seconds:g} s: {cause}")
+        return Silence(f"no answer from {self.peer} for {seconds:g} s: {self.cause}")
 
     def _answer_goodbye(self, sink: Sink, probe: Probe, since: float, now: float) -> None:
-        if now < since + GRACE and not (self.source or sink.has_everything):
+        expecting = self.cargo.awaits_ack() if self.source else not sink.has_everything
+        if now < since + GRACE and expecting and self.closed is None:
             self.deadline = since + GRACE
             return
         sink.count_lost(final=True)

@@ -1,7 +1,7 @@
 """A client's flows as Prometheus metrics. Each direction of a flow is a series of its own."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from ofc.datagrams import Datagrams
@@ -15,7 +15,7 @@ _TEXTS = {
     "path_price": "The price of the flow's path.",
     "packets_total": "Packets that this end has sent, or received.",
     "lost_packets_total": "Packets that did not reach the receiving end.",
-    "dropped_datagrams_total": "Datagrams that did not fit in a UDP tunnel's share.",
+    "dropped_datagrams_total": "Datagrams that a UDP tunnel could not send or pass on.",
 }
 
 
@@ -55,11 +55,13 @@ class Metrics:
                 self._totals[name][label] += more
                 counted[name, label] += more
 
-    def collect(self) -> Iterator["Metric"]:
+    async def collect(self) -> list["Metric"]:
         from protocol.io.metrics import family
 
         for flow in self._counted:
             self._count(flow)
         figures: list[Mapping[str, float]] = [self._rates, self._prices, *self._totals.values()]
-        for (name, text), values in zip(_TEXTS.items(), figures, strict=True):
-            yield family(f"ofc_flow_{name}", text, ["flow"], (([k], v) for k, v in values.items()))
+        return [
+            family(f"ofc_flow_{name}", text, ["flow"], (([k], v) for k, v in values.items()))
+            for (name, text), values in zip(_TEXTS.items(), figures, strict=True)
+        ]

@@ -21,7 +21,7 @@ async def show_path(daemon: str | None, timeout: float, node: str, as_json: bool
             {"link": f"{sender}>{receiver}", "price": hop.price, "capacity_pps": hop.capacity_pps}
             for hop, sender, receiver in zip(controller.hops, nodes, nodes[1:], strict=False)
         ]
-    price, round_trip = controller.price, controller.round_trip
+    price, round_trip = sum((hop["price"] for hop in hops), 0.0), controller.round_trip
     if as_json:
         path = {"node": nodes[-1], "hops": hops, "price": price, "round_trip_seconds": round_trip}
         print(json.dumps(path))

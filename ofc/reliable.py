@@ -3,7 +3,8 @@
 There is no congestion window. The price sets the rate, and a retransmission just takes the place
 of a new segment. The receiver's acks list its holes and say how far the sender may go, which is
 how a slow reader slows the sender. A sender that has fallen silent with segments unacknowledged
-sends a poll, which shows the receiver any hole at the end.
+sends a poll, which shows the receiver any hole at the end. Once its reader has closed, a
+receiver takes no more data and says so, so that the sender knows what never arrived.
 """
 
 import math
@@ -29,6 +30,7 @@ ACK = c.Struct(
     "received" / c.Int32ub,  # every segment before this one
     "limit" / c.Int32ub,
     "holes" / c.Int16ub[2 * HOLES_PER_ACK],  # start and stop of each, counted from `received`
+    "closed" / c.Flag,
 )
 _SEGMENT, _ACK = packet.layout(SEGMENT), packet.layout(ACK)
 _LENGTH_AT, _DATA_AT = (BODY_AT + packet.offset(SEGMENT, name) for name in ("length", "data"))
@@ -41,6 +43,7 @@ class Outbox:
         self.pending = bytearray()
         self.finishing = False  # set it when nothing more will be added
         self.sent_bytes = 0
+        self.peer_closed = False
         self._flow, self._finished = flow, False
         self._next = self._acked = first
         self._limit = first + WINDOW
@@ -53,10 +56,21 @@ class Outbox:
     def delivered(self) -> bool:
         return self._finished and self._acked == self._next
 
+    @property
+    def unconfirmed(self) -> bool:
+        """Whether any byte is not known to have arrived."""
+        return bool(self.pending) or self._acked < self._next - self._finished
+
+    @property
+    def refused(self) -> bool:
+        return self.peer_closed and self.unconfirmed
+
     def _has_new(self) -> bool:
         return bool(self.pending) or (self.finishing and not self._finished)
 
     def ready_at(self) -> float:
+        if self.refused:
+            return math.inf
         if self._wanted or (self._has_new() and self._next < self._limit):
             return -math.inf
         return self._poll_at if self._acked < self._next or self._has_new() else math.inf
@@ -117,10 +131,11 @@ class Outbox:
         return parts
 
     def hear(self, ack: bytearray, now: float) -> None:
-        _, received, limit, *holes = _ACK.unpack_from(ack, BODY_AT)
+        _, received, limit, *holes, closed = _ACK.unpack_from(ack, BODY_AT)
         received = unwrap(received, self._acked)
         if received + max(holes) > self._next:
             raise Malformed
+        self.peer_closed |= closed
         self._limit = max(self._limit, min(unwrap(limit, received), received + WINDOW))
         if received > self._acked:
             self._wanted.remove(self._acked, received)
@@ -135,7 +150,7 @@ class Outbox:
 
 class Inbox:
     def __init__(self, flow: int, first: int) -> None:
-        self.finished = False
+        self.finished = self.closed = False
         self.ack_due = math.inf
         self._flow, self._size = flow, 0
         self._readable = deque[bytearray]()  # one buffer would move what is unread as it grew
@@ -176,7 +191,7 @@ class Inbox:
         packets = count(batch)
         if (
             self._next == self._highest <= self._limit - packets
-            and not self.finished
+            and not (self.finished or self.closed)
             and column(batch, _LENGTH_AT, 2).tobytes() == _FULL * packets
             and is_numbered(batch, SEQUENCE_AT, self._next)
         ):
@@ -201,6 +216,8 @@ class Inbox:
         stop = sequence + (length != POLL)
         if self.finished or sequence < self._next or stop > self._limit:
             return
+        if self.closed and length not in (FINISH, POLL):
+            return
         if sequence > self._highest:
             self._holes.add(self._highest, sequence)
         elif sequence < self._highest and length != POLL:
@@ -216,7 +233,7 @@ class Inbox:
     def earn(self, credit: float, now: float) -> None:
         """Add credit, and plan an ack if it can be paid for. Half is kept for urgent ones."""
         self._credit = min(self._credit + credit, 32)
-        urgent = self._holes or self.finished or self._window_has_moved()
+        urgent = self._holes or self.finished or self.closed or self._window_has_moved()
         if self._news and self._credit >= (1 if urgent else 16):
             self.ack_due = min(self.ack_due, now + (URGENT_ACK if urgent else LAZY_ACK))
 
@@ -227,7 +244,8 @@ class Inbox:
         size, bodies = 2 * HOLES_PER_ACK, []
         for at in range(0, max(len(edges), 1), size)[: max(int(self._credit), 1)]:
             holes = (edges[at : at + size] + [0] * size)[:size]
-            bodies.append(_ACK.pack(self._flow, self._next % WRAP, self._limit % WRAP, *holes))
+            place = self._flow, self._next % WRAP, self._limit % WRAP
+            bodies.append(_ACK.pack(*place, *holes, self.closed))
         self._credit -= len(bodies)
         return bodies
 
@@ -256,6 +274,12 @@ class Bytes(Cargo):
 
     def next_ack(self) -> float:
         return self.inbox.ack_due
+
+    def ack_now(self) -> None:
+        self.inbox.closed, self.inbox.ack_due = True, -math.inf
+
+    def awaits_ack(self) -> bool:
+        return self.outbox.unconfirmed and not self.outbox.peer_closed
 
     def acks(self) -> list[bytes]:
         return self.inbox.acks()

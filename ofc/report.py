@@ -3,18 +3,19 @@
 import json
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NoReturn, TextIO
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import trio
 
 from ofc.flow import Flow
+from ofc.inputs import Input
 from ofc.metrics import Metrics, labels
+from ofc.outputs import Output
 from ofc.reliable import Bytes
 from ofc.session import Session
-from ofc.transfer import Input, Output
 from protocol.bucket import next_tick
-from protocol.io.command import discard
 from protocol.io.files import StatsFile
+from protocol.io.writer import Writer
 from protocol.packet import SIZE
 from protocol.units import format_rate
 
@@ -84,18 +85,20 @@ def _line(row: Row, start: float) -> str:
 
 
 class Reporter:
-    def __init__(self, as_json: bool, out: TextIO, stats: StatsFile | None) -> None:
+    def __init__(
+        self, as_json: bool, quiet: bool, out: Writer | None, stats: StatsFile | None
+    ) -> None:
         self.metrics = Metrics()
         self.bar: Bar | None = None
         self.file: Input | Output | None = None
-        self._json, self._out, self._stats = as_json, out, stats
+        self._json, self._quiet, self._out, self._stats = as_json, quiet, out, stats
         self._readings: dict[Flow, _Reading] = {}
         self._begun = trio.Event()
 
     def say(self, text: str) -> None:
         """A line for people, which JSON leaves out."""
-        if not self._json:
-            self._write(text)
+        if not (self._json or self._quiet):
+            self.write(text)
 
     def add(self, flow: Flow) -> None:
         self._readings[flow] = _Reading(flow.started)
@@ -120,10 +123,15 @@ class Reporter:
                 if index % 32 == 0:  # let the packets through
                     await trio.lowlevel.checkpoint()
             self.metrics.end_interval(rates, prices)
+            # A transfer outlives the reader of its reports, as its exit code speaks for the data.
+            if self._out and isinstance(self._out.error, BrokenPipeError) and not self.file:
+                raise self._out.error
 
     def finish(self) -> None:
         for flow in list(self._readings):
             self._summarize(flow)
+        if self._out:
+            self._out.drain()
 
     def _interval(self, flow: Flow) -> Row | None:
         before, after = self._readings[flow], _Reading.of(flow, trio.current_time())
@@ -135,7 +143,7 @@ class Reporter:
             self._stats.write(row)
         if self.bar:
             self.bar.show(self._bytes(flow), row["rate_pps"], row["price"])
-        else:
+        elif not self._quiet:
             self._print(row, before.time - flow.started)
         return row
 
@@ -152,7 +160,8 @@ class Reporter:
             row |= {"duplicates": flow.cargo.duplicates, "reordered": flow.cargo.reordered}
         if self.bar:
             self.bar.stop()
-        self._print(row, 0)
+        if self._json or not self._quiet:
+            self._print(row, 0)
 
     def _bytes(self, flow: Flow) -> int:
         """Of the file. The source reads ahead of what it has sent."""
@@ -161,12 +170,8 @@ class Reporter:
         return min(done, flow.cargo.outbox.sent_bytes) if flow.is_opener else done
 
     def _print(self, row: Row, start: float) -> None:
-        self._write(json.dumps(row) if self._json else _line(row, start))
+        self.write(json.dumps(row) if self._json else _line(row, start))
 
-    def _write(self, line: str) -> None:
-        try:
-            print(line, file=self._out, flush=True)
-        except BrokenPipeError:
-            if not self.file:
-                raise
-            discard(self._out)  # a transfer goes on, as its exit code speaks for the data
+    def write(self, line: str) -> None:
+        if self._out:
+            self._out.write(line + "\n")

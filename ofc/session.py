@@ -1,6 +1,7 @@
 """The trio shell around an endpoint."""
 
 import logging
+import math
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, closing
 from random import Random
@@ -13,16 +14,16 @@ from ofc.endpoint import Endpoint
 from ofc.flow import GOODBYE_TIME, TIMEOUT, Flow
 from protocol.errors import OfcError
 from protocol.io import names
-from protocol.io.command import daemon_address, first_leaf
+from protocol.io.command import daemon_address
 from protocol.io.pump import Pump
 from protocol.io.udp import BatchSocket
 from protocol.preferences import Preferences
 from protocol.probe import Service
-from protocol.units import Address, format_address
+from protocol.units import Address
 
 log = logging.getLogger("ofc")
 
-PATIENCE = 1.0  # seconds before a terminal is told what the client is waiting for
+LOOK_GAP = 0.5  # seconds between looks at what the client is waiting for
 
 
 class Watch:
@@ -104,11 +105,7 @@ class Session:
         flow = self.endpoint.open(node, port, service, preferences, trio.current_time())
         flow.on_change = Watch()
         self.wake(flow)
-        with trio.move_on_after(PATIENCE) as quiet:
-            await self.until(flow, lambda: flow.established)
-        if quiet.cancelled_caught:
-            log.debug("waiting for %s: %s", flow.peer, flow.hint or "no answer yet")
-            await self.until(flow, lambda: flow.established)
+        await self.until(flow, lambda: flow.established)
         if flow.error and not (flow.established and flow.sink and flow.sink.data_packets):
             raise flow.error
         self.on_flow(flow)
@@ -128,33 +125,38 @@ class Session:
         self.endpoint.listen(service, accept)
         return accepted
 
-    async def _wait_for_daemon(self) -> None:
+    async def _wait_for_daemon(self, daemon: Address) -> None:
         endpoint = self.endpoint
-        silence = trio.current_time() + endpoint.timeout
-        with trio.move_on_after(min(PATIENCE, endpoint.timeout)):
-            await self._watch.until(lambda: endpoint.ready)
-        if not endpoint.attachment.answers(trio.current_time()):
-            log.debug("waiting for a daemon at %s", format_address(endpoint.daemon))
         while not endpoint.ready:
-            with trio.move_on_at(silence):
+            with trio.move_on_after(endpoint.timeout):
                 await self._watch.until(lambda: endpoint.ready)
             if not endpoint.attachment.answers(trio.current_time()):
-                raise no_daemon(endpoint.daemon)
-            silence += endpoint.timeout
+                raise no_daemon(daemon)
+
+    async def _explain_waits(self) -> NoReturn:
+        """Say what the client is waiting for when that changes, and again now and then."""
+        said, remind_at = "", math.inf
+        await trio.sleep(LOOK_GAP)
+        while True:
+            await trio.sleep(LOOK_GAP)
+            reason = self.endpoint.waiting_for(now := trio.current_time())
+            if reason and (reason != said or now >= remind_at):
+                log.info("waiting for %s", reason)
+                remind_at = now + names.REMINDER
+            said = reason
 
     async def _run(self, daemon: Address, life: trio.CancelScope) -> None:
         endpoint = self.endpoint
         with life:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._pump.run)
-                nursery.start_soon(names.follow, daemon, endpoint.attachment.answers, self._move)
+                nursery.start_soon(self._explain_waits)
+                nursery.start_soon(
+                    names.follow, daemon, endpoint.attachment.answers, endpoint.locate
+                )
                 await self._watch.until(lambda: endpoint.attachment.error)
                 assert endpoint.attachment.error
                 raise endpoint.attachment.error
-
-    def _move(self, addresses: list[Address]) -> None:
-        if self.endpoint.daemon not in addresses:
-            self.endpoint.daemon = addresses[0]
 
     async def _leave(self) -> None:
         endpoint = self.endpoint
@@ -173,12 +175,9 @@ async def attach(
 ) -> AsyncIterator[Session]:
     """Take a port on a daemon, waiting up to `timeout` for the daemon to appear."""
     address = daemon_address(daemon)
-    with trio.move_on_after(timeout) as lookup:
-        while not (found := await names.resolve(address)):
-            await trio.sleep(names.RETRY)
-    if lookup.cancelled_caught:
-        raise OfcError(f"cannot look up the daemon's host, {address[0]}; check --daemon")
+    found = await names.wait_for_name(address, timeout)
     endpoint = Endpoint(found[0], port, Random(), timeout)
+    endpoint.locate(found)
     host = address[0] if address[0] in ("127.0.0.1", "::1") else "::"
     life = trio.CancelScope(shield=True)  # so that goodbyes go out after a cancellation
     with closing(BatchSocket((host, 0), endpoint.drops)) as sock:
@@ -187,7 +186,7 @@ async def attach(
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(session._run, address, life)
                 try:
-                    await session._wait_for_daemon()
+                    await session._wait_for_daemon(address)
                     yield session
                 finally:
                     await session._leave()
@@ -198,4 +197,7 @@ async def attach(
             error = group.exceptions[0]
         else:
             return
-    raise first_leaf(error) if isinstance(first_leaf(error), OfcError) else error
+    alone = error
+    while isinstance(alone, BaseExceptionGroup) and len(alone.exceptions) == 1:
+        alone = alone.exceptions[0]
+    raise alone if isinstance(alone, OfcError) else error

@@ -1,28 +1,34 @@
 """`ofc status`. It asks over a blocking socket, as importing trio would double its time."""
 
+import logging
+import math
 import secrets
 import socket
+import sys
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from itertools import cycle
 
 import msgspec
 
 from ofc.attachment import RETRY, Fetch, no_daemon
 from ofc.tables import print_table
-from protocol.io.command import daemon_address
+from protocol.errors import OfcError
+from protocol.io.command import daemon_address, discard
 from protocol.messages import Message, Status, Topic
 from protocol.packet import SIZE, Kind, Malformed
 from protocol.units import Address, format_rate
 
-REFRESH = 0.5  # seconds
+log = logging.getLogger("ofc")
+
+REFRESH, ROUND, REMINDER = 0.5, 1.0, 30.0  # seconds
 
 
 def show_status(daemon: str | None, timeout: float, watch: bool, as_json: bool) -> None:
     address = daemon_address(daemon)
-    with suppress(KeyboardInterrupt), _connect(address) as sock:
+    try:
         while True:
-            if not (status := _ask(sock, timeout)):
-                raise no_daemon(address)
+            status = _fetch_status(address, timeout)
             if as_json:
                 print(msgspec.json.encode(status).decode(), flush=True)
             else:
@@ -30,31 +36,55 @@ def show_status(daemon: str | None, timeout: float, watch: bool, as_json: bool) 
             if not watch:
                 return
             time.sleep(REFRESH)
+    except KeyboardInterrupt:
+        discard(sys.stdout)  # or a full pipe would hold up the exit
 
 
-def _connect(address: Address) -> socket.socket:
-    try:
-        family, kind, _, _, peer = min(socket.getaddrinfo(*address, type=socket.SOCK_DGRAM))
-        sock = socket.socket(family, kind)
-        sock.connect(peer)
-    except OSError:
-        raise no_daemon(address) from None
-    sock.settimeout(RETRY)
-    return sock
-
-
-def _ask(sock: socket.socket, timeout: float) -> Status | None:
-    fetch, deadline = Fetch(Topic.STATUS, secrets.randbits(32)), time.monotonic() + timeout
-    while time.monotonic() < deadline:
-        try:
-            sock.send(fetch.request().build(Kind.REQUEST))
-            reply = Message.read(bytearray(sock.recv(SIZE).ljust(SIZE)))
-            if status := fetch.hear(reply, Status):
+def _fetch_status(address: Address, timeout: float) -> Status:
+    """Each round looks the name up again, and tries all its addresses."""
+    deadline, said = time.monotonic() + timeout, -math.inf
+    while True:
+        with ExitStack() as stack:
+            sockets = _connect(address, stack)
+            if status := _ask(sockets, min(timeout, ROUND)):
                 return status
+        error = no_daemon(address) if sockets else OfcError(f"cannot look up or reach {address[0]}")
+        if (now := time.monotonic()) >= deadline:
+            raise error
+        if deadline - now > 2 * ROUND and now > said + REMINDER:
+            log.info("waiting: %s", error)
+            said = now
+
+
+def _connect(address: Address, stack: ExitStack) -> list[socket.socket]:
+    sockets = []
+    with suppress(OSError):
+        for family, kind, _, _, peer in socket.getaddrinfo(*address, type=socket.SOCK_DGRAM):
+            with suppress(OSError):
+                sock = stack.enter_context(socket.socket(family, kind))
+                sock.settimeout(RETRY)
+                sock.connect(peer)
+                sockets.append(sock)
+    return sockets
+
+
+def _ask(sockets: list[socket.socket], timeout: float) -> Status | None:
+    """None after `timeout` with no page."""
+    fetch, deadline = Fetch(Topic.STATUS, secrets.randbits(32)), time.monotonic() + timeout
+    for sock in cycle(sockets):
+        try:
+            while time.monotonic() < deadline:
+                sock.send(fetch.request().build(Kind.REQUEST))
+                reply = Message.read(bytearray(sock.recv(SIZE).ljust(SIZE)))
+                if status := fetch.hear(reply, Status):
+                    return status
+                deadline = time.monotonic() + timeout
+            return None
         except (TimeoutError, Malformed):
             pass
         except OSError:  # refused: it may be starting
-            time.sleep(RETRY)
+            time.sleep(RETRY / len(sockets))
+    time.sleep(timeout)
     return None
 
 

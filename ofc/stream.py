@@ -14,7 +14,7 @@ from protocol.errors import OfcError, place, unknown
 from protocol.io.files import read_table
 from protocol.preferences import KEYS, Preferences
 from protocol.probe import Service
-from protocol.units import parse_port, parse_target, parse_time
+from protocol.units import parse_port, parse_target, parse_timeout
 
 log = logging.getLogger("ofc")
 
@@ -37,9 +37,9 @@ def _changed(preferences: Preferences, utility: str | None, choices: Choices) ->
     return preferences.changed({"utility": utility, **choices}, read_table)
 
 
-def _seconds(timeout: float | str) -> float:
+def _seconds(timeout: float | str | None) -> float:
     with place("timeout"):
-        return parse_time(timeout)
+        return parse_timeout(timeout)
 
 
 class Stream(trio.abc.HalfCloseableStream):
@@ -102,22 +102,25 @@ class Stream(trio.abc.HalfCloseableStream):
         backlog = max(BACKLOG_SECONDS * self.rate_bytes_per_second, BACKLOG_BYTES)
         return len(self._outbox.pending) <= backlog
 
+    def _cannot_send(self) -> bool:
+        return self._flow.closed is not None or self._outbox.refused
+
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
         with self._alone("sending"):
             await trio.lowlevel.checkpoint_if_cancelled()
             if self._closed or self._outbox.finishing:
                 raise trio.ClosedResourceError
-            if self._flow.closed is not None:
+            if self._cannot_send():
                 self._broken()
             self._outbox.pending += data
             self._session.wake(self._flow)
-            await self._until(self._has_room)
-            if not self._has_room() and self._flow.closed is not None:
+            await self._until(lambda: self._has_room() or self._cannot_send())
+            if not self._has_room() and self._cannot_send():
                 self._broken()
 
     async def wait_send_all_might_not_block(self) -> None:
         with self._alone("sending"):
-            await self._until(self._has_room)
+            await self._until(lambda: self._has_room() or self._cannot_send())
 
     async def send_eof(self) -> None:
         with self._alone("sending"):
@@ -141,17 +144,19 @@ class Stream(trio.abc.HalfCloseableStream):
     async def aclose(self) -> None:
         """Wait until the peer has everything, then close. If cancelled, abort."""
         outbox, was_closed, was_broken = self._outbox, self._closed, self._flow.closed is not None
-        self._closed = outbox.finishing = True
+        self._closed = self._inbox.closed = outbox.finishing = True
         self._session.wake(self._flow)
         try:
-            await self._session.until(self._flow, lambda: was_closed or outbox.delivered)
+            await self._session.until(
+                self._flow, lambda: was_closed or outbox.delivered or outbox.refused
+            )
         except BaseException:
             self._session.close(self._flow, "the stream was cut off")
             raise
         if not was_closed:
             self._session.close(self._flow)
-            unconfirmed = not outbox.delivered and (outbox.sent_bytes or not was_broken)
-            if (outbox.pending or (self._flow.error and unconfirmed)) and not self._told:
+            end_unheard = not outbox.delivered and (outbox.sent_bytes or not was_broken)
+            if (outbox.unconfirmed or (self._flow.error and end_unheard)) and not self._told:
                 self._broken()
 
     async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
@@ -168,7 +173,7 @@ async def connect(
     target: str,
     *,
     daemon: str | None = None,
-    timeout: float | str = TIMEOUT,
+    timeout: float | str | None = TIMEOUT,
     utility: str | None = None,
     **choices: Unpack[Choices],
 ) -> AsyncIterator[Stream]:
@@ -186,7 +191,7 @@ async def serve(
     port: int,
     *,
     daemon: str | None = None,
-    timeout: float | str = TIMEOUT,
+    timeout: float | str | None = TIMEOUT,
     task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
 ) -> None:
     """Run `handler` in a new task for each stream to this port, until cancelled."""

@@ -21,15 +21,16 @@ from ofc.frames import Frame, Frames, frame
 from ofc.session import Watch
 from ofc.stream import Stream
 from protocol.errors import OfcError
+from protocol.io import names
 from protocol.io.files import cause
-from protocol.units import Address, format_address
+from protocol.units import Address, format_address, ip_version
 
 log = logging.getLogger("ofc")
 
 MAX_CONNECTIONS = 512
 CREDIT = 1 << 20  # bytes that one connection may have on their way
 PIECE_SECONDS, MIN_PIECE, MAX_PIECE = 0.002, 1400, 1 << 17
-CONNECT_TIMEOUT = 10
+CONNECT_TIMEOUT = 10  # seconds, after any look-up
 
 
 class _Channel:
@@ -48,7 +49,7 @@ class Tunnel:
         self._turn, self._bulk_turn = trio.StrictFIFOLock(), trio.StrictFIFOLock()
         self._channels: dict[int, _Channel] = {}
 
-    async def run_source(self, listeners: list[trio.SocketListener]) -> None:
+    async def run_source(self, sockets: list[socket.socket]) -> None:
         numbers = itertools.count()
         async with trio.open_nursery() as nursery:
 
@@ -60,6 +61,7 @@ class Tunnel:
                         log.warning("cannot accept a connection: %s", cause(error))
                         await trio.sleep(0.1)
                         continue
+                    _guard(connection)
                     if len(self._channels) >= MAX_CONNECTIONS:
                         log.warning("refused a connection: the limit is %d", MAX_CONNECTIONS)
                         _close(connection, whole=False)
@@ -67,8 +69,10 @@ class Tunnel:
                     number = next(numbers) % 2**32
                     self._start(nursery, number, partial(self._announce, number, connection))
 
-            for listener in listeners:
-                nursery.start_soon(accept, listener)
+            for sock in sockets:
+                nursery.start_soon(
+                    accept, trio.SocketListener(trio.socket.from_stdlib_socket(sock))
+                )
             await self._dispatch(lambda number: None)
             nursery.cancel_scope.cancel()
 
@@ -179,9 +183,9 @@ class _Broken(Exception):
 
 async def _dial(target: Address) -> trio.SocketStream:
     reason = "it timed out"
-    with trio.move_on_after(CONNECT_TIMEOUT):
+    with trio.move_on_after(CONNECT_TIMEOUT + (0 if ip_version(target[0]) else names.LOOKUP_TIME)):
         try:
-            return await trio.open_tcp_stream(*target)
+            return _guard(await trio.open_tcp_stream(*target))
         except OSError as error:
             inner = error.__cause__
             reason = cause(inner.exceptions[0] if isinstance(inner, ExceptionGroup) else error)
@@ -189,8 +193,19 @@ async def _dial(target: Address) -> trio.SocketStream:
     raise _Broken
 
 
+def _reset_on_close(connection: trio.SocketStream, reset: bool) -> None:
+    with suppress(OSError):
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", reset, 0))
+
+
+def _guard(connection: trio.SocketStream) -> trio.SocketStream:
+    """Until it is whole, any close is a reset, also the kernel's if this program is killed."""
+    _reset_on_close(connection, True)
+    with suppress(OSError):  # so that an application whose host has died gives up its place
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    return connection
+
+
 def _close(connection: trio.SocketStream, whole: bool) -> None:
-    if not whole:  # a reset, so that the application does not take this for the end
-        with suppress(OSError):
-            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    _reset_on_close(connection, not whole)
     connection.socket.close()

@@ -58,7 +58,8 @@ def ofcd(
     else:
         from ofcd.daemon import Daemon
 
-        run_until_signal(partial(Daemon(config, name, settings).run, metrics, stats, emulate))
+        daemon = Daemon(config, name, settings)
+        run_until_signal(partial(daemon.run, metrics, stats, emulate), reloads=True)
 
 
 def main() -> None:

@@ -55,16 +55,21 @@ class Daemon:
                 stack.enter_context(closing(self._stats))
             machine = Emulation(router, Random()) if emulate else router
             self._forwarder = Forwarder(machine, self._sockets)
-            if metrics_at := metrics_at or router.node.metrics:
-                stack.enter_context(serve_metrics(metrics_at, self._collect, self._forwarder.call))
-            gc.freeze()  # so that no collection, which pauses forwarding, walks the imports
-            log.info(
-                "node %s is listening on %s, with a receive buffer of %d KiB",
-                self._name,
-                format_address(router.node.address),
-                self._sockets[0].buffer_bytes // 1024,
-            )
-            async with trio.open_nursery() as nursery:
+            for sock in self._sockets:
+                sock.on_error = lambda peer, reason: router.on_send_error(
+                    peer, reason, self._clock()
+                )
+            async with (
+                serve_metrics(metrics_at or router.node.metrics, self._collect),
+                trio.open_nursery() as nursery,
+            ):
+                gc.freeze()  # so that no collection, which pauses forwarding, walks the imports
+                log.info(
+                    "node %s is listening on %s, with a receive buffer of %d KiB",
+                    self._name,
+                    format_address(router.node.address),
+                    self._sockets[0].buffer_bytes // 1024,
+                )
                 nursery.start_soon(self._forwarder.run)
                 while True:
                     async with trio.open_nursery() as followers:
@@ -79,6 +84,8 @@ class Daemon:
             if sender == self._name and (address := network.nodes[name].address):
                 answers, moved = partial(self._router.hears, name), partial(self._locate, name)
                 nursery.start_soon(names.follow, address, answers, moved)
+        if own := network.nodes[self._name].address:
+            nursery.start_soon(names.follow, own, self._router.hears_all, self._sockets[0].known_as)
 
     def _locate(self, name: str, addresses: list[Address]) -> None:
         self._forwarder.call(partial(self._router.locate, name, addresses))
@@ -108,8 +115,8 @@ class Daemon:
             sock.count_kernel_drops()
         return self._router.status(now)
 
-    def _collect(self) -> Iterator[Metric]:
-        return metrics.collect(self._status(self._clock()))
+    async def _collect(self) -> Iterator[Metric]:
+        return metrics.collect(await self._forwarder.ask(lambda: self._status(self._clock())))
 
     def _report(self, now: float) -> None:
         status = self._status(now)

@@ -8,7 +8,9 @@ import socket
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from select import select
+from typing import TypeVar
 
 import trio
 
@@ -18,6 +20,7 @@ from protocol.machine import Machine
 from protocol.packet import SIZE
 from protocol.units import Address
 
+T = TypeVar("T")
 SHORTEST_WAIT = 0.001  # so that a queue leaves in batches
 # When packets come fast but a few at a time, a nap lets them gather, as a network card does.
 NAP, NAP_AFTER = 0.0003, range(4 * SIZE, 96 * SIZE)
@@ -35,11 +38,20 @@ class Forwarder(Pump):
         self._sockets = {sock.socket.fileno(): sock for sock in sockets}
         self._errands = deque[Callable[[], object] | None]()
         self._bell, self._ear = socket.socketpair()
+        self._bell.setblocking(False)
 
     def call(self, errand: Callable[[], object] | None) -> None:
         """Have the thread do something between batches, or with None end."""
         self._errands.append(errand)
-        self._bell.send(b"!")
+        with suppress(OSError):  # it has been woken enough, or has ended
+            self._bell.send(b"!")
+
+    async def ask(self, question: Callable[[], T]) -> T:
+        """Have the thread work something out between batches."""
+        answers, answer = trio.open_memory_channel[T](1)
+        token = trio.lowlevel.current_trio_token()
+        self.call(lambda: token.run_sync_soon(answers.send_nowait, question()))
+        return await answer.receive()
 
     async def run(self) -> None:
         with self._bell, self._ear:
@@ -58,10 +70,12 @@ class Forwarder(Pump):
             for ready in select(watched, (), (), wait)[0]:
                 if ready != ear:
                     size += self._drain(sockets[ready])
-                elif self._ear.recv(1) and (errand := self._errands.popleft()):
+                    continue
+                self._ear.recv(4096)
+                while self._errands:
+                    if (errand := self._errands.popleft()) is None:
+                        return
                     errand()
-                else:
-                    return
             self.step()
             if size in NAP_AFTER:
                 time.sleep(NAP)

@@ -1,17 +1,29 @@
-"""The daemon at the other end of a link: where it is, and whether it answers."""
+"""The daemon at the other end of a link: where it is, whether it answers, and if not, why."""
 
+import logging
 import math
+from enum import IntEnum
 
+from ofcd import agreement
 from ofcd.link import OutLink
 from ofcd.seal import Seal
 from protocol import packet
 from protocol.network import Node
 from protocol.packet import Envelope, Kind
-from protocol.units import Address
+from protocol.units import Address, format_address
+
+log = logging.getLogger("ofc")
 
 HELLO_GAP = 0.25  # seconds; any other control packet serves as a hello
 DEAD_AFTER = 1.25
-_FORCED_HELLO_GAP = 2.0  # only a real one carries the nonces
+_FORCED_HELLO_GAP = 2.0  # only a real one carries the nonces and the settings
+_CLUE_LIFE = 3.0  # seconds
+
+
+class Clue(IntEnum):
+    """Something that explains a silence. The first is the most telling."""
+
+    FORGED, MISPLACED, SEND_ERROR = range(3)
 
 
 class Neighbour:
@@ -22,7 +34,11 @@ class Neighbour:
         self.address: Address | None = None
         self.heard = -math.inf
         self.spoken = False  # whether a control packet has gone out since the last hello was due
+        self.settings = b""  # a digest of what this daemon's file says of the link
         self._added, self._greeted = now, -math.inf
+        self._clues: dict[Clue, tuple[str, float]] = {}
+        self._lookup_failed = False
+        self._complained, self._differences = "", list[str]()
 
     def is_up(self, now: float) -> bool:
         return now - self.heard < DEAD_AFTER
@@ -31,16 +47,46 @@ class Neighbour:
         """A new neighbour is not up, but it is given time to answer."""
         return now - max(self.heard, self._added) >= DEAD_AFTER
 
-    @property
-    def complaint(self) -> str:
-        """What to tell people while it is dead."""
-        link, key = self.link.priced.link, ", with the same key" if self.seal else ""
-        return f"link {link.name} is down; check that ofcd is running on {link.receiver}{key}"
+    def note(self, clue: Clue, text: str, now: float) -> None:
+        self._clues[clue] = text, now
+
+    def complaint(self, now: float) -> str:
+        """What is known of why it is dead."""
+        assert self.node.address
+        clues = [text for _, (text, at) in sorted(self._clues.items()) if now - at < _CLUE_LIFE]
+        if self._lookup_failed:
+            clues.append(f"cannot look up {self.node.address[0]}")
+        elif not self.candidates:
+            clues.append(f"the look-up of {self.node.address[0]} has had no answer")
+        silence = (
+            f"nothing comes from {self.node.name} at {format_address(self.node.address)};"
+            " the line, a firewall or its daemon may be the cause"
+        )
+        return f"link {self.link.priced.link.name} is down: {clues[0] if clues else silence}"
+
+    def log_fault(self, now: float) -> None:
+        """Say that it is dead, and again when the cause changes."""
+        complaint = self.complaint(now) if self.is_dead(now) else ""
+        if complaint and complaint != self._complained:
+            log.warning("%s", complaint)
+        self._complained = complaint
 
     def locate(self, candidates: list[Address]) -> None:
-        self.candidates = candidates
-        if self.address not in candidates:
-            self.address = candidates[0]
+        """A failed look-up gives none, and the last good addresses stay."""
+        self._lookup_failed = not candidates
+        if candidates:
+            self.candidates = candidates
+            if self.address not in candidates:
+                self.address = candidates[0]
+
+    def on_hello(self, hello: bytearray) -> None:
+        differences, name = agreement.differences(self.settings, hello), self.node.name
+        if differences and differences != self._differences:
+            keys = ", ".join(differences)
+            log.warning("%s's network file differs from this one in: %s", name, keys)
+        elif self._differences and not differences:
+            log.info("%s's network file agrees with this one again", name)
+        self._differences = differences
 
     def hello(self, own_id: int, now: float) -> bytearray | None:
         """Call every `HELLO_GAP`."""
@@ -52,5 +98,7 @@ class Neighbour:
         if spoken and settled and now - self._greeted < _FORCED_HELLO_GAP:
             return None
         self._greeted = now
-        body = self.seal.hello() if self.seal else b""
+        body = (self.seal.hello() if self.seal else b"").ljust(
+            agreement.OFFSET, b"\0"
+        ) + self.settings
         return packet.build(Kind.HELLO, Envelope(self.node.id, 0, own_id, 0), body)

@@ -9,9 +9,10 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from random import Random
 
+from ofcd import agreement
 from ofcd.clients import Client, Clients
 from ofcd.link import OutLink
-from ofcd.neighbour import HELLO_GAP, Neighbour
+from ofcd.neighbour import HELLO_GAP, Clue, Neighbour
 from ofcd.seal import Seal
 from ofcd.topology import Topology
 from protocol.batch import Batch, count, gather, group, join, lower_hop_limits, route, sift, tally
@@ -27,6 +28,8 @@ from protocol.packet import (
     PORT_AT,
     SIZE,
     SOURCE_AT,
+    TYPE_AT,
+    TYPE_OF,
     Envelope,
     Kind,
     Malformed,
@@ -34,7 +37,7 @@ from protocol.packet import (
     origin_of,
 )
 from protocol.probe import FEEDBACK_AT, Notice, Probe, Refused, Service
-from protocol.units import Address, ip_version
+from protocol.units import Address, format_address, ip_version
 
 log = logging.getLogger("ofc")
 
@@ -42,6 +45,7 @@ DROP_REASONS = (
     *("malformed", "stranger", "forged", "policed", "hop_limit"),
     *("no_route", "no_sink", "queue_full", "send_error", "kernel"),
 )
+STRANGER_LOG_GAP = 60.0  # seconds
 _END_TO_END = (Kind.PROBE, Kind.ECHO, Kind.ACK, Kind.NOTICE)
 
 
@@ -59,7 +63,7 @@ class Router:
         self.drops = Counter(dict.fromkeys(DROP_REASONS, 0))
         self.neighbours: dict[str, Neighbour] = {}
         self.on_interval: Callable[[float], object] = lambda now: None
-        self.deadline = self._next_chore = self._next_hello = now
+        self.deadline = self._next_chore = self._next_hello = self._next_stranger_log = now
         self._next_report = now + network.interval
         self._name, self._random, self._counter = name, random, counter
         self._clients = Clients(self.status, random)
@@ -80,6 +84,7 @@ class Router:
                 node, OutLink(link, network, now, self._random.random), now
             )
             neighbour.node = node
+            neighbour.settings = agreement.digest(network, link, key is not None)
             neighbour.link.configure(link, network, now)
             if node.address and ip_version(node.address[0]):
                 neighbour.locate([node.address])
@@ -109,6 +114,31 @@ class Router:
         neighbour = self.neighbours.get(name)
         return neighbour is not None and neighbour.is_up(now)
 
+    def hears_all(self, now: float) -> bool:
+        return all(neighbour.is_up(now) for neighbour in self.neighbours.values())
+
+    def on_send_error(self, peer: Address, reason: str, now: float) -> None:
+        if neighbour := self._peers.get(peer):
+            text = f"{self._name} cannot send to {neighbour.node.name}: {reason}"
+            neighbour.note(Clue.SEND_ERROR, text, now)
+
+    def _on_stranger(self, batch: Batch, sender: Address, now: float) -> None:
+        self.drops["stranger"] += count(batch)
+        if batch[TYPE_AT] == TYPE_OF[Kind.HELLO]:
+            neighbour = self._next_hop.get(source := Envelope.read(batch).source)
+            if neighbour and neighbour.node.id == source and neighbour.node.address:
+                text = (
+                    f"hellos in {neighbour.node.name}'s name come from {format_address(sender)},"
+                    f" but the file says {format_address(neighbour.node.address)}"
+                )
+                neighbour.note(Clue.MISPLACED, text, now)
+        elif self._clients.permits(sender):
+            return  # a client that has yet to attach again after a restart
+        if now >= self._next_stranger_log:
+            self._next_stranger_log = now + STRANGER_LOG_GAP
+            text = "ignoring %s, which is neither a neighbour's address nor in `clients`"
+            log.warning(text, format_address(sender))
+
     def _index_addresses(self) -> None:
         self._peers = {address: n for n in self.neighbours.values() for address in n.candidates}
 
@@ -126,7 +156,7 @@ class Router:
         neighbour = self._peers.get(sender)
         client = None if neighbour else self._clients.by_address.get(sender)
         if not (neighbour or client or self._clients.permits(sender)):
-            self.drops["stranger"] += count(batch)
+            self._on_stranger(batch, sender, now)
             return
         data, control, malformed = sift(batch)
         if malformed:
@@ -218,6 +248,9 @@ class Router:
         kind = kind_of(packet)
         if neighbour.seal and not neighbour.seal.verify(packet):
             self.drops["forged"] += kind is not Kind.HELLO or neighbour.seal.agreed
+            if not neighbour.seal.has_tag(packet):
+                text = f"packets from {neighbour.node.name} fail authentication; compare the keys"
+                neighbour.note(Clue.FORGED, text, now)
             return
         if not neighbour.is_up(now):
             log.info("link %s is up", neighbour.link.priced.link.name)
@@ -232,7 +265,9 @@ class Router:
         elif kind is Kind.ADVERT:
             if self._topology.hear(packet, now):
                 self._flood(packet, neighbour)
-        elif kind is not Kind.HELLO:
+        elif kind is Kind.HELLO:
+            neighbour.on_hello(packet)
+        else:
             raise Malformed
 
     def _from_client(
@@ -243,7 +278,7 @@ class Router:
             if reply := self._clients.answer(Message.read(packet), sender, now):
                 self._out[sender].append(reply.build(Kind.REPLY))
         elif client is None:
-            self.drops["stranger"] += 1
+            self._on_stranger(packet, sender, now)
         elif kind not in _END_TO_END or origin != self.node.id << 16 | client.port:
             self.drops["forged"] += 1
         elif kind is Kind.PROBE:
@@ -286,7 +321,9 @@ class Router:
                 return
             probe.write(packet)
             if neighbour.is_dead(now):
-                self._notify(probe, neighbour.complaint, now)
+                self._notify(probe, neighbour.complaint(now), now)
+            elif self._topology.is_deaf(name := neighbour.node.name):
+                self._notify(probe, f"{self._name} hears {name}, but {name} does not hear it", now)
         if neighbour.link.express(now):
             neighbour.spoken = True
             self._send_control(packet, neighbour)
@@ -313,6 +350,8 @@ class Router:
                 probe = Probe.read(packet)
                 sink = "ofc.serve" if probe.service is Service.STREAM else f"ofc sink {port}"
                 text = f"no sink on port {port} of node {self._name}; start `{sink}` there"
+                if probe.established:
+                    text = f"the program on port {port} of node {self._name} has gone, or is paused"
                 self._notify(probe, text, now)
 
     def _notify(self, probe: Probe, text: str, now: float, final: bool = False) -> None:
@@ -369,8 +408,7 @@ class Router:
         for neighbour in self.neighbours.values():
             if hello := neighbour.hello(self.node.id, now):
                 self._send_control(hello, neighbour)
+            neighbour.log_fault(now)
         dead = frozenset(name for name, n in self.neighbours.items() if n.is_dead(now))
-        for name in sorted(dead - self._topology.dead):
-            log.warning("%s", self.neighbours[name].complaint)
         if advert := self._topology.advertise(dead, now):
             self._flood(advert)

@@ -56,11 +56,15 @@ class Seal:
         _SEAL.pack_into(data, SEAL_AT, self._counter, b"")
         _SEAL.pack_into(data, SEAL_AT, self._counter, self._tag(data, self._out, self._peer_nonce))
 
+    def has_tag(self, data: bytearray) -> bool:
+        _, tag = _SEAL.unpack_from(data, SEAL_AT)
+        return hmac.compare_digest(tag, self._tag(data, self._in, self._nonce))
+
     def verify(self, data: bytearray) -> bool:
         """Is this control packet the peer's, and new?"""
-        counter, tag = _SEAL.unpack_from(data, SEAL_AT)
-        if not hmac.compare_digest(tag, self._tag(data, self._in, self._nonce)):
+        if not self.has_tag(data):
             return False
+        counter, _ = _SEAL.unpack_from(data, SEAL_AT)
         newest = counter > self._highest
         if not self._take(counter):
             return False

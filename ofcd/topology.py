@@ -48,6 +48,10 @@ class Topology:
         paths = self.configured | (self._routes.paths_from(self._name, dead) if dead else {})
         return {self._nodes[name].id: path[1] for name, path in paths.items() if len(path) > 1}
 
+    def is_deaf(self, name: str) -> bool:
+        """Whether a neighbour says that it does not hear this node."""
+        return name in self._adverts and self._name in self._adverts[name].dead
+
     def advertise(self, dead: frozenset[str], now: float) -> bytearray | None:
         """Take the dead neighbours of the moment, and return an advert if one is due."""
         for origin in [origin for origin, ad in self._adverts.items() if ad.lapses < now]:

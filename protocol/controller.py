@@ -1,6 +1,9 @@
 """A source's half of algorithm A2: send probes, hear echoes, choose a rate.
 
 The client and the simulator both use it. It sends no data: its owner paces at `rate_pps`.
+
+A flow whose echoes have stopped slows down for an interval, and then withdraws: it sends only
+probes, with no demand curve and no minimum rate, so that the links sell its share to others.
 """
 
 import math
@@ -39,6 +42,7 @@ class Controller:
         self.probes = 0
         # A flow that answers another takes its demand from the curves in that flow's echoes.
         self.borrows = False
+        self.borrowed_min_pps = 0.0
         self.interval, self._unit_pps = interval, unit_pps
         self._envelope, self._flow, self._service = envelope, flow, service
         self._rate_pps = 0.0
@@ -46,7 +50,10 @@ class Controller:
         self._buyer: Buyer | None = None
         self._curve: Curve | None = None
         self._budget = Bucket(1 / interval, SAVED_PROBES, now, SAVED_PROBES)
-        self._probed = self._eager_until = self._quiet_after = -math.inf
+        self._probed = self._eager_until = -math.inf
+        self._quiet_after = now + silence(math.inf, interval)
+        self._withdrawn = False
+        self._path: tuple[float, float] | None = None  # the capacity and rate unit of `_buyer`
         self._newest = self._sampled_at = -1.0
         self.preferences = preferences
         self._feedback = replace(preferences.feedback)  # a copy, as it keeps state
@@ -61,9 +68,15 @@ class Controller:
         self.preferences, self.borrows = preferences, False
         self.hurry(now)
 
-    def retune(self, interval: float, unit_pps: float) -> None:
+    def retune(self, interval: float, unit_pps: float, now: float) -> None:
         """Follow the network file."""
-        self.interval, self._unit_pps, self._buyer = interval, unit_pps, None
+        if (interval, unit_pps) != (self.interval, self._unit_pps):
+            self.interval, self._unit_pps, self.next_probe = interval, unit_pps, now
+            self._quiet_after = min(self._quiet_after, now + silence(0, interval))
+
+    @property
+    def min_rate_pps(self) -> float:
+        return self.borrowed_min_pps if self.borrows else self.preferences.min_rate_pps
 
     def rate_pps(self, now: float) -> float:
         """The allowed rate. When echoes stop, it halves every interval."""
@@ -73,12 +86,14 @@ class Controller:
 
     def is_unheard(self, now: float) -> bool:
         """Whether echoes have stopped."""
-        return now > self._quiet_after
+        return now > self._quiet_after or not self.established
 
     def curve_at(self, price: float) -> Curve | None:
         return self._buyer.curve(price) if self._buyer else None
 
     def probe(self, now: float, last: bool = False) -> Probe:
+        if now > self._quiet_after + self.interval and (self.established or self.min_rate_pps):
+            self._withdrawn, self._rate_pps = True, 0.0
         rate = min(self.rate_pps(now), self.appetite_pps)
         # The budget is one probe an interval and a tenth of the flow's packets.
         self._budget.adjust(1 / self.interval + rate / 10, SAVED_PROBES, now)
@@ -101,10 +116,10 @@ class Controller:
             last=last,
             time=now,
             round_trip=self.round_trip,
-            min_rate_pps=wishes.min_rate_pps,
+            min_rate_pps=0.0 if self._withdrawn else self.min_rate_pps,
             max_rate_pps=self._buyer.high_pps if self._buyer else wishes.max_rate_pps or UNLIMITED,
             appetite_pps=self.appetite_pps,
-            curve=self._curve,
+            curve=None if self._withdrawn else self._curve,
             hops=self.hops.copy(),
         )
 
@@ -125,10 +140,16 @@ class Controller:
         sample = min(now - echo.time, 60.0)
         self.round_trip += (sample - self.round_trip) * (0.25 if self.established else 1)
         self._newest, self.heard, self.hops = echo.time, now, echo.hops
+        if self._withdrawn:  # the way is open again, so bid
+            self._withdrawn, self.next_probe = False, now
+            self._quiet_after = now + self.round_trip + silence(0, self.interval)
+            return
         price, rate = self._feedback.learn(echo, intervals), self._rate_pps
 
         if self.borrows:
             self._curve = echo.curve
+            if echo.curve:
+                self.borrowed_min_pps = echo.min_rate_pps
             wanted = echo.curve.at(price) if echo.curve else 0.0
         else:
             wanted = self._decide(echo, price, min(intervals, 1.0))
@@ -143,9 +164,9 @@ class Controller:
 
     def _decide(self, echo: Probe, price: float, intervals: float) -> float:
         capacity = min((hop.capacity_pps for hop in echo.hops), default=LOCAL_RATE_PPS)
-        if self._buyer is None or capacity != self._capacity_pps:
+        if self._buyer is None or (capacity, self._unit_pps) != self._path:
             self._buyer = Buyer(self.preferences, capacity, self._unit_pps)
-            self._capacity_pps, self._curve = capacity, None
+            self._capacity_pps, self._curve, self._path = capacity, None, (capacity, self._unit_pps)
         if self._curve is None or abs(price - self._sampled_at) > MOVING * price:
             self._curve, self._sampled_at = self._buyer.curve(price), price
         by_rule = self._buyer.step(self._rate_pps, price, intervals)

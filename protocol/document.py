@@ -81,6 +81,10 @@ class Section:
         with place(key):
             return parse(self.values[key])
 
+    def named(self, key: str) -> dict[str, object]:
+        """Each `[key.NAME]` table, by its name."""
+        return self.get(key, lambda tables: Section(_flatten(tables)).values, {})
+
     def entries(self, key: str, limit: int) -> Iterator[tuple[str, "Section"]]:
         """Each `[[key]]` table, with the place to name in its errors."""
         tables = self.values.get(key, [])
@@ -92,3 +96,22 @@ class Section:
             with place(where := f"[[{key}]] #{number}"):
                 section = Section(table, self)
             yield where, section
+
+
+def _flatten(tables: object) -> object:
+    """TOML reads the dots in a name as tables within tables. Put such names together again."""
+    if not isinstance(tables, dict):
+        return tables
+    flat, waiting = {}, list(reversed(tables.items()))
+    while waiting:
+        name, table = waiting.pop()
+        if isinstance(table, dict):
+            inner = {key: value for key, value in table.items() if isinstance(value, dict)}
+            waiting += [(f"{name}.{key}", value) for key, value in reversed(inner.items())]
+            table = {key: value for key, value in table.items() if key not in inner}
+            if inner and not table:
+                continue
+        if name in flat:
+            raise BadInput(f"{quote(name)} is given twice")
+        flat[name] = table
+    return flat

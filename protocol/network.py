@@ -120,7 +120,7 @@ def _interval(value: object) -> float:
 
 
 def _parse_nodes(top: Section, lab: bool) -> dict[str, Node]:
-    tables = top.get("nodes", Section, Section({})).values
+    tables = top.named("nodes")
     _check_count(len(tables))
     nodes: dict[str, Node] = {}
     owners: dict[object, str] = {}

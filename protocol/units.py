@@ -70,6 +70,11 @@ def parse_time(value: object, *, zero: bool = False) -> float:
     return float(f"{seconds:.15g}")
 
 
+def parse_timeout(value: object) -> float:
+    """A time, or `none` for ever."""
+    return math.inf if str(value).strip().lower() == "none" else parse_time(value)
+
+
 def parse_number(value: object, *, zero: bool = False) -> float:
     """A positive number of a size that prices can carry."""
     number, unit = _quantity(value, "a number")
@@ -115,6 +120,11 @@ def parse_address(value: object, default_port: int | None = DEFAULT_PORT) -> Add
     text = str(value).strip().lower()
     if text.isdigit():
         text = ":" + text
+    if re.match(r"\[?[0-9a-f]*:[0-9a-f:]*%", text):
+        raise BadInput(
+            f"{quote(value)} is a link-local address with a zone, which OFC does not support;"
+            " use a global or unique local address"
+        )
     match = re.fullmatch(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9_.-]{0,253}))(?::([^:]*))?", text)
     if not text or not match or (match[1] and not ip_version(match[1])):
         raise BadInput(f"{quote(value)} is not HOST:PORT (an IPv6 address goes in [brackets])")

@@ -6,6 +6,7 @@ import math
 from random import Random
 
 from ofc.endpoint import Endpoint
+from ofc.flow import TIMEOUT
 from ofcd.emulation import Emulation
 from ofcd.router import Router
 from protocol.batch import join, packets
@@ -38,8 +39,9 @@ class Net:
     def __init__(self, *shape, seed=0, key=None, **more):
         self.now, self.random, self.key = 0.0, Random(seed), key
         self.loss = self.control_loss = self.duplication = self.delay = self.jitter = 0.0
+        self.timeout = TIMEOUT  # of new clients
         self.lateness = lambda: 0.0  # of every timer
-        self.cut = set()  # such as "ab"
+        self.cut = set()  # such as "ab", or "a>b" for one way
         self.tap = lambda sender, receiver, batch: None
         self.network = parse(network_text(*shape, **more))
         self.routers, self.machines = {}, {}
@@ -86,7 +88,7 @@ class Net:
     # Clients
 
     def client(self, node, port=0):
-        endpoint = Endpoint(self.address(node), port, Random(self.random.random()))
+        endpoint = Endpoint(self.address(node), port, Random(self.random.random()), self.timeout)
         endpoint.address = "127.0.0.1", next(self._ports)
         self.machines[endpoint.address] = endpoint
         self.poll(endpoint.address)
@@ -121,6 +123,12 @@ class Net:
 
     def vanish(self, endpoint):
         del self.machines[endpoint.address]
+
+    def pause(self, endpoint, seconds):
+        self.vanish(endpoint)
+        self.run(seconds)
+        self.machines[endpoint.address] = endpoint
+        self.poll(endpoint.address)
 
     # Time
 
@@ -172,7 +180,7 @@ class Net:
             self.at(self.now, self.deliver, sender, peer, batch)
             return
         ends = chr(sender[1] - 7000) + chr(peer[1] - 7000)
-        if ends in self.cut or ends[::-1] in self.cut:
+        if ends in self.cut or ends[::-1] in self.cut or ">".join(ends) in self.cut:
             return
         draw, kept = self.random.random, []
         if not (self.loss or self.control_loss or self.duplication or self.jitter):

@@ -105,9 +105,10 @@ class Program(subprocess.Popen):
         return self
 
     def fails(self, code, *words):
-        """With one line that has these words."""
-        self.finish(code)
-        assert self.err.count("\n") == 1 and all(word in self.err for word in words), self.err
+        """With one line that has these words, after any that say what it was waiting for."""
+        *waits, line = self.finish(code).err.splitlines()
+        assert all(": waiting" in wait for wait in waits), self.err
+        assert all(word in line for word in words), self.err
         return self
 
 

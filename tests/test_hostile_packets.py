@@ -3,6 +3,7 @@
 import struct
 from functools import cache
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
@@ -81,7 +82,7 @@ def test_no_mutation_crashes_a_program_or_leaves_a_price_wrong(mutations):
 
 @settings(max_examples=8)
 @given(st.randoms(use_true_random=True))
-def test_arbitrary_bytes_are_dropped(random):
+def test_arbitrary_bytes_do_no_harm(random):
     net, _ = busy_net()
     for (sender, peer, *_), _ in samples():
         for kind in range(16):
@@ -89,3 +90,17 @@ def test_arbitrary_bytes_are_dropped(random):
             net.deliver(sender, peer, junk)
     net.run(1)
     assert net.flows[0].error is None and net.drops()["malformed"] > 0
+
+
+@pytest.mark.parametrize("number", [float("nan"), float("inf"), -1.0, 3e38])
+@pytest.mark.parametrize("at", [4, *range(50, 78, 4), 78, 138, 200, 204])
+def test_a_probe_with_one_absurd_number_is_dropped(at, number):
+    """At the price, each of the amounts, the curve's two halves and a hop's two numbers."""
+    net = Net("ab bc")
+    net.sink("c")
+    flow = net.source("ac")
+    net.run(1)
+    probe = flow.source.probe(net.now)
+    struct.pack_into(">f", probe, at, number)
+    net.deliver(net.address("a"), net.address("b"), probe)
+    assert net.drops() == {"malformed": 1}

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import msgspec
@@ -14,10 +14,11 @@ from ofc.lab.results import Summary, Trace
 from ofc.lab.scenario import Scenario
 from ofc.lab.simulator import Simulation
 from ofc.tables import print_table
-from protocol.errors import BadInput, place, quote
+from protocol.errors import BadInput, OfcError, place, quote
 from protocol.units import format_rate, parse_name, parse_rate
 
 MAX_TABLE_ROWS = 200
+UNSETTLED = 0.05  # an error that needs explaining
 
 
 def _load(name: str, law: str | None) -> Scenario:
@@ -86,7 +87,7 @@ def simulate(name: str, out: Path | None, law: str | None, seed: int, synchronou
     folder, optima = _folder(out, loaded.name), optimum.solve(loaded)
     trace = Simulation(loaded, seed, synchronous).run()
     mode = "simulated in step" if synchronous else f"simulated with seed {seed}"
-    _conclude(folder, results.summarize(loaded, optima, trace, mode), trace)
+    _conclude(folder, loaded, results.summarize(loaded, optima, trace, mode), trace)
 
 
 def run(name: str, out: Path | None, law: str | None, speed: float) -> None:
@@ -94,7 +95,8 @@ def run(name: str, out: Path | None, law: str | None, speed: float) -> None:
     folder, optima = _folder(out, loaded.name), optimum.solve(loaded)
     with _progress(loaded) as show:
         trace = runner.run(loaded, speed, show)
-    _conclude(folder, results.summarize(loaded, optima, trace, f"run at speed {speed:g}"), trace)
+    summary = results.summarize(loaded, optima, trace, f"run at speed {speed:g}")
+    _conclude(folder, loaded, summary, trace)
 
 
 @contextmanager
@@ -128,24 +130,67 @@ def _progress(loaded: Scenario) -> Iterator[Callable[[float], object]]:
         yield show
 
 
-def _conclude(folder: Path, summary: Summary, trace: Trace) -> None:
+def _errors(summary: Summary) -> dict[tuple[float, str], float]:
+    """Each flow's distance from its optimum, by the phase's start and the flow's name."""
+    return {
+        (phase.start, flow): rate / phase.rates[flow] - 1
+        for phase in summary.phases
+        for flow, rate in phase.measured.rates.items()
+        if phase.rates[flow] > 1e-3
+    }
+
+
+def _simulated_errors(loaded: Scenario) -> dict[tuple[float, str], float]:
+    return _errors(results.summarize(loaded, optimum.solve(loaded), Simulation(loaded).run(), ""))
+
+
+def _beside_default(loaded: Scenario, summary: Summary) -> dict[tuple[float, str], float]:
+    """The errors under the default law, if the scenario's own law is why it has not converged."""
+
+    def unsettled(errors: dict[tuple[float, str], float]) -> bool:
+        return any(abs(error) > UNSETTLED for error in errors.values())
+
+    errors = _errors(summary)
+    if "clearing" in loaded.laws or len(errors) > MAX_TABLE_ROWS or not unsettled(errors):
+        return {}
+    with suppress(OfcError):  # the default law cannot carry every kind of feedback
+        beside = _simulated_errors(loaded.with_law("clearing"))
+        if unsettled(_simulated_errors(loaded)) and not unsettled(beside):
+            return beside
+    return {}
+
+
+def _conclude(folder: Path, loaded: Scenario, summary: Summary, trace: Trace) -> None:
     from ofc.lab.plot import draw
 
     results.write(folder, summary, trace)
     draw([(summary, trace)], folder / "report.png")
+    errors, beside = _errors(summary), _beside_default(loaded, summary)
+
+    def cell(errors: dict[tuple[float, str], float], start: float, flow: str) -> str:
+        return f"{errors[start, flow]:+.1%}" if (start, flow) in errors else ""
+
     rows = [
         (
             *(f"{phase.start:g}-{phase.end:g} s", flow, f"{rate:.1f}", f"{phase.rates[flow]:.1f}"),
-            f"{rate / phase.rates[flow] - 1:+.1%}" if phase.rates[flow] > 1e-3 else "",
+            cell(errors, phase.start, flow),
             *(f"{phase.measured.path_prices[flow]:.4g}", f"{phase.path_prices[flow]:.4g}"),
+            *([cell(beside, phase.start, flow)] if beside else []),
         )
         for phase in summary.phases
         for flow, rate in phase.measured.rates.items()
     ]
-    heads = "phase", "flow", "packets/s", "optimal", "error", "path price", "optimal"
+    heads = ["phase", "flow", "packets/s", "optimal", "error", "path price", "optimal"]
+    heads += ["clearing"] if beside else []
     print_table(heads, rows[:MAX_TABLE_ROWS], title="Means over the last tenth of each phase")
     if len(rows) > MAX_TABLE_ROWS:
         print(f"... and {len(rows) - MAX_TABLE_ROWS} more rows in summary.json")
+    if beside:
+        print(
+            f"\nAt this step, law {', '.join(loaded.laws)} has not yet converged when some phases"
+            " end.\nThat is the algorithm, not a fault of the run. The last column is the error"
+            " under\nthe default law, clearing, in a simulation. To run that, add --law clearing."
+        )
     print(f"\nThe plot is {folder / 'report.png'}")
 
 

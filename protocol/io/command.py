@@ -1,7 +1,9 @@
 """What both commands do at their edge: one-line errors, exit codes, logging and signals."""
 
+import atexit
 import io
 import logging
+import math
 import os
 import signal
 import sys
@@ -11,6 +13,7 @@ from typing import Any, NoReturn, TextIO
 import click
 
 from protocol.errors import BadInput, OfcError, place, plain, unknown
+from protocol.io.writer import Writer
 from protocol.units import DEFAULT_PORT, Address, parse_address
 
 SETTINGS = {"help_option_names": ["-h", "--help"], "max_content_width": 100}
@@ -74,12 +77,24 @@ def discard(output: TextIO) -> None:
         os.dup2(nowhere.fileno(), output.fileno())
 
 
+def _hold_closed_descriptors() -> None:
+    """Fill a closed standard stream with one that fails, or a socket would take its number."""
+    for descriptor, wrong_way in enumerate([os.O_WRONLY, os.O_RDONLY, os.O_RDONLY]):
+        try:
+            os.fstat(descriptor)
+        except OSError:
+            os.set_inheritable(os.open(os.devnull, wrong_way), True)
+    sys.stdout = sys.stdout or io.StringIO()
+
+
 def run_command(command: click.Command, name: str) -> NoReturn:
+    _hold_closed_descriptors()
+    sys.stderr = errors = Writer(2, getattr(sys.stderr, "encoding", "utf-8"))
+    atexit.register(errors.drain)
     handler = logging.StreamHandler()
     handler.addFilter(RateLimit())
     logging.basicConfig(format=f"{name}: %(message)s", handlers=[handler])
-    # What is logged at DEBUG is only for a person who is watching.
-    logging.getLogger("ofc").setLevel(logging.DEBUG if os.isatty(2) else logging.INFO)
+    logging.getLogger("ofc").setLevel(logging.INFO)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may have letters that the locale lacks
         sys.stdout.reconfigure(errors="backslashreplace")
     logging.raiseExceptions = False
@@ -114,15 +129,18 @@ def _report(error: BaseException, name: str) -> int:
             message, code = ": ".join(filter(None, (error.filename, error.strerror))), 1
         case _:
             raise error
-    click.echo(f"{name}: {plain(message or str(error))}", err=True)
+    sys.stderr.write(f"{name}: {plain(message or str(error))}\n")
     return code
 
 
-def run_until_signal(main: Callable[[], Awaitable[None]]) -> bool:
-    """Run under trio. Returns False if SIGINT or SIGTERM cut it short."""
+def run_until_signal(main: Callable[[], Awaitable[None]], *, reloads: bool = False) -> bool:
+    """Run under trio. Returns False if a signal cut it short. SIGHUP does, unless it `reloads`."""
     import trio  # not above: --help has no need of it, and it takes as long as all the rest
 
-    finished = False
+    finished, endings = False, [signal.SIGINT, signal.SIGTERM]
+    for number in [signal.SIGQUIT] if reloads else [signal.SIGQUIT, signal.SIGHUP]:
+        if signal.getsignal(number) != signal.SIG_IGN:  # as it is under nohup
+            endings.append(number)
 
     async def work(scope: trio.CancelScope) -> None:
         nonlocal finished
@@ -131,7 +149,9 @@ def run_until_signal(main: Callable[[], Awaitable[None]]) -> bool:
         scope.cancel()
 
     async def supervise() -> None:
-        with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
+        # Look-ups that a mute nameserver holds must not use up the threads that other work needs.
+        trio.to_thread.current_default_thread_limiter().total_tokens = math.inf
+        with trio.open_signal_receiver(*endings) as signals:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(work, nursery.cancel_scope)
                 await anext(signals)

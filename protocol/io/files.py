@@ -2,13 +2,15 @@
 
 import csv
 import logging
+import os
 import time
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from protocol.document import decode
-from protocol.errors import BadInput, place
+from protocol.errors import BadInput, OfcError, place
+from protocol.io.writer import Writer
 
 log = logging.getLogger("ofc")
 
@@ -18,6 +20,15 @@ MAX_FILE_BYTES = 16_000_000
 def cause(error: BaseException) -> str:
     """An operating system's error in its own words, without the number."""
     return getattr(error, "strerror", None) or str(error)
+
+
+@contextmanager
+def blame(action: str) -> Iterator[None]:
+    """Say what could not be done, if the operating system refuses it."""
+    try:
+        yield
+    except OSError as error:
+        raise OfcError(f"cannot {action}: {cause(error)}") from None
 
 
 def read_bytes(path: Path) -> bytes:
@@ -45,7 +56,6 @@ class StatsFile:
     """CSV with the Unix time first. It is appended to, so a restart loses no rows."""
 
     def __init__(self, path: Path, columns: Sequence[str]) -> None:
-        self._path, self._failed = path, False
         header = ",".join(["unix_time", *columns])
         try:
             used = path.is_file() and path.stat().st_size > 0
@@ -53,9 +63,12 @@ class StatsFile:
                 with path.open(errors="replace") as old:
                     if old.readline(1000).strip() != header:
                         raise BadInput(f"--stats: {path} holds something else; name a new file")
-            self._file = path.open("a", newline="", encoding="utf-8")
+            # Opening a named pipe only for writing would wait for its reader.
+            access = os.O_RDWR if path.is_fifo() else os.O_WRONLY
+            self._file = Writer(os.open(path, access | os.O_APPEND | os.O_CREAT, 0o666))
         except OSError as error:
             raise BadInput(f"--stats: cannot write {path}: {cause(error)}") from None
+        self._file.on_error = lambda error: log.warning("cannot write %s: %s", path, cause(error))
         self._writer = csv.DictWriter(
             self._file, header.split(","), extrasaction="ignore", lineterminator="\n"
         )
@@ -63,15 +76,7 @@ class StatsFile:
             self._writer.writeheader()
 
     def write(self, row: Mapping[str, object]) -> None:
-        """A full disk is reported once, and does not stop the traffic."""
-        try:
-            self._writer.writerow({"unix_time": f"{time.time():.6f}", **row})
-            self._file.flush()
-        except OSError as error:
-            if not self._failed:
-                log.warning("cannot write %s: %s", self._path, cause(error))
-            self._failed = True
+        self._writer.writerow({"unix_time": f"{time.time():.6f}", **row})
 
     def close(self) -> None:
-        with suppress(OSError):
-            self._file.close()
+        self._file.drain()

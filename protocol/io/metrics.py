@@ -1,22 +1,30 @@
-"""The Prometheus endpoint."""
+"""The Prometheus endpoint.
 
+It serves a few connections at a time and makes one answer at a time, with a rest after each. So no
+scraper, however idle or eager, takes the descriptors or the CPU that packets need.
+"""
+
+import math
 import socket
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
-from queue import Empty, SimpleQueue
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from contextlib import asynccontextmanager, suppress
+from typing import Any, NoReturn
 
+import h11
 import trio
-from prometheus_client import CollectorRegistry, Metric, ProcessCollector, start_http_server
+from prometheus_client import CollectorRegistry, Metric, ProcessCollector, make_wsgi_app
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from protocol.errors import OfcError
-from protocol.io.files import cause
-from protocol.units import Address, format_address
+from protocol.io import names
+from protocol.units import Address, ip_version
 
-Collect = Callable[[], Iterable[Metric]]
-Call = Callable[[Callable[[], object]], object]
-PATIENCE = 5.0  # seconds that a scrape waits for the program
+Collect = Callable[[], Awaitable[Iterable[Metric]]]
+Response = tuple[int, list[tuple[str, str]], bytes]
+
+MAX_CONNECTIONS = 16  # one more closes the oldest
+COLLECT_TIMEOUT, CONNECTION_TIMEOUT, REST = 5.0, 15.0, 0.02  # seconds
 
 
 def family(
@@ -30,42 +38,83 @@ def family(
     return metric
 
 
-class _Collector(Collector):
-    def __init__(self, collect: Collect, call: Call) -> None:
-        self._collect, self._call = collect, call
+class _Server(Collector):
+    def __init__(self, collect: Collect) -> None:
+        self._collect, self._metrics = collect, list[Metric]()
+        self._connections: dict[trio.CancelScope, None] = {}  # oldest first
+        self._turn, self._rested = trio.Lock(), -math.inf
+        registry = CollectorRegistry()
+        registry.register(self)
+        ProcessCollector(registry=registry)
+        self._application = make_wsgi_app(registry)
 
     def collect(self) -> Iterable[Metric]:
-        answer = SimpleQueue[list[Metric]]()
-        try:
-            self._call(lambda: answer.put(list(self._collect())))
-            return answer.get(timeout=PATIENCE)
-        except (Empty, OSError, trio.RunFinishedError):  # the program is stuck, or is ending
-            return ()
+        return self._metrics
+
+    async def run(self, address: Address, sockets: list[socket.socket]) -> None:
+        async with trio.open_nursery() as nursery:
+            for sock in sockets or await names.listen(address, socket.SOCK_STREAM, math.inf):
+                nursery.start_soon(self._accept, sock, nursery)
+
+    async def _accept(self, sock: socket.socket, nursery: trio.Nursery) -> NoReturn:
+        async with trio.SocketListener(trio.socket.from_stdlib_socket(sock)) as listener:
+            while True:
+                try:
+                    nursery.start_soon(self._serve, await listener.accept())
+                except OSError:  # out of descriptors
+                    await trio.sleep(0.1)
+
+    async def _serve(self, stream: trio.SocketStream) -> None:
+        if len(self._connections) >= MAX_CONNECTIONS:
+            del self._connections[oldest := next(iter(self._connections))]
+            oldest.cancel()
+        http, scope = h11.Connection(h11.SERVER), trio.move_on_after(CONNECTION_TIMEOUT)
+        self._connections[scope] = None
+        with stream.socket, scope, suppress(trio.BrokenResourceError, h11.ProtocolError):
+            while (request := http.next_event()) is h11.NEED_DATA:
+                http.receive_data(await stream.receive_some())
+            if isinstance(request, h11.Request):
+                status, headers, body = await self._answer(request)
+                headers = [(key, value) for key, value in headers if key]
+                headers += [("Content-Length", str(len(body))), ("Connection", "close")]
+                head = http.send(h11.Response(status_code=status, headers=headers))
+                await stream.send_all(head + (b"" if request.method == b"HEAD" else body))
+        self._connections.pop(scope, None)
+
+    async def _answer(self, request: h11.Request) -> Response:
+        with trio.move_on_after(COLLECT_TIMEOUT):
+            async with self._turn:
+                await trio.sleep_until(self._rested)
+                self._metrics = list(await self._collect())
+                response = self._render(request)
+                self._rested = trio.current_time() + REST
+                return response
+        return 503, [("Content-Type", "text/plain")], b"the program is not responding\n"
+
+    def _render(self, request: h11.Request) -> Response:
+        path, _, query = request.target.decode("latin-1").partition("?")
+        environ = {"REQUEST_METHOD": request.method.decode(), "PATH_INFO": path}
+        for key, value in request.headers:
+            environ["HTTP_" + key.decode().upper().replace("-", "_")] = value.decode("latin-1")
+        head: list[Any] = []
+        body = self._application(environ | {"QUERY_STRING": query}, lambda *got: head.extend(got))
+        return int(head[0].split()[0]), head[1], b"".join(body)
 
 
-@contextmanager
-def serve_metrics(address: Address, collect: Collect, call: Call | None = None) -> Iterator[None]:
-    """Each scrape has `call` run `collect` in the thread that owns the figures: trio's by default.
+@asynccontextmanager
+async def serve_metrics(address: Address | None, collect: Collect) -> AsyncIterator[None]:
+    """Each scrape awaits `collect`. A name or an address that is not there yet is waited for.
 
     A snapshot from the last interval would not do. Prometheus dates a counter by the scrape, so
     its rate would be out by an interval's packets whenever the two clocks slip past each other.
     """
-    registry = CollectorRegistry()
-    registry.register(_Collector(collect, call or trio.lowlevel.current_trio_token().run_sync_soon))
-    ProcessCollector(registry=registry)
     try:
-        server, _ = start_http_server(address[1], address[0], registry)
-    except OSError as error:
-        raise OfcError(
-            f"cannot serve metrics on {format_address(address)}: {cause(error)};"
-            " choose another address with --metrics"
-        ) from None
-    # A scraper that hangs up is not worth a traceback.
-    server.handle_error = lambda *_: None  # type: ignore[method-assign]
-    try:
+        known = [address] if address and ip_version(address[0]) else []
+        sockets = names.bind_all(known, socket.SOCK_STREAM)
+    except OfcError as error:
+        raise OfcError(f"{error}; choose another address with --metrics") from None
+    async with trio.open_nursery() as nursery:
+        if address:
+            nursery.start_soon(_Server(collect).run, address, sockets)
         yield
-    finally:
-        with suppress(OSError):  # this wakes the server, which would sleep on for up to 0.5 s
-            server.socket.shutdown(socket.SHUT_RD)
-        server.shutdown()
-        server.server_close()
+        nursery.cancel_scope.cancel()

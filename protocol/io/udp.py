@@ -7,18 +7,21 @@ OFC_OFFLOAD=0, each takes a call. Either way, packets that are waiting come out 
 import errno
 import logging
 import os
+import random
 import socket
 import struct
 import sys
+import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
 from protocol.batch import Batch
 from protocol.errors import place
+from protocol.io.files import cause
 from protocol.packet import SIZE
-from protocol.units import Address, parse_integer
+from protocol.units import Address, format_address, parse_integer
 
 log = logging.getLogger("ofc")
 
@@ -35,12 +38,28 @@ _FEWER = {128: 63, 63: 1}  # packets a call: new kernels, old kernels, no offloa
 _LARGEST_READ = 1 << 16
 _BATCH_BYTES = 256 * SIZE  # big enough to share out the fixed costs, small enough to stay in cache
 _MAX_PEERS = 16_384
+_OFFLOAD_RETRY = 60.0  # seconds, after which a path that refused offload is tried again
+
+
+def note_destinations(sock: socket.socket) -> None:
+    """Have each datagram on a wildcard socket say which of the host's addresses it came to."""
+    if LINUX and sock.family == socket.AF_INET6:
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+    elif LINUX:
+        sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+
+
+def reply_source(level: int, kind: int, data: bytes) -> tuple[int, int, bytes]:
+    """What answers from the address in such a note. The route chooses the interface."""
+    six = level == socket.IPPROTO_IPV6
+    return level, kind, data[:16] + bytes(4) if six else bytes(4) + data[4:]
 
 
 class BatchSocket:
     def __init__(self, address: Address, drops: Counter[str]) -> None:
         """Bind. The host "::" is every address of both families, as far as the machine has them."""
         self.drops = drops
+        self.on_error: Callable[[Address, str], object] = lambda peer, reason: None
         self._mapped = self._wildcard = address[0] == "::"
         try:
             self.socket = self._bind(address)
@@ -58,6 +77,8 @@ class BatchSocket:
                 log.warning("this kernel has no UDP offload; sending packets singly")
         self._arena = bytearray(_BATCH_BYTES + _LARGEST_READ)
         self._asked: dict[Address, Ancillary] = {}  # which of our addresses each peer sent to
+        self._sources: dict[bool, list[Ancillary]] = {}  # to try, by whether the peer is IPv6
+        self._limited: dict[Address, tuple[int, float]] = {}  # packets a call, and until when
         self._kernel_drops = 0
 
     def _bind(self, address: Address) -> socket.socket:
@@ -73,9 +94,8 @@ class BatchSocket:
                     sock.setsockopt(socket.SOL_SOCKET, option, size)
             if self._mapped:
                 sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
-            if self._wildcard and LINUX:
-                asked = (socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO)
-                sock.setsockopt(*(asked if six else (socket.IPPROTO_IP, _IP_PKTINFO)), 1)
+            if self._wildcard:
+                note_destinations(sock)
             sock.bind(address)
         except BaseException:
             sock.close()
@@ -88,6 +108,22 @@ class BatchSocket:
 
     def close(self) -> None:
         self.socket.close()
+
+    def known_as(self, addresses: list[Address]) -> None:
+        """Take the addresses by which peers may know a wildcard socket.
+
+        The kernel may send from another, which they would take for a stranger's. So until a peer
+        has been heard, each send to it tries one of these, or the kernel's choice.
+        """
+        sources: dict[bool, list[Ancillary]] = {False: [[]], True: [[]]}
+        for host, _ in addresses if self._wildcard and LINUX else ():
+            if self._mapped:
+                info = socket.inet_pton(socket.AF_INET6, self._target((host, 0))[0]) + bytes(4)
+                sources[":" in host].append([(socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, info)])
+            elif ":" not in host:
+                info = bytes(4) + socket.inet_aton(host) + bytes(4)
+                sources[False].append([(socket.IPPROTO_IP, _IP_PKTINFO, info)])
+        self._sources = sources if self._wildcard else {}
 
     def count_kernel_drops(self) -> None:
         """Add what overflowed the receive buffer. A merged batch counts as one."""
@@ -136,9 +172,7 @@ class BatchSocket:
                 continue
             if len(self._asked) >= _MAX_PEERS:
                 self._asked.clear()
-            # Keep the address and clear the interface, which the route chooses.
-            here = data[:16] + bytes(4) if self._mapped else bytes(4) + data[4:]
-            self._asked[self._peer(sender)] = [(level, kind, here)]
+            self._asked[self._peer(sender)] = [reply_source(level, kind, data)]
         kept = size - size % SIZE if segment == SIZE else 0
         if kept < size or not size:
             self.drops["malformed"] += -((kept - size) // segment) if size else 1
@@ -147,25 +181,44 @@ class BatchSocket:
     def _peer(self, sender: Any) -> Address:
         return sender if len(sender) == 2 else (sender[0].removeprefix("::ffff:"), sender[1])
 
+    def _target(self, peer: Address) -> Address:
+        return ("::ffff:" + peer[0], peer[1]) if self._mapped and ":" not in peer[0] else peer
+
     def send(self, batch: Batch, peer: Address) -> None:
         """Never blocks or raises: what cannot be sent is counted."""
-        asked = self._asked.get(peer, [])
-        target = ("::ffff:" + peer[0], peer[1]) if self._mapped and ":" not in peer[0] else peer
-        view, segments = memoryview(batch), self._segments
+        source, target = self._asked.get(peer, []), self._target(peer)
+        if self._sources and not source:
+            source = random.choice(self._sources[":" in peer[0]])
+        view = memoryview(batch)
+        segments = allowed = self._segments_for(peer) if self._limited else self._segments
         while view:
             part = view[: segments * SIZE]
-            ancillary = asked + _SEGMENTED if len(part) > SIZE else asked
+            ancillary = source + _SEGMENTED if len(part) > SIZE else source
             try:
                 self.socket.sendmsg((part,), ancillary, 0, target)
             except OSError as error:
                 if error.errno in _REFUSALS and len(part) > SIZE:
                     segments = _FEWER[segments]
-                    continue
-                self.drops["send_error"] += len(view) // SIZE
-                self._asked.pop(peer, None)  # that address may be gone
-                return
-            view = view[len(part) :]
-        if segments < self._segments:  # only now is it clear that offload was at fault
-            self._segments = segments
-            if segments == 1:
-                log.warning("the network refused UDP segmentation offload; sending packets singly")
+                elif source and error.errno not in (errno.EAGAIN, errno.ENOBUFS):
+                    self._asked.pop(peer, None)  # that address is not the host's, or not now
+                    source, segments = [], allowed
+                else:
+                    self.drops["send_error"] += len(view) // SIZE
+                    self.on_error(peer, cause(error))
+                    return
+            else:
+                view = view[len(part) :]
+        if segments < allowed:  # only now is it clear that offload was at fault
+            self._limit(peer, segments)
+
+    def _segments_for(self, peer: Address) -> int:
+        segments, until = self._limited.get(peer, (0, 0.0))
+        return segments if time.monotonic() < until else self._segments
+
+    def _limit(self, peer: Address, segments: int) -> None:
+        if segments == 1 and self._limited.get(peer, (0,))[0] != 1:
+            where = format_address(peer)
+            log.warning("the path to %s refuses UDP offload; sending packets singly", where)
+        if len(self._limited) >= _MAX_PEERS:
+            self._limited.clear()
+        self._limited[peer] = segments, time.monotonic() + _OFFLOAD_RETRY

@@ -1,6 +1,7 @@
 """The client as a process: errors, files and tunnels."""
 
 import hashlib
+import json
 import os
 import pty
 import resource
@@ -51,12 +52,25 @@ def test_each_failure_has_its_own_line(line):
         program.fails(code, words)
 
 
-def test_a_terminal_is_told_what_a_client_waits_for(line):
-    for node, words in ("e", b"waiting for a daemon"), ("a", b"waiting for c:8: no sink"):
-        terminal, screen = pty.openpty()
-        line.ofc(node, "source", "c:8", stderr=screen)
-        assert select.select([terminal], [], [], 15)[0] and words in os.read(terminal, 999)
-        os.close(terminal), os.close(screen)
+def test_a_waiting_client_says_why_and_with_no_timeout_waits_on(hosts):
+    hosts.write()
+    source = hosts.ofc("a", "source", "b:8", "--timeout", "none", "-t", 1)
+    status = hosts.ofc("a", "status", "--timeout", "none").says("waiting")
+    source.says("waiting for a daemon")
+    hosts.daemon("a")
+    source.says("waiting for b:8: link a>b is down")
+    hosts.daemon("b")
+    source.says("waiting for b:8: no sink on port 8")
+    hosts.ofc("b", "sink", 8)
+    source.finish(), status.finish()
+
+
+def test_the_price_of_a_path_is_the_sum_of_its_hops(line):
+    line.ofc("c", "sink", 7)
+    for node in "abab":
+        line.ofc(node, "source", "c:7")
+        path = json.loads(line.ofc("a", "path", "c", "--json", "--timeout", 10).finish().out)
+        assert path["price"] == sum(hop["price"] for hop in path["hops"])
 
 
 def test_help_and_status_load_none_of_the_labs_packages(line):
@@ -70,7 +84,7 @@ def test_lines_reach_a_pipe_on_time_and_its_end_stops_the_source(line):
     source = line.ofc("a", "source", "c:7", "--json", stdout=subprocess.PIPE)
     assert select.select([source.stdout], [], [], 15)[0] and b"interval" in source.stdout.readline()
     source.stdout.close()
-    assert source.finish(0, seconds=5).err == ""
+    assert all("waiting for" in words for words in source.finish(0, seconds=5).err.splitlines())
 
 
 def test_a_transfer_outlives_the_reader_of_its_reports(line):
@@ -80,7 +94,7 @@ def test_a_transfer_outlives_the_reader_of_its_reports(line):
     ]
     for end in ends:
         end.stdout.close()
-    assert [end.finish().err for end in ends] == ["", ""]
+    assert all("waiting for" in words for end in ends for words in end.finish().err.splitlines())
     assert (line.folder / "output").read_bytes() == DATA
 
 
@@ -195,6 +209,22 @@ def test_a_tcp_tunnel(line):
             OSError, match=r"reset|not connected|Broken"
         ):  # the new target is closed
             ask(entry, b"")
+
+
+@pytest.mark.parametrize("end", ["source", "sink"])
+def test_an_end_that_is_killed_outright_resets_its_connections(line, end):
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        entry, sink = line.tunnel("tcp", listener.getsockname()[1])
+        with (
+            socket.create_connection(("127.0.0.1", entry), 10) as near,
+            listener.accept()[0] as far,
+        ):
+            reader, writer = (near, far) if end == "source" else (far, near)
+            writer.sendall(b"part")
+            assert reader.recv(9) == b"part"
+            (line.programs[-1] if end == "source" else sink).kill()
+            with pytest.raises(ConnectionResetError):
+                reader.recv(9)
 
 
 def test_a_udp_tunnel(line):

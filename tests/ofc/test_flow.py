@@ -1,11 +1,14 @@
 """Pacing, counting and the ends of a flow, on the virtual clock."""
 
+import math
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
-from ofc import cargo
+from ofc import cargo, endpoint
+from ofc.endpoint import Endpoint
 from ofc.ranges import Ranges
 from protocol import batch, packet
 from protocol.errors import BadInput, OfcError
@@ -52,10 +55,8 @@ def test_a_stopped_process_does_not_catch_up():
     net.sink("b")
     flow = net.source("ab")
     net.run(2)
-    net.vanish(flow.endpoint)
-    net.run(2)
-    net.machines[flow.endpoint.address], before = flow.endpoint, flow.source.packets
-    net.poll(flow.endpoint.address)
+    before = flow.source.packets
+    net.pause(flow.endpoint, 2)
     net.run(0.1)
     assert flow.source.packets - before <= 130
     net.run(1)
@@ -187,3 +188,108 @@ def test_ranges_act_as_a_set(steps):
         assert [n for run in ranges for n in range(*run)] == sorted(model)
         assert [n for n in range(21) if n in ranges] == sorted(model)
         assert len(ranges) == len(model - {n + 1 for n in model})
+
+
+# Long waits
+
+
+def download(net, **words):
+    sink, near = net.sink("b", 7, Service.STREAM), net.source("ab", 7, Service.STREAM, **words)
+    net.run(0.1)
+    sink.accepted[0].cargo.outbox.pending += bytes(15_000_000)
+    return near, sink.accepted[0]
+
+
+@pytest.mark.parametrize("bid", [{"weight": 4}, {"min_rate": "320pps"}])
+def test_a_flow_that_nobody_hears_frees_its_share_and_wins_it_back(bid):
+    net = Net()
+    net.timeout = math.inf
+    net.sink("a")
+    (near, far), rival = download(net, **bid), net.source("ba")
+    net.run(3)
+    assert net.rates([far, rival], 1) == approx([320, 80], rel=0.05)
+    net.vanish(near.endpoint)
+    net.run(2.5)
+    assert net.rates([rival], 0.5)[0] > 380
+    newcomer = net.source("ba", min_rate="300pps")
+    net.run(1)
+    assert newcomer.established
+    net.close(newcomer)
+    net.run(600)
+    net.machines[near.endpoint.address] = near.endpoint
+    net.poll(near.endpoint.address)
+    net.run(3)
+    assert net.rates([far, rival], 1) == approx([320, 80], rel=0.05)
+
+
+def test_a_flow_that_waits_for_its_sink_reserves_nothing():
+    net = Net()
+    net.timeout = math.inf
+    net.sink("b")
+    waiting = net.source("ab", 9, min_rate="300pps")
+    net.run(3)
+    assert "b:9: no sink on port 9" in waiting.endpoint.waiting_for(net.now)
+    running = net.source("ab", min_rate="300pps")
+    net.run(1)
+    net.sink("b", 9)
+    net.run(2)
+    assert running.established and "does not fit" in str(waiting.error)
+    assert waiting.source.data_packets == 0
+
+
+@pytest.mark.parametrize("fault", ["a", "b", "ab"])
+def test_with_no_timeout_a_stream_outlives_any_outage(fault):
+    net = Net()
+    net.timeout = math.inf
+    near, far = download(net)
+    net.run(1)
+    net.cut.add(fault) if fault == "ab" else net.kill(fault)
+    net.run(1000)
+    assert ("a daemon at" if fault == "a" else "is down") in near.endpoint.waiting_for(net.now)
+    net.cut.clear() if fault == "ab" else net.start(fault)
+    net.run(2)
+    assert net.rates([far], 1) == approx([400], rel=0.05)
+    assert near.endpoint.waiting_for(net.now) == ""
+
+
+def test_dead_flows_do_not_fill_a_sink_for_good(monkeypatch):
+    monkeypatch.setattr(endpoint, "MAX_FLOWS", 1)
+    net = Net()
+    net.timeout = math.inf
+    near, _ = download(net)
+    refused = net.source("ab", 7, Service.STREAM)
+    net.run(1)
+    net.vanish(near.endpoint)
+    net.run(5)
+    taken = net.source("ab", 7, Service.STREAM)
+    net.run(1)
+    assert "at its limit" in str(refused.error) and taken.established
+
+
+def test_a_client_that_was_paused_says_so():
+    net = Net()
+    near, _ = download(net)
+    net.run(1)
+    net.pause(near.endpoint, 15)
+    net.run(2)
+    assert "this program was itself paused for 15 s" in str(near.error)
+
+
+def test_the_way_back_is_admitted_too():
+    net = Net()
+    net.sink("a")
+    net.source("ba", min_rate="300pps")
+    net.run(1)
+    near, _ = download(net, min_rate="300pps")
+    net.run(1)
+    assert "does not fit on link b>a" in str(near.error) and not near.established
+
+
+def test_a_client_tries_every_address_of_its_daemon():
+    net = Net()
+    client = Endpoint(("127.0.0.2", 40998), 0, net.random)
+    client.locate([client.daemon, net.address("a"), ("127.0.0.3", 40998)])
+    net.machines["127.0.0.1", 40999] = client
+    net.poll(("127.0.0.1", 40999))
+    net.run(1)
+    assert client.ready and client.daemon == net.address("a")

@@ -1,6 +1,5 @@
 """The library, against real daemons."""
 
-import io
 import os
 import signal
 import sys
@@ -13,8 +12,9 @@ import trio.testing
 from pytest import approx
 
 import ofc
-from ofc import transfer
+from ofc import reliable, transfer
 from ofc.frames import Frame, frame
+from ofc.outputs import Output
 from ofc.reliable import PAYLOAD
 from ofc.report import Reporter
 from ofc.session import attach
@@ -26,7 +26,8 @@ from tests.hosts import free_port, scrape, wait_for
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
 
 
-async def test_it_is_a_half_closeable_stream(hosts, nursery):
+async def test_it_is_a_half_closeable_stream(hosts, monkeypatch):
+    monkeypatch.setattr(reliable, "WINDOW", 256)
     hosts.network("ab", "100Mbit")
     async with attach(hosts.address("a")) as near, attach(hosts.address("b"), 7) as far:
         accepted = far.listen(Service.STREAM)
@@ -35,7 +36,16 @@ async def test_it_is_a_half_closeable_stream(hosts, nursery):
             opened = await near.open("b", 7, Service.STREAM, Preferences())
             return ofc.Stream(near, opened), ofc.Stream(far, await accepted.receive())
 
-        await trio.testing.check_half_closeable_stream(pair, None)
+        async def clogged():
+            ends = await pair()
+            for end in ends:
+                with trio.move_on_after(0.5) as blocked:
+                    for _ in range(100):
+                        await end.send_all(bytes(20_000))
+                assert blocked.cancelled_caught
+            return ends
+
+        await trio.testing.check_half_closeable_stream(pair, clogged)
 
 
 async def test_a_stream_takes_a_new_utility_while_running(hosts, nursery):
@@ -112,6 +122,41 @@ async def test_leaving_a_stream_whose_peer_left_early_says_that_data_was_lost(ho
             assert await stream.receive_some() == b""
 
 
+@pytest.mark.parametrize("wait", [None, 0, 0.001, 0.5])
+async def test_bytes_sent_after_the_peer_has_closed_are_an_error(hosts, nursery, wait):
+    hosts.network()
+    await nursery.start(partial(ofc.serve, lambda _: trio.sleep(0), 7, daemon=hosts.address("b")))
+    with pytest.raises(trio.BrokenResourceError, match="has closed"):
+        async with ofc.connect("b:7", daemon=hosts.address("a"), timeout=None) as stream:
+            if wait is not None:
+                assert await stream.receive_some() == b""
+                await trio.sleep(wait)
+            await stream.send_all(b"important")
+
+
+async def test_a_request_that_the_peer_read_before_it_closed_is_no_error(hosts, nursery):
+    async def answer(stream):
+        await stream.send_all(await stream.receive_some())
+
+    hosts.network()
+    await nursery.start(partial(ofc.serve, answer, 7, daemon=hosts.address("b")))
+    for wait in 0, 0.02, 0.3:
+        async with ofc.connect("b:7", daemon=hosts.address("a")) as stream:
+            await stream.send_all(b"request")
+            assert await stream.receive_some() == b"request"
+            await trio.sleep(wait)
+
+
+async def test_errors_that_are_grouped_with_ours_come_out_too(hosts, nursery):
+    hosts.network()
+    await nursery.start(
+        partial(ofc.serve, lambda _: trio.sleep_forever(), 7, daemon=hosts.address("b"))
+    )
+    with pytest.RaisesGroup(ofc.OfcError, KeyError):
+        async with ofc.connect("b:7", daemon=hosts.address("a")):
+            raise ExceptionGroup("both", [ofc.OfcError(), KeyError()])
+
+
 def test_the_documented_example(hosts):
     hosts.network("ab", "4Mbit")
     viewer, sender = (
@@ -132,7 +177,7 @@ async def test_data_that_does_not_match_its_digest_is_not_kept(tmp_path):
     near, far = trio.testing.memory_stream_pair()
     await near.send_all(frame(Frame.DATA, data=b"damaged") + frame(Frame.DIGEST, data=bytes(32)))
     await near.send_eof()
-    output = transfer.Output(str(tmp_path / "file"))
+    output = Output(str(tmp_path / "file"))
     with pytest.raises(ofc.OfcError, match="digest"):
         await transfer.receive(far, output)
     output.close()
@@ -141,12 +186,12 @@ async def test_data_that_does_not_match_its_digest_is_not_kept(tmp_path):
 
 async def test_scrapes_succeed_while_flows_come_and_go_and_series_do_not_pile_up(hosts, nursery):
     hosts.network("ab", "1Gbit", 'interval = "50ms"')
-    port, reporter = free_port(), Reporter(True, io.StringIO(), None)
+    port, reporter = free_port(), Reporter(True, False, None, None)
     async with attach(hosts.address("b"), 7) as sink, trio.open_nursery() as reporting:
         sink.on_flow = reporter.add
         sink.listen(Service.TEST)
         reporting.start_soon(reporter.run, sink)
-        with serve_metrics(("127.0.0.1", port), reporter.metrics.collect):
+        async with serve_metrics(("127.0.0.1", port), reporter.metrics.collect):
             for _ in range(40):
                 async with attach(hosts.address("a")) as source:
                     for _ in range(25):

@@ -4,7 +4,8 @@ from pytest import approx
 from protocol import batch, packet
 from protocol.messages import Message, Topic
 from protocol.packet import Envelope, Kind
-from tests.fakenet import Net
+from protocol.probe import Service
+from tests.fakenet import Net, network_text, parse
 
 
 def data_for(net, node, packets=1, port=9):
@@ -150,3 +151,104 @@ def test_a_reload_keeps_flows_and_prices_and_takes_new_nodes():
     assert net.rates([flow], 1) == approx([800], rel=0.02)
     assert "c" in flow.endpoint.directory.ids and net.link("bc").up
     assert net.drops() == {}
+
+
+def test_sources_follow_a_new_interval_and_rate_unit():
+    net = Net()
+    net.sink("b")
+    flow = net.source("ab")
+    net.run(2)
+    net.reload(top='interval = "100ms"\nrate_unit = "20pps"')
+    net.run(2)
+    before = flow.source.controller.probes
+    net.run(2)
+    assert flow.source.controller.probes - before == approx(2 * 3 / 0.1, rel=0.1)
+    assert flow.source.price == approx(20 / 400, rel=0.01)
+
+
+def test_an_idle_stream_outlives_a_shorter_interval():
+    net = Net(top='interval = "15s"')
+    sink, flow = net.sink("b", 7, Service.STREAM), net.source("ab", 7, Service.STREAM)
+    net.run(100)
+    net.run_until(lambda: net.now - flow.heard > 11)
+    net.reload()
+    net.run(20)
+    assert flow.closed is None and sink.accepted[0].closed is None
+
+
+@pytest.mark.parametrize("change", [{"links": "ab bc"}, {"top": 'interval = "400ms"'}])
+@pytest.mark.parametrize("at", [2, 2.05, 2.1])
+def test_a_reload_does_not_stall_a_download(change, at):
+    net = Net("ab", "2000pps")
+    net.delay = 0.1
+    sink, _ = net.sink("b", 7, Service.STREAM), net.source("ab", 7, Service.STREAM)
+    net.run(1)
+    (far := sink.accepted[0]).cargo.outbox.pending += bytes(10_000_000)
+    net.run(at)
+    net.reload(**{"capacity": "2000pps"} | change)
+    assert min(net.rates([far], 0.05)[0] for _ in range(40)) > 1800
+
+
+# What a source is told
+
+
+def test_a_silent_link_is_not_blamed_on_a_daemon():
+    net = Net()
+    net.cut.add("ab")
+    flow = net.source("ab")
+    net.run(3)
+    assert "nothing comes from b at 127.0.0.1:7098; the line, a firewall or its" in flow.hint
+
+
+def test_a_link_that_works_one_way():
+    net = Net()
+    net.cut.add("a>b")
+    flow = net.source("ab")
+    net.run(3)
+    assert flow.hint == "a hears b, but b does not hear it"
+
+
+def test_a_name_that_does_not_resolve():
+    net = Net()
+    net.kill("b")
+    text = network_text().replace("127.0.0.1:7098", "b.test:7098")
+    net.routers["a"].configure(parse(text), None, 0)
+    net.routers["a"].locate("b", [])
+    flow = net.source("ab")
+    net.run(3)
+    assert flow.hint == "link a>b is down: cannot look up b.test"
+
+
+@pytest.mark.parametrize("host", ["127.0.0.1", "192.0.2.1"])
+def test_a_neighbour_whose_packets_come_from_elsewhere(host, caplog):
+    net = Net()
+    net.cut.add("ab")
+    net.tap = lambda sender, peer, sent: (
+        sender == net.address("b") and net.at(net.now, net.deliver, (host, 40999), peer, sent)
+    )
+    flow = net.source("ab")
+    net.run(30)
+    words = f"hellos in b's name come from {host}:40999, but the file says 127.0.0.1:7098"
+    assert words in str(flow.error) and caplog.text.count(words) == 1
+
+
+def test_a_send_that_the_kernel_refuses():
+    net = Net()
+    net.kill("b")
+    flow = net.source("ab")
+    net.every(0.25, lambda: net.routers["a"].on_send_error(net.address("b"), "No route", net.now))
+    net.run(3)
+    assert flow.hint == "link a>b is down: a cannot send to b: No route"
+
+
+@pytest.mark.parametrize(
+    ("edit", "keys"),
+    [({"capacity": "500pps"}, "capacity"), ({"top": 'law = "rem"'}, "law"), ({}, "")],
+)
+def test_neighbours_whose_files_disagree_say_so_once(edit, keys, caplog):
+    net = Net()
+    net.routers["b"].configure(parse(network_text(**edit)), None, 0)
+    net.run(10)
+    assert sorted(caplog.messages) == [
+        f"{name}'s network file differs from this one in: {keys}" for name in "ab" if keys
+    ]

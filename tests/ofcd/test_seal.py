@@ -40,7 +40,7 @@ def test_a_daemon_with_another_key_is_suspected_of_it():
     net.start("b")
     flow = net.source("ab")
     net.run(3)
-    assert flow.hint == "link a>b is down; check that ofcd is running on b, with the same key"
+    assert flow.hint == "link a>b is down: packets from b fail authentication; compare the keys"
 
 
 def test_a_forged_address_moves_neither_prices_nor_routes():
@@ -85,3 +85,16 @@ def test_a_daemon_whose_clock_went_back_is_accepted_again():
     net.routers["a"].neighbours["b"].seal._counter = 0
     net.run(5)
     assert net.link("ba").up and net.link("ab").up
+
+
+def test_no_client_learns_the_links_password():
+    net, seen = Net(key=KEY), {}
+    sink, _ = net.sink("b"), net.source("ab")
+
+    def tap(sender, peer, sent):
+        data = [p for p in batch.packets(sent) if packet.kind_of(p) is Kind.DATA]
+        seen.setdefault(peer, set()).update(bytes(p[4:8]) for p in data)
+
+    net.tap = tap
+    net.run(2)
+    assert seen[sink.address] == {bytes(4)} != seen[net.address("b")]

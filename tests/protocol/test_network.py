@@ -113,3 +113,14 @@ def test_routes_are_the_same_both_ways_and_from_every_node_on_them(links):
         for target, path in reached.items():
             assert paths[target][origin] == path[::-1]
             assert all(paths[node][target] == path[n:] for n, node in enumerate(path))
+
+
+def test_a_name_with_dots_needs_no_quotes():
+    names = ["site-2.east", "site-2", "site-2.West.1", '"site-3.east"']
+    text = "".join(f'[nodes.{name}]\naddress = "{port}"\n' for port, name in enumerate(names, 1))
+    nodes = parse(text).nodes
+    assert {name: node.address[1] for name, node in nodes.items()} == {
+        "site-2.east": 1, "site-2": 2, "site-2.west.1": 3, "site-3.east": 4,
+    }  # fmt: skip
+    with pytest.raises(BadInput, match="given twice"):
+        parse(text + '[nodes.site-3.east]\naddress = "5"')

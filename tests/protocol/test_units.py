@@ -66,3 +66,9 @@ def test_a_name_cannot_be_a_formula_or_markup(name):
     with pytest.raises(BadInput, match="not a name") as error:
         units.parse_name(name)
     assert str(error.value).isprintable()
+
+
+@pytest.mark.parametrize("text", ["[fe80::1%eth0]", "[fe80::1%eth0]:7500", "fe80::1%2"])
+def test_an_address_with_a_zone(text):
+    with pytest.raises(BadInput, match="link-local address with a zone"):
+        units.parse_address(text)

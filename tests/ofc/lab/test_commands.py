@@ -1,6 +1,7 @@
 """`ofc lab`, as users run it."""
 
 import json
+import re
 import signal
 import sys
 from pathlib import Path
@@ -85,7 +86,8 @@ def medians(trace, phase, field):
 
 def test_an_experiment_on_real_sockets(hosts):
     run = hosts.start("ofc", "lab", "run", "heterogeneous", "--speed", 10, "--out", "out")
-    assert "optimal" in run.finish(seconds=120).out
+    assert "has not yet converged" in run.finish(seconds=120).out
+    assert re.search(r"80-120 s +s1 .* [-+]0\.\d% *\n", run.out)  # the default law's error
     summary, trace = results.read(hosts.folder / "out")
     for phase, rates in zip(summary.phases, RECURSION["heterogeneous"], strict=True):
         sent = medians(trace, phase, "sent_pps")

@@ -1,15 +1,19 @@
+import math
 import socket
 
+import pytest
 import trio
 
+from protocol.errors import OfcError
 from protocol.io import names
 
 
 class Resolver(trio.abc.HostnameResolver):
-    host, lookups = None, 0
+    host, lookups, delay = None, 0, 0
 
     async def getaddrinfo(self, host, port, *_, **__):
         self.lookups += 1
+        await trio.sleep(self.delay)
         if self.host is None:
             raise socket.gaierror
         return [(socket.AF_INET, socket.SOCK_DGRAM, 0, "", (self.host, port))]
@@ -22,9 +26,30 @@ async def test_a_name_that_appears_fails_and_moves(autojump_clock, nursery):
     resolver, seen, answering = Resolver(), [], False
     trio.socket.set_custom_hostname_resolver(resolver)
     nursery.start_soon(names.follow, ("peer.test", 1), lambda now: answering, seen.append)
-    for resolver.host, last in (None, None), ("127.0.0.2", 2), (None, 2), ("127.0.0.3", 3):
+    for resolver.host in None, "127.0.0.2", None, "127.0.0.3":
         await trio.sleep(2.1)
-        assert seen[-1:] == ([[(f"127.0.0.{last}", 1)]] if last else [])
+        assert seen[-1] == ([(resolver.host, 1)] if resolver.host else [])
     answering, resolver.lookups = True, 0
     await trio.sleep(100)
-    assert resolver.lookups == 3
+    assert resolver.lookups == 5
+
+
+async def test_a_look_up_outlasts_one_mute_nameserver(autojump_clock):
+    trio.socket.set_custom_hostname_resolver(resolver := Resolver())
+    resolver.host, resolver.delay = "127.0.0.2", 5.1
+    assert await names.wait_for_name(("peer.test", 1), timeout=2) == [("127.0.0.2", 1)]
+    resolver.host, resolver.delay = None, 0
+    with pytest.raises(OfcError, match=r"cannot look up peer\.test"):
+        await names.wait_for_name(("peer.test", 1), timeout=2)
+
+
+async def test_a_listener_waits_for_its_name(autojump_clock, nursery):
+    async def appear():
+        await trio.sleep(1000)
+        resolver.host = "127.0.0.2"
+
+    trio.socket.set_custom_hostname_resolver(resolver := Resolver())
+    nursery.start_soon(appear)
+    [sock] = await names.listen(("own.test", 0), socket.SOCK_DGRAM, math.inf)
+    with sock:
+        assert sock.getsockname()[0] == "127.0.0.2"

@@ -1,7 +1,9 @@
 import errno
+import math
 import select
 import socket
 import struct
+import time
 from collections import Counter
 from contextlib import ExitStack, closing
 
@@ -131,3 +133,32 @@ def test_a_wildcard_socket_answers_from_the_address_that_was_asked(bind, monkeyp
     assert peer == client.address
     server.send(numbered(2), peer)
     assert drain(client) == [(numbered(2), asked)]
+
+
+@linux
+def test_one_peer_that_refuses_offload_leaves_it_on_for_the_others(bind, monkeypatch):
+    sender, good, narrow, calls = bind(), bind(), bind(), []
+
+    def fault(packets, peer):
+        calls.append(packets)
+        return peer == narrow.address and packets > 1 and errno.EMSGSIZE
+
+    sender.socket = Faulty(sender.socket, fault)
+    sender.send(numbered(3), narrow.address)
+    calls.clear()
+    sender.send(numbered(3), good.address), sender.send(numbered(3), narrow.address)
+    assert calls == [3, 1, 1, 1]
+    monkeypatch.setattr(time, "monotonic", lambda: math.inf)
+    sender.send(numbered(3), narrow.address)
+    assert calls[4] == 3
+
+
+@linux
+def test_a_wildcard_socket_tries_the_addresses_that_it_is_known_by(bind):
+    sender, receiver = bind("::"), bind()
+    sender.known_as([("127.0.0.5", 0), ("192.0.2.1", 0)])  # the second is not this host's
+    for _ in range(60):
+        sender.send(numbered(1), receiver.address)
+    received = drain(receiver)
+    assert {host for _, (host, _) in received} == {"127.0.0.1", "127.0.0.5"}
+    assert sum(batch.count(part) for part, _ in received) == 60
