@@ -21,8 +21,18 @@ Panel = TypeVar("Panel", stat.Panel, bargauge.Panel, timeseries.Panel)
 LINK_RATE, CAPACITY = "ofcd_link_rate_bytes_per_second", "ofcd_link_capacity_bytes_per_second"
 RECEIVED = '8 * sum by (flow) (ofc_flow_rate_bytes_per_second{job="ofc-sink"})'
 SENT = '8 * sum by (flow) (ofc_flow_rate_bytes_per_second{job="ofc-source"})'
-DROPS = "rate(ofcd_dropped_packets_total[$__rate_interval])"
-LOSSES = 'rate(ofc_flow_lost_packets_total{job="ofc-sink"}[$__rate_interval])'
+
+
+def rate(counter: str) -> str:
+    """Grafana's window has too few samples if it is not told the scrape interval.
+
+    The last two samples then stand in, for as long as the series is still scraped.
+    """
+    return f"rate({counter}[$__rate_interval]) or (irate({counter}[4m]) and {counter})"
+
+
+DROPS = rate("ofcd_dropped_packets_total")
+LOSSES = rate('ofc_flow_lost_packets_total{job="ofc-sink"}')
 
 
 def ask(panel: Panel, title: str, unit: str, queries: dict[str, str], now: bool) -> Panel:

@@ -30,9 +30,10 @@ groups:
         annotations:
           summary: "Link {{ $labels.link }} has a standing queue."
 
+      # The window holds four scrapes a minute apart. One burst has left it before `for` is over.
       - alert: OfcDroppingPackets
-        expr: rate(ofcd_dropped_packets_total[1m]) > 10
-        for: 2m
+        expr: rate(ofcd_dropped_packets_total[4m]) > 10
+        for: 5m
         labels: {severity: warning}
         annotations:
           summary: "The daemon at {{ $labels.instance }} drops packets: {{ $labels.reason }}."
