@@ -2,7 +2,6 @@
 ARG BASE_IMAGE=python:3.11-slim-bookworm
 
 FROM ${BASE_IMAGE} AS build
-LABEL ofc.stage=build
 # With "true", every package must be among the wheels in deploy/wheels.
 ARG PIP_NO_INDEX=false
 COPY . /source

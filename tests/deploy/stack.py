@@ -11,14 +11,18 @@ import tomllib
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from urllib.parse import urlencode
+from urllib.request import ProxyHandler, build_opener
 
-from tests.hosts import fetch, free_port, wait_for
+from tests.hosts import wait_for
 
 ROOT = Path(__file__).parents[2]
 PUBLIC = {
     "OFC_BASE_IMAGE": "python:3.11-slim-bookworm",
     "OFC_PROMETHEUS_IMAGE": "prom/prometheus:v3.13.2",
 }
+# What each release of Debian has beside PACKAGES.
+SUITES = {"bookworm": "prometheus", "trixie": "docker-compose"}
+PACKAGES = "python3,python3-venv,systemd,dbus,mount,passwd,procps,iproute2,openssl"
 PROGRAMS = ["a", "b", "c", "s1", "s2", "s3", "sink1", "sink2", "sink3"]
 
 
@@ -38,6 +42,16 @@ def inspect(thing):
     return json.loads(run("docker", "inspect", thing))[0]
 
 
+def dashboard_queries():
+    panels = json.loads((ROOT / "deploy/grafana/dashboards/ofc.json").read_text())["panels"]
+    return [target["expr"] for panel in panels for target in panel["targets"]]
+
+
+def build_cache():
+    records = run("docker", "system", "df", "--verbose", "--format", "{{json .BuildCache}}")
+    return {record["ID"] for record in json.loads(records)}
+
+
 def inventory():
     """Everything that the engine holds."""
     lists = ["container", "-a"], ["image", "-a"], ["network"], ["volume"]
@@ -45,36 +59,59 @@ def inventory():
         (kind, thing)
         for kind, *flags in lists
         for thing in run("docker", kind, "ls", "-q", *flags).split()
-    }
+    } | {("cache", record) for record in build_cache()}
 
 
 @contextmanager
-def base_images():
+def debian(suite):
+    """An image of that release, made from its packages."""
+    assert shutil.which("mmdebstrap"), "install mmdebstrap"
+    image, packages = f"ofc-{suite}-{secrets.token_hex(4)}", f"{PACKAGES},{SUITES[suite]}"
+    with tempfile.TemporaryDirectory() as folder:
+        tar = Path(folder, "debian.tar")
+        run("mmdebstrap", "--variant=essential", f"--include={packages}", suite, tar)
+        run("docker", "import", "--change", "CMD sh", tar, image)
+    try:
+        yield image
+    finally:
+        run("docker", "rmi", image)
+
+
+@contextmanager
+def container(*words):
+    """One that is made with these words and not yet started."""
+    made = run("docker", "create", *words)
+    try:
+        yield made
+    finally:
+        run("docker", "rm", "--force", "--volumes", made)
+
+
+@contextmanager
+def base_images(bookworm=None):
     """The variables that name them: the public ones if they are here, or else Debian's packages."""
     if all(succeeds("docker", "image", "inspect", image) for image in PUBLIC.values()):
         yield PUBLIC
         return
-    assert shutil.which("mmdebstrap"), f"install mmdebstrap, or pull {list(PUBLIC.values())}"
-    images = {variable: f"ofc-local-{secrets.token_hex(4)}" for variable in PUBLIC}
-    changes = "CMD sh", 'ENTRYPOINT ["prometheus", "--config.file=/etc/prometheus/prometheus.yml"]'
+    entry = 'ENTRYPOINT ["prometheus", "--config.file=/etc/prometheus/prometheus.yml"]'
     with ExitStack() as stack:
-        with tempfile.TemporaryDirectory() as folder:
-            tar, packages = Path(folder, "debian.tar"), "python3,python3-venv,prometheus"
-            run("mmdebstrap", "--variant=essential", f"--include={packages}", "bookworm", tar)
-            for image, change in zip(images.values(), changes, strict=True):
-                run("docker", "import", "--change", change, tar, image)
-                stack.callback(run, "docker", "rmi", image)
-        yield images
+        base = bookworm or stack.enter_context(debian("bookworm"))
+        with container("--network=none", base) as made:
+            prometheus = f"{base}-prometheus"
+            run("docker", "commit", "--change", entry, "--change", "CMD []", made, prometheus)
+        stack.callback(run, "docker", "rmi", prometheus)
+        yield dict(zip(PUBLIC, [base, prometheus], strict=True))
 
 
 @contextmanager
 def wheels():
-    """Fetch on the host what the image's build installs."""
+    """Fetch on the host what pip installs in the containers, for each release's Python."""
     project, folder = tomllib.loads((ROOT / "pyproject.toml").read_text()), ROOT / "deploy/wheels"
     wanted = project["project"]["dependencies"] + project["build-system"]["requires"]
-    before, flags = set(folder.iterdir()), ["--python-version=3.11", "--only-binary=:all:"]
+    before, flags = set(folder.iterdir()), ["--only-binary=:all:", "--dest", folder, *wanted]
     try:
-        run(sys.executable, "-m", "pip", "download", *flags, "--dest", folder, *wanted)
+        for version in "3.11", "3.13":
+            run(sys.executable, "-m", "pip", "download", "--python-version", version, *flags)
         yield
     finally:
         for wheel in set(folder.iterdir()) - before:
@@ -82,28 +119,42 @@ def wheels():
 
 
 class Stack:
-    def __init__(self, images):
-        self.port = free_port()
-        self.env = (
-            os.environ | images | {"OFC_OFFLINE": "true", "OFC_PROMETHEUS_PORT": str(self.port)}
-        )
-        plugin = succeeds("docker", "compose", "version")
-        command = ["docker", "compose"] if plugin else ["docker-compose"]
-        self._command = [*command, "--project-name", f"ofc{secrets.token_hex(4)}"]
+    def __init__(self, images, *command):
+        self.env = os.environ | images | {"OFC_OFFLINE": "true"}
+        self._command, self._project = command, f"ofc{secrets.token_hex(4)}"
 
     def compose(self, *words):
-        return run(*self._command, *words, env=self.env)
+        files = "-f", "docker-compose.yml", "-f", "tests/deploy/isolated.yml"
+        return run(*self._command, "--project-name", self._project, *files, *words, env=self.env)
+
+    @contextmanager
+    def built(self):
+        before = build_cache()
+        try:
+            self.compose("build")
+            yield self
+        finally:
+            self.compose("down", "--volumes", "--rmi", "local")
+            if made := "|".join(build_cache() - before):
+                run("docker", "builder", "prune", "--all", "--force", "--filter", f"id={made}")
 
     def up(self, **variables):
         """Everything but Grafana, whose server Debian lacks."""
         self.env |= {f"OFC_{key.upper()}": str(value) for key, value in variables.items()}
         self.compose("down", "--volumes")
         self.compose("up", "--detach", "prometheus", *PROGRAMS)
+        self._prometheus = self.addresses("prometheus")[f"{self._project}_monitoring"]
         wait_for(self._answers, 60)
+
+    def _fetch(self, path):
+        with build_opener(ProxyHandler({})).open(
+            f"http://{self._prometheus}:9090{path}", timeout=10
+        ) as response:
+            return response.read()
 
     def _answers(self):
         try:
-            return fetch(self.port, "/-/ready")
+            return self._fetch("/-/ready")
         except OSError:
             return False
 
@@ -115,6 +166,6 @@ class Stack:
         return {name: network["IPAddress"] for name, network in networks.items()}
 
     def query(self, expression, label="flow", **more):
-        answer = fetch(self.port, "/api/v1/query?" + urlencode({"query": expression, **more}))
+        answer = self._fetch("/api/v1/query?" + urlencode({"query": expression, **more}))
         series = json.loads(answer)["data"]["result"]
         return {each["metric"].get(label): float(each["value"][1]) for each in series}

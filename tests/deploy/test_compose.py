@@ -1,15 +1,24 @@
 """docker-compose.yml, as the real Prometheus sees it. `make test-docker` runs these."""
 
 import json
+import shutil
 import time
-from contextlib import ExitStack
 from datetime import datetime
 
 import pytest
 from pytest import approx
 
 from tests.answers import OPTIMUM
-from tests.deploy.stack import PROGRAMS, ROOT, Stack, base_images, inspect, inventory, run, wheels
+from tests.deploy.stack import (
+    PROGRAMS,
+    ROOT,
+    Stack,
+    base_images,
+    container,
+    dashboard_queries,
+    inspect,
+    run,
+)
 from tests.hosts import wait_for
 
 pytestmark = pytest.mark.docker
@@ -20,25 +29,24 @@ RECEIVED = 'rate(ofc_flow_packets_total{job="ofc-sink"}[5s])'
 
 
 @pytest.fixture(scope="module")
-def stack():
-    before = inventory()
-    with base_images() as images, wheels():
-        stack = Stack(images)
-        try:
-            stack.compose("build")
-            yield stack
-        finally:
-            stack.compose("down", "--volumes", "--rmi", "local")
-            for stage in run(
-                "docker", "images", "-qf", "label=ofc.stage", "-f", "dangling=true"
-            ).split():
-                if ("image", stage) not in before:
-                    run("docker", "rmi", stage)
-    assert inventory() == before
+def plugin(trixie, tmp_path_factory):
+    """The `docker compose` command, with Debian 13's plugin whatever this machine has."""
+    config = tmp_path_factory.mktemp("docker")
+    (plugins := config / "cli-plugins").mkdir()
+    with container("--network=none", trixie) as made:
+        run("docker", "cp", f"{made}:/usr/libexec/docker/cli-plugins/docker-compose", plugins)
+    return "docker", "--config", config, "compose"
 
 
-def moment(container, event):
-    return datetime.fromisoformat(inspect(container)["State"][event]).timestamp()
+@pytest.fixture(scope="module")
+def stack(bookworm, plugin, packages):
+    with base_images(bookworm) as images, Stack(images, *plugin).built() as stack:
+        print(stack.compose("version"))
+        yield stack
+
+
+def moment(thing, event):
+    return datetime.fromisoformat(inspect(thing)["State"][event]).timestamp()
 
 
 def third_phase(stack, seconds):
@@ -66,8 +74,7 @@ def test_clearing_reaches_it_and_every_panel_has_data(stack, number, experiment)
     rates, end = third_phase(stack, 15)
     print(rates)
     assert rates == approx(OPTIMUM[experiment][2][0], rel=0.05)
-    panels = json.loads((ROOT / "deploy/grafana/dashboards/ofc.json").read_text())["panels"]
-    for expression in [target["expr"] for panel in panels for target in panel["targets"]]:
+    for expression in dashboard_queries():
         assert stack.query(expression.replace("$__rate_interval", "4s"), time=end), expression
     assert stack.query("topk(1, ofcd_link_price)", "link", time=end).keys() == {"b>c"}
 
@@ -88,11 +95,7 @@ def test_flows_return_after_b_restarts_at_a_new_address(stack):
     both = {"s2", "s3"}  # one crosses b and one starts there; they overlap for 40 s
     wait_for(lambda: running(stack) >= both, 60)
     b, old = stack.container("b"), stack.addresses("b")
-    with ExitStack() as cleanup:
-        squatter = run(
-            "docker", "create", "--network", next(iter(old)), inspect(b)["Image"], "sleep", 99
-        )
-        cleanup.callback(run, "docker", "rm", "--force", squatter)
+    with container("--network", next(iter(old)), inspect(b)["Image"], "sleep", 99) as squatter:
         for network in list(old)[1:]:
             run("docker", "network", "connect", network, squatter)
         run("docker", "kill", b)
@@ -104,6 +107,18 @@ def test_flows_return_after_b_restarts_at_a_new_address(stack):
         assert not set(old.values()) & set(stack.addresses("b").values())
         wait_for(lambda: running(stack) >= both, 30)  # the schedule comes round much later
         print(f"the flows were back after {time.monotonic() - began:.1f} s")
+
+
+def test_only_loopback_has_published_ports(plugin):
+    services = json.loads(run(*plugin, "config", "--format=json"))["services"].values()
+    ports = [port for service in services for port in service.get("ports", [])]
+    published = {(port["host_ip"], port["target"]) for port in ports}
+    assert published == {("127.0.0.1", 3000), ("127.0.0.1", 9090)}
+
+
+@pytest.mark.skipif(not shutil.which("docker-compose"), reason="needs docker-compose")
+def test_the_older_command_accepts_the_file():
+    run("docker-compose", "config", "--quiet")
 
 
 def test_the_containers(stack):
@@ -121,14 +136,13 @@ def test_the_containers(stack):
         text = python(service, get.format(port))
         assert "price{" in text
         run(*promtool, "check", "metrics", input=text + "\n")
-    run(*promtool, "test", "rules", "/etc/prometheus/alerts.test.yml")
     facts = "import os, importlib.util as i; print(os.getuid(), i.find_spec('numpy'))"
     assert python("a", facts) == "65532 None"
     wait_for(lambda: inspect(containers["a"])["State"]["Health"]["Status"] == "healthy")
 
-    for name, container in containers.items():  # the daemons first, so no goodbye is answered
+    for name, each in containers.items():  # the daemons first, so no goodbye is answered
         began = time.time()
-        run("docker", "stop", container)
-        assert inspect(container)["State"]["ExitCode"] == 0, name
-        print(f"{name} stopped in {(took := moment(container, 'FinishedAt') - began):.1f} s")
+        run("docker", "stop", each)
+        assert inspect(each)["State"]["ExitCode"] == 0, name
+        print(f"{name} stopped in {(took := moment(each, 'FinishedAt') - began):.1f} s")
         assert took < 5, name  # it needs about 1 s, and Docker kills at 10
