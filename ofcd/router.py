@@ -248,7 +248,7 @@ class Router:
         kind = kind_of(packet)
         if neighbour.seal and not neighbour.seal.verify(packet):
             self.drops["forged"] += kind is not Kind.HELLO or neighbour.seal.agreed
-            if not neighbour.seal.has_tag(packet):
+            if kind is Kind.HELLO and not neighbour.seal.has_tag(packet):
                 text = f"packets from {neighbour.node.name} fail authentication; compare the keys"
                 neighbour.note(Clue.FORGED, text, now)
             return

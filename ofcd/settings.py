@@ -27,6 +27,6 @@ def load(path: Path) -> Settings:
             key = read_bytes(path.parent / network.key_file).strip()
             if not MIN_KEY_BYTES <= len(key) <= 4096:
                 raise BadInput(
-                    f"a key has {MIN_KEY_BYTES} to 4096 bytes; make one with `openssl rand -hex 32`"
+                    f"a key has {MIN_KEY_BYTES} to 4096 bytes; docs/security.md says how to make one"
                 )
         return Settings(network, key)

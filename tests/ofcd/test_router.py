@@ -4,6 +4,7 @@ from pytest import approx
 from protocol import batch, packet
 from protocol.messages import Message, Topic
 from protocol.packet import Envelope, Kind
+from protocol.preferences import Preferences
 from protocol.probe import Service
 from tests.fakenet import Net, network_text, parse
 
@@ -177,14 +178,17 @@ def test_an_idle_stream_outlives_a_shorter_interval():
 
 
 @pytest.mark.parametrize("change", [{"links": "ab bc"}, {"top": 'interval = "400ms"'}])
-@pytest.mark.parametrize("at", [2, 2.05, 2.1])
+@pytest.mark.parametrize("at", [0.1, 0.25, 0.4])
 def test_a_reload_does_not_stall_a_download(change, at):
     net = Net("ab", "2000pps")
     net.delay = 0.1
-    sink, _ = net.sink("b", 7, Service.STREAM), net.source("ab", 7, Service.STREAM)
+    sink, near = net.sink("b", 7, Service.STREAM), net.client("a")
+    net.run(at)  # the client hears of a reload at some other moment than it probes
+    near.open("b", 7, Service.STREAM, Preferences(), net.now)
+    net.poll(near.address)
     net.run(1)
     (far := sink.accepted[0]).cargo.outbox.pending += bytes(10_000_000)
-    net.run(at)
+    net.run(2)
     net.reload(**{"capacity": "2000pps"} | change)
     assert min(net.rates([far], 0.05)[0] for _ in range(40)) > 1800
 
