@@ -10,10 +10,10 @@ from random import Random
 
 import topohub
 
+from ofc.cli.tables import print_table
 from ofc.lab import optimum, scores, theorems
 from ofc.lab.scenario import parse_scenario
 from ofc.lab.simulator import Simulation
-from ofc.tables import print_table
 
 CASES = {"abilene": 40, "geant": 100}
 SEEDS = range(20)

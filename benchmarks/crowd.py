@@ -20,13 +20,13 @@ import trio
 
 from benchmarks.rig import cpu_seconds, megabytes, scratch
 from benchmarks.sites import LOOPBACK, start_daemons
+from ofc.cli.tables import print_table
 from ofc.session import attach
-from ofc.tables import print_table
-from protocol.messages import Message, Topic
-from protocol.packet import SIZE, Kind
-from protocol.preferences import Preferences
-from protocol.probe import Service
-from tests.hosts import wait_for
+from protocol.schemes.preferences import Preferences
+from protocol.wire.messages import Message, Topic
+from protocol.wire.packet import SIZE, Kind
+from protocol.wire.probe import Service
+from tests.rigs.hosts import wait_for
 
 ROUNDS, EACH_PPS, SO_TIMESTAMP = 3, 6, 29
 JOINING, SETTLE, SECONDS = 10, 15, 30

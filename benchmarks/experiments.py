@@ -9,10 +9,10 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from benchmarks.rig import percentile
+from ofc.cli.tables import print_table
 from ofc.lab import optimum, results, runner, scenario, scores
 from ofc.lab.plot import draw
-from ofc.tables import print_table
-from tests.answers import OPTIMUM, RECURSION, price_for
+from tests.rigs.answers import OPTIMUM, RECURSION, price_for
 
 PAPER = re.compile(r"^(law|step|ceiling) = .*", re.MULTILINE)
 LONGER = 6  # times 40 s: a phase in which the paper's step settles

@@ -5,7 +5,7 @@ import time
 
 from benchmarks.rig import cpu_seconds, mean_rate, medians, megabytes, scratch
 from benchmarks.sites import LOOPBACK, start_daemons
-from ofc.tables import print_table
+from ofc.cli.tables import print_table
 
 IDLE_SECONDS, PACED_SECONDS = 10, 20
 

@@ -14,11 +14,11 @@ import atheris
 
 with atheris.instrument_imports(include=["protocol", "ofcd", "ofc"]):
     from ofc.lab import scenario
-    from protocol.document import decode, parse_toml
     from protocol.errors import BadInput
-    from protocol.network import parse_network
-    from protocol.packet import SIZE
-    from protocol.spreadsheet import parse_points
+    from protocol.network.file import parse_network
+    from protocol.parsing.document import decode, parse_toml
+    from protocol.parsing.spreadsheet import parse_points
+    from protocol.wire.packet import SIZE
     from tests.test_hostile_packets import busy_net, samples
 
 

@@ -14,14 +14,14 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.rig import cpu_seconds, medians, scratch, tool
-from ofc.tables import print_table
-from protocol import batch, packet
+from ofc.cli.tables import print_table
 from protocol.io.udp import BatchSocket
-from protocol.messages import Message, Topic
-from protocol.packet import Envelope, Kind
-from protocol.preferences import Buyer, Preferences
-from protocol.probe import Probe
-from tests.hosts import free_port, wait_for
+from protocol.schemes.preferences import Demand, Preferences
+from protocol.wire import batch, packet
+from protocol.wire.messages import Message, Topic
+from protocol.wire.packet import Envelope, Kind
+from protocol.wire.probe import Probe
+from tests.rigs.hosts import free_port, wait_for
 
 ROUNDS, SECONDS = 5, 1.5
 DESTINATIONS = range(10, 26)
@@ -68,7 +68,7 @@ class Load:
         self.entrance, self.relay, self.address = entrance, relay, address
         self.exits = {end.socket: end for end in exits}
         self.window, self.is_ofcd = window, "ofcd" in str(relay.args[0])
-        curve = Buyer(Preferences(), 2.5e7, 2).curve(0)
+        curve = Demand(Preferences(), 2.5e7, 2).curve(0)
         envelopes = [Envelope(node, 1, 1, 1) for node in DESTINATIONS]
         self.data = [packet.build(Kind.DATA, envelope) for envelope in envelopes]
         self.probes = [
@@ -89,7 +89,7 @@ class Load:
         arrived = 0
         for end in map(self.exits.get, select.select(self.exits, [], [], patience)[0]):
             for received, _ in end.receive():
-                data, control, _ = batch.sift(received)
+                data, control, _ = batch.classify(received)
                 probes = [one for one in control if packet.kind_of(one) is Kind.PROBE]
                 arrived += batch.count(data) + len(probes)
                 for probe in probes if self.is_ofcd else ():

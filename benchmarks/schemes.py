@@ -3,9 +3,9 @@
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
+from ofc.cli.tables import print_table
 from ofc.lab import optimum, results, runner, scenario
-from ofc.tables import print_table
-from tests.answers import RECURSION
+from tests.rigs.answers import RECURSION
 
 SHORTEST_INTERVAL = 0.1  # seconds, on the clock
 

@@ -7,10 +7,10 @@ from random import Random
 from statistics import fmean
 
 from benchmarks.rig import medians
+from ofc.cli.tables import print_table
 from ofc.lab.scenario import parse_scenario
 from ofc.lab.simulator import Simulation
-from ofc.tables import print_table
-from protocol.routes import Routes
+from protocol.network.routes import Routes
 
 SECONDS = 60
 

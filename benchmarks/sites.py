@@ -13,7 +13,7 @@ from select import select
 from typing import NamedTuple
 
 from tests.deploy.stack import base_images, inspect, run
-from tests.hosts import free_port
+from tests.rigs.hosts import free_port
 
 TUNSETIFF, TUN_WITHOUT_HEADER = 0x400454CA, 0x1001
 

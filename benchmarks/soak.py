@@ -14,8 +14,8 @@ from collections import Counter
 from random import Random
 
 from benchmarks.rig import megabytes, scratch
-from ofc.tables import print_table
-from tests.hosts import free_port, scrape, wait_for
+from ofc.cli.tables import print_table
+from tests.rigs.hosts import free_port, scrape, wait_for
 from tests.test_hostile_packets import samples
 
 NODES, RING, KEYED = "abcde", "ab bc cd de ea", 'key_file = "key"'

@@ -10,8 +10,8 @@ from socketserver import ThreadingTCPServer
 
 from benchmarks.rig import megabytes, percentile, scratch, send_file
 from benchmarks.sites import LOOPBACK, start_daemons
-from ofc.tables import print_table
-from tests.hosts import free_port, server
+from ofc.cli.tables import print_table
+from tests.rigs.hosts import free_port, server
 
 SECONDS = 10
 

@@ -7,7 +7,7 @@ import time
 
 from benchmarks.rig import iperf3, percentile, scratch, send_file
 from benchmarks.sites import bottleneck, long_line, start_daemons
-from ofc.tables import print_table
+from ofc.cli.tables import print_table
 
 SECONDS, SKIPPED = 30, 4  # intervals at the start
 WIRE_BYTES = 542  # of a packet, with its UDP, IP and Ethernet headers

@@ -6,8 +6,8 @@ from contextlib import nullcontext
 
 from benchmarks.rig import iperf3, mean_rate, scratch, send_file, tool
 from benchmarks.sites import LOOPBACK, docker_bridge, start_daemons
-from ofc.tables import print_table
-from protocol.packet import SIZE
+from ofc.cli.tables import print_table
+from protocol.wire.packet import SIZE
 
 ROUNDS, SECONDS, MAX_LOSS = 3, 3, 0.001
 FIRST_PPS, STEP = 25_000, 2**0.5

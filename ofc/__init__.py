@@ -1,6 +1,8 @@
 """Streams that take a weighted share of a network. docs/library.md is the manual.
 
-The names in `__all__` are the whole public interface of the distribution.
+The names in `__all__` are the whole public interface of the distribution. Inside, each of these
+imports only `protocol` and those before it: `transport`, `session`, `stream`, `services`, `lab`
+and `cli`.
 """
 
 from typing import TYPE_CHECKING

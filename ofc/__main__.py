@@ -1,3 +1,3 @@
-from ofc.cli import main
+from ofc.cli.main import main
 
 main()

@@ -9,17 +9,17 @@ from typing import NoReturn
 
 import trio
 
-from ofc.attachment import no_daemon
-from ofc.endpoint import Endpoint
-from ofc.flow import GOODBYE_TIME, TIMEOUT, Flow
+from ofc.transport.attachment import no_daemon
+from ofc.transport.endpoint import Endpoint
+from ofc.transport.flow import CLOSING_TIME, TIMEOUT, Flow
 from protocol.errors import OfcError
-from protocol.io import names
-from protocol.io.command import daemon_address
-from protocol.io.pump import Pump
+from protocol.io import resolver
+from protocol.io.driver import Driver
+from protocol.io.environment import daemon_address
 from protocol.io.udp import BatchSocket
-from protocol.preferences import Preferences
-from protocol.probe import Service
+from protocol.schemes.preferences import Preferences
 from protocol.units import Address
+from protocol.wire.probe import Service
 
 log = logging.getLogger("ofc")
 
@@ -48,7 +48,7 @@ class Watch:
             del self._waiting[event]
 
 
-class _TaskPump(Pump):
+class _TaskDriver(Driver):
     """Runs among the client's other tasks, which call `step` after changing the endpoint."""
 
     def __init__(self, endpoint: Endpoint, sock: BatchSocket) -> None:
@@ -57,7 +57,7 @@ class _TaskPump(Pump):
 
     async def run(self) -> NoReturn:
         while True:
-            # Read first: after a pause, what has waited belongs to the time that has passed.
+            # Read before polling, or a flow would time out with its answer waiting in the socket.
             self._drain(self._socket)
             self.step()
             self._alarm = self._machine.deadline
@@ -74,18 +74,18 @@ class Session:
     def __init__(self, endpoint: Endpoint, sock: BatchSocket) -> None:
         self.endpoint = endpoint
         self.on_flow: Callable[[Flow], object] = lambda flow: None
-        self._pump = _TaskPump(endpoint, sock)
+        self._driver = _TaskDriver(endpoint, sock)
         self._watch = endpoint.on_change = Watch()
 
     def wake(self, flow: Flow) -> None:
         """Call after changing a flow."""
         self.endpoint.wake(flow)
-        self._pump.step()
+        self._driver.step()
 
     async def until(self, flow: Flow, condition: Callable[[], object] = bool) -> None:
         """Wait for a condition on a flow, or for the flow to close."""
         assert isinstance(flow.on_change, Watch)
-        await flow.on_change.until(lambda: flow.closed is not None or condition())
+        await flow.on_change.until(lambda: not flow.is_open or condition())
 
     async def guard(self, flow: Flow) -> None:
         """Wait for a flow to close, and raise its error if it has one."""
@@ -142,31 +142,31 @@ class Session:
             reason = self.endpoint.waiting_for(now := trio.current_time())
             if reason and (reason != said or now >= remind_at):
                 log.info("waiting for %s", reason)
-                remind_at = now + names.REMINDER
+                remind_at = now + resolver.REMINDER
             said = reason
 
     async def _run(self, daemon: Address, life: trio.CancelScope) -> None:
         endpoint = self.endpoint
         with life:
             async with trio.open_nursery() as nursery:
-                nursery.start_soon(self._pump.run)
+                nursery.start_soon(self._driver.run)
                 nursery.start_soon(self._explain_waits)
                 nursery.start_soon(
-                    names.follow, daemon, endpoint.attachment.answers, endpoint.locate
+                    resolver.follow, daemon, endpoint.attachment.answers, endpoint.locate
                 )
                 await self._watch.until(lambda: endpoint.attachment.error)
                 assert endpoint.attachment.error
                 raise endpoint.attachment.error
 
-    async def _leave(self) -> None:
+    async def _detach(self) -> None:
         endpoint = self.endpoint
         endpoint.stop_listening()
         for flow in list(endpoint.flows.values()):
             self.close(flow, f"the program on {flow.node} was stopped")
-        with trio.move_on_after(GOODBYE_TIME + 0.2, shield=True):
+        with trio.move_on_after(CLOSING_TIME + 0.2, shield=True):
             await self._watch.until(lambda: not endpoint.flows)
         endpoint.detach()
-        self._pump.step()
+        self._driver.step()
 
 
 @asynccontextmanager
@@ -175,11 +175,11 @@ async def attach(
 ) -> AsyncIterator[Session]:
     """Take a port on a daemon, waiting up to `timeout` for the daemon to appear."""
     address = daemon_address(daemon)
-    found = await names.wait_for_name(address, timeout)
+    found = await resolver.wait_for_name(address, timeout)
     endpoint = Endpoint(found[0], port, Random(), timeout)
     endpoint.locate(found)
     host = address[0] if address[0] in ("127.0.0.1", "::1") else "::"
-    life = trio.CancelScope(shield=True)  # so that goodbyes go out after a cancellation
+    life = trio.CancelScope(shield=True)  # so that closing probes go out after a cancellation
     with closing(BatchSocket((host, 0), endpoint.drops)) as sock:
         session = Session(endpoint, sock)
         try:
@@ -189,7 +189,7 @@ async def attach(
                     await session._wait_for_daemon(address)
                     yield session
                 finally:
-                    await session._leave()
+                    await session._detach()
                     life.cancel()
         except BaseExceptionGroup as group:  # callers should not have to know of the nursery
             if len(group.exceptions) > 1:

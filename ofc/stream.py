@@ -7,14 +7,14 @@ from typing import NoReturn, TypedDict, Unpack
 
 import trio
 
-from ofc.flow import TIMEOUT, Flow
-from ofc.reliable import PAYLOAD, Bytes
 from ofc.session import Session, attach
-from protocol.errors import OfcError, place, unknown
+from ofc.transport.flow import TIMEOUT, Flow
+from ofc.transport.reliable import PAYLOAD, ByteStream
+from protocol.errors import OfcError, error_context, unknown
 from protocol.io.files import read_table
-from protocol.preferences import KEYS, Preferences
-from protocol.probe import Service
+from protocol.schemes.preferences import KEYS, Preferences
 from protocol.units import parse_port, parse_target, parse_timeout
+from protocol.wire.probe import Service
 
 log = logging.getLogger("ofc")
 
@@ -38,7 +38,7 @@ def _changed(preferences: Preferences, utility: str | None, choices: Choices) ->
 
 
 def _seconds(timeout: float | str | None) -> float:
-    with place("timeout"):
+    with error_context("timeout"):
         return parse_timeout(timeout)
 
 
@@ -46,10 +46,15 @@ class Stream(trio.abc.HalfCloseableStream):
     """Get one from `connect` or `serve`. A failure is a `trio.BrokenResourceError`."""
 
     def __init__(self, session: Session, flow: Flow) -> None:
-        assert isinstance(flow.cargo, Bytes) and flow.source
+        assert isinstance(flow.payload, ByteStream) and flow.source
         self._session, self._flow, self._controller = session, flow, flow.source.controller
-        self._outbox, self._inbox = flow.cargo.outbox, flow.cargo.inbox
-        self._closed = self._told = False  # the caller, that the stream has failed
+        self._send_buffer, self._receive_buffer = (
+            flow.payload.send_buffer,
+            flow.payload.receive_buffer,
+        )
+        self._closed = self._failure_raised = (
+            False  # the caller has closed it; has been told that it failed
+        )
         self._busy: set[str] = set()
 
     @property
@@ -94,25 +99,25 @@ class Stream(trio.abc.HalfCloseableStream):
             raise trio.ClosedResourceError
 
     def _broken(self) -> NoReturn:
-        self._told = True
+        self._failure_raised = True
         error = self._flow.error or OfcError(f"{self.peer} has closed the stream")
         raise trio.BrokenResourceError(str(error)) from error
 
     def _has_room(self) -> bool:
         backlog = max(BACKLOG_SECONDS * self.rate_bytes_per_second, BACKLOG_BYTES)
-        return len(self._outbox.pending) <= backlog
+        return len(self._send_buffer.pending) <= backlog
 
     def _cannot_send(self) -> bool:
-        return self._flow.closed is not None or self._outbox.refused
+        return not self._flow.is_open or self._send_buffer.refused
 
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
         with self._alone("sending"):
             await trio.lowlevel.checkpoint_if_cancelled()
-            if self._closed or self._outbox.finishing:
+            if self._closed or self._send_buffer.finishing:
                 raise trio.ClosedResourceError
             if self._cannot_send():
                 self._broken()
-            self._outbox.pending += data
+            self._send_buffer.pending += data
             self._session.wake(self._flow)
             await self._until(lambda: self._has_room() or self._cannot_send())
             if not self._has_room() and self._cannot_send():
@@ -125,38 +130,44 @@ class Stream(trio.abc.HalfCloseableStream):
     async def send_eof(self) -> None:
         with self._alone("sending"):
             await self._until(lambda: True)
-            self._outbox.finishing = True
+            self._send_buffer.finishing = True
             self._session.wake(self._flow)
 
     async def receive_some(self, max_bytes: int | None = None) -> bytes:
         max_bytes = 1 << 16 if max_bytes is None else range(max_bytes).stop
         if max_bytes < 1:
             raise ValueError("max_bytes must be at least 1")
-        inbox = self._inbox
+        receive_buffer = self._receive_buffer
         with self._alone("receiving"):
-            await self._until(lambda: len(inbox) or inbox.finished)
-            if not (len(inbox) or inbox.finished):
+            await self._until(lambda: len(receive_buffer) or receive_buffer.finished)
+            if not (len(receive_buffer) or receive_buffer.finished):
                 self._broken()
-            data = inbox.read(max_bytes, trio.current_time())
+            data = receive_buffer.read(max_bytes, trio.current_time())
             self._session.wake(self._flow)
             return data
 
     async def aclose(self) -> None:
         """Wait until the peer has everything, then close. If cancelled, abort."""
-        outbox, was_closed, was_broken = self._outbox, self._closed, self._flow.closed is not None
-        self._closed = self._inbox.closed = outbox.finishing = True
+        send_buffer, was_closed, was_broken = (
+            self._send_buffer,
+            self._closed,
+            not self._flow.is_open,
+        )
+        self._closed = self._receive_buffer.closed = send_buffer.finishing = True
         self._session.wake(self._flow)
         try:
             await self._session.until(
-                self._flow, lambda: was_closed or outbox.delivered or outbox.refused
+                self._flow, lambda: was_closed or send_buffer.delivered or send_buffer.refused
             )
         except BaseException:
             self._session.close(self._flow, "the stream was cut off")
             raise
         if not was_closed:
             self._session.close(self._flow)
-            end_unheard = not outbox.delivered and (outbox.sent_bytes or not was_broken)
-            if (outbox.unconfirmed or (self._flow.error and end_unheard)) and not self._told:
+            end_unheard = not send_buffer.delivered and (send_buffer.sent_bytes or not was_broken)
+            if (
+                send_buffer.unconfirmed or (self._flow.error and end_unheard)
+            ) and not self._failure_raised:
                 self._broken()
 
     async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
@@ -164,7 +175,7 @@ class Stream(trio.abc.HalfCloseableStream):
         if error is not None:
             reason = str(error) if isinstance(error, OfcError) else "the stream was cut off"
             self._session.close(self._flow, reason)
-            self._told = True
+            self._failure_raised = True
         await self.aclose()
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from protocol.errors import place
+from protocol.errors import error_context
 from protocol.io.command import DISTRIBUTION, SETTINGS, Parsed, run_command, run_until_signal
 from protocol.units import Address, parse_address
 
@@ -40,12 +40,12 @@ def ofcd(
     # One that comes while the daemon starts would kill it. Now it waits for its handler.
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
     from ofcd.settings import load
-    from protocol.network import parse_node
-    from protocol.routes import Routes
+    from protocol.network.file import parse_node
+    from protocol.network.routes import Routes
 
     settings = load(config)
     nodes, links = settings.network.nodes, settings.network.links
-    with place("--node"):
+    with error_context("--node"):
         name = None if node is None else parse_node(node, nodes)
     if check:
         click.echo(f"{config} is valid: nodes {len(nodes)}, links {len(links) // 2}")

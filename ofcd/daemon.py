@@ -17,17 +17,17 @@ import trio
 from prometheus_client import Metric
 
 from ofcd import metrics
-from ofcd.emulation import Emulation
 from ofcd.forwarder import Forwarder
-from ofcd.router import Router
+from ofcd.routing.emulation import Emulation
+from ofcd.routing.router import Router
 from ofcd.settings import Settings, load
 from protocol.errors import BadInput, OfcError
-from protocol.io import names
+from protocol.io import resolver
 from protocol.io.files import StatsFile, cause
 from protocol.io.metrics import serve_metrics
 from protocol.io.udp import BatchSocket
-from protocol.messages import LinkStatus, Status
 from protocol.units import Address, format_address, ip_version
+from protocol.wire.messages import LinkStatus, Status
 
 log = logging.getLogger("ofc")
 
@@ -45,11 +45,12 @@ class Daemon:
             network, self._name, now, random, self._settings.key, time.time_ns() // 1000
         )
         router.on_interval = self._report
-        assert router.node.address
+        node = network.nodes[self._name]
+        assert node.address
         with ExitStack() as stack:
             hangups = stack.enter_context(trio.open_signal_receiver(signal.SIGHUP))
             signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
-            self._sockets = _listen(router.node.address, router.drops, stack)
+            self._sockets = _listen(node.address, router.drops, stack)
             if stats:
                 self._stats = StatsFile(stats, LinkStatus.__struct_fields__)
                 stack.enter_context(closing(self._stats))
@@ -60,14 +61,14 @@ class Daemon:
                     peer, reason, self._clock()
                 )
             async with (
-                serve_metrics(metrics_at or router.node.metrics, self._collect),
+                serve_metrics(metrics_at or node.metrics, self._collect),
                 trio.open_nursery() as nursery,
             ):
                 gc.freeze()  # so that no collection, which pauses forwarding, walks the imports
                 log.info(
                     "node %s is listening on %s, with a receive buffer of %d KiB",
                     self._name,
-                    format_address(router.node.address),
+                    format_address(node.address),
                     self._sockets[0].buffer_bytes // 1024,
                 )
                 nursery.start_soon(self._forwarder.run)
@@ -82,10 +83,10 @@ class Daemon:
         network = self._settings.network
         for sender, name in network.links:
             if sender == self._name and (address := network.nodes[name].address):
-                answers, moved = partial(self._router.hears, name), partial(self._locate, name)
-                nursery.start_soon(names.follow, address, answers, moved)
+                answers, moved = partial(self._router.is_up, name), partial(self._locate, name)
+                nursery.start_soon(resolver.follow, address, answers, moved)
         if own := network.nodes[self._name].address:
-            nursery.start_soon(names.follow, own, self._router.hears_all, self._sockets[0].known_as)
+            nursery.start_soon(resolver.follow, own, self._router.all_up, self._sockets[0].known_as)
 
     def _locate(self, name: str, addresses: list[Address]) -> None:
         self._forwarder.call(partial(self._router.locate, name, addresses))

@@ -1,7 +1,7 @@
-"""The daemon's pump. It has a thread to itself, in which only the router runs.
+"""The daemon's driver. It has a thread to itself, in which only the router runs.
 
 A bare `select` wakes some 70 us sooner than a turn of trio's loop does. Trio keeps the slow work,
-and hands each result over as an errand.
+and hands each result over as a callback.
 """
 
 import socket
@@ -14,19 +14,19 @@ from typing import TypeVar
 
 import trio
 
-from protocol.io.pump import Pump
+from protocol.io.driver import Driver
 from protocol.io.udp import BatchSocket
 from protocol.machine import Machine
-from protocol.packet import SIZE
 from protocol.units import Address
+from protocol.wire.packet import SIZE
 
 T = TypeVar("T")
 SHORTEST_WAIT = 0.001  # so that a queue leaves in batches
-# When packets come fast but a few at a time, a nap lets them gather, as a network card does.
-NAP, NAP_AFTER = 0.0003, range(4 * SIZE, 96 * SIZE)
+# When packets come fast but a few at a time, a short sleep makes larger batches of them.
+COALESCE_DELAY, COALESCE_SIZES = 0.0003, range(4 * SIZE, 96 * SIZE)
 
 
-class Forwarder(Pump):
+class Forwarder(Driver):
     def __init__(self, machine: Machine, sockets: Sequence[BatchSocket]) -> None:
         """The last socket is the one on loopback, if the first cannot serve there."""
         first, last = sockets[0], sockets[-1]
@@ -36,15 +36,15 @@ class Forwarder(Pump):
 
         super().__init__(machine, socket_for)
         self._sockets = {sock.socket.fileno(): sock for sock in sockets}
-        self._errands = deque[Callable[[], object] | None]()
-        self._bell, self._ear = socket.socketpair()
-        self._bell.setblocking(False)
+        self._callbacks = deque[Callable[[], object] | None]()
+        self._wakeup_send, self._wakeup_receive = socket.socketpair()
+        self._wakeup_send.setblocking(False)
 
-    def call(self, errand: Callable[[], object] | None) -> None:
+    def call(self, callback: Callable[[], object] | None) -> None:
         """Have the thread do something between batches, or with None end."""
-        self._errands.append(errand)
+        self._callbacks.append(callback)
         with suppress(OSError):  # it has been woken enough, or has ended
-            self._bell.send(b"!")
+            self._wakeup_send.send(b"!")
 
     async def ask(self, question: Callable[[], T]) -> T:
         """Have the thread work something out between batches."""
@@ -54,7 +54,7 @@ class Forwarder(Pump):
         return await answer.receive()
 
     async def run(self) -> None:
-        with self._bell, self._ear:
+        with self._wakeup_send, self._wakeup_receive:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(trio.to_thread.run_sync, self._loop)
                 try:
@@ -63,19 +63,19 @@ class Forwarder(Pump):
                     self.call(None)
 
     def _loop(self) -> None:
-        sockets, ear = self._sockets, self._ear.fileno()
-        watched = [*sockets, ear]
+        sockets, wakeup = self._sockets, self._wakeup_receive.fileno()
+        watched = [*sockets, wakeup]
         while True:
             wait, size = max(self._machine.deadline - self._clock(), SHORTEST_WAIT), 0
             for ready in select(watched, (), (), wait)[0]:
-                if ready != ear:
+                if ready != wakeup:
                     size += self._drain(sockets[ready])
                     continue
-                self._ear.recv(4096)
-                while self._errands:
-                    if (errand := self._errands.popleft()) is None:
+                self._wakeup_receive.recv(4096)
+                while self._callbacks:
+                    if (callback := self._callbacks.popleft()) is None:
                         return
-                    errand()
+                    callback()
             self.step()
-            if size in NAP_AFTER:
-                time.sleep(NAP)
+            if size in COALESCE_SIZES:
+                time.sleep(COALESCE_DELAY)

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from prometheus_client import Metric
 
 from protocol.io.metrics import family
-from protocol.messages import LinkStatus, Status
-from protocol.packet import SIZE
+from protocol.wire.messages import LinkStatus, Status
+from protocol.wire.packet import SIZE
 
 _PER_LINK: dict[str, tuple[str, Callable[[LinkStatus], float]]] = {
     "price": ("The link's price.", lambda link: link.price),

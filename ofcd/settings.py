@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from protocol.document import parse_toml
-from protocol.errors import BadInput, place
+from protocol.errors import BadInput, error_context
 from protocol.io.files import read_bytes, read_text
-from protocol.network import Network, parse_network
+from protocol.network.file import Network, parse_network
+from protocol.parsing.document import parse_toml
 
 MIN_KEY_BYTES = 16
 
@@ -19,14 +19,12 @@ class Settings:
 
 def load(path: Path) -> Settings:
     text = read_text(path)
-    with place(path):
+    with error_context(path):
         network = parse_network(parse_toml(text))
         if network.key_file is None:
             return Settings(network, None)
-        with place("key_file"):
+        with error_context("key_file"):
             key = read_bytes(path.parent / network.key_file).strip()
             if not MIN_KEY_BYTES <= len(key) <= 4096:
-                raise BadInput(
-                    f"a key has {MIN_KEY_BYTES} to 4096 bytes; docs/security.md says how to make one"
-                )
+                raise BadInput(f"a key has {MIN_KEY_BYTES} to 4096 bytes; see docs/security.md")
         return Settings(network, key)

@@ -14,7 +14,7 @@ class BadInput(OfcError, ValueError):
 
 
 @contextmanager
-def place(where: object) -> Iterator[None]:
+def error_context(where: object) -> Iterator[None]:
     """Say where the input was, if it turns out to be bad."""
     try:
         yield
@@ -40,6 +40,13 @@ def quote(value: object) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def plain(text: str) -> str:
+def sanitize(text: str) -> str:
     """Foreign text as one line that cannot steer a terminal."""
     return "".join(c if c.isprintable() else " " for c in text)
+
+
+def first_leaf(error: BaseException) -> BaseException:
+    """The error inside trio's exception groups, which is the one that callers expect."""
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    return error

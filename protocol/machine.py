@@ -1,11 +1,11 @@
 """The shape of the two pure cores, the daemon's router and the client's endpoint."""
 
+from collections.abc import Callable
 from typing import Protocol
 
-from protocol.batch import Batch
 from protocol.units import Address
 
-Outgoing = list[tuple[Address, Batch]]
+Outgoing = list[tuple[Address, bytearray]]
 
 
 class Machine(Protocol):
@@ -13,8 +13,9 @@ class Machine(Protocol):
 
     deadline: float
 
-    def receive(self, batch: Batch, sender: Address, now: float) -> None:
-        """Take a batch, which the machine may keep and change. A poll must follow."""
+    @property
+    def receive(self) -> Callable[[bytearray, Address, float], None]:
+        """Takes a batch, which it may keep and change, its sender and the time. Then poll."""
 
     def poll(self, now: float) -> Outgoing:
         """Do what is due, set `deadline`, and return what to send."""

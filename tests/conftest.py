@@ -3,7 +3,7 @@ import signal
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.hosts import Hosts
+from tests.rigs.hosts import Hosts
 
 settings.register_profile(
     "seeded",

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from ofc.lab.scenario import parse_scenario
-from tests.fakenet import parse
+from tests.rigs.fakenet import parse
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

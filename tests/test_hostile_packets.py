@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
-from protocol import batch, packet
-from protocol.probe import Service
-from tests.fakenet import Net
+from protocol.wire import batch, packet
+from protocol.wire.probe import Service
+from tests.rigs.fakenet import Net
 
 NUMBERS = [0, 1e-45, 1e-30, 0.5, 1e12, 1e30, 3e38, float("inf"), float("nan"), -1]
 WORDS = [struct.pack(">f", number) for number in NUMBERS] + [b"\xff" * 4, b"\0\0\0\1"]
@@ -40,8 +40,8 @@ def busy_net():
         net.source("ac", port, Service(service))
         for port, service in [(1, 0), (2, 1), (3, 4), (4, 0)]
     ]
-    net.flows[1].cargo.outbox.pending += bytes(20_000)
-    net.flows[2].cargo.send(1, bytes(2000), 100, 0)
+    net.flows[1].payload.send_buffer.pending += bytes(20_000)
+    net.flows[2].payload.send(1, bytes(2000), 100, 0)
     net.run(1.6)
     net.tap = lambda *_: None
     return net, carried

@@ -1,1 +1,4 @@
-"""The lab: scenarios, their optimum, and runs of them on a virtual clock or on real sockets."""
+"""Scenarios, and the solver, simulator, runner and plots that work on them.
+
+It may import anything in `ofc` but `cli`. The solver imports nothing of the project's.
+"""

@@ -10,8 +10,8 @@ from ofc.lab import solver
 from ofc.lab.scenario import Phase, Scenario
 from ofc.lab.solver import Supply
 from protocol.errors import OfcError
-from protocol.laws.published import Backlog, Load, Penalty, Rem
-from protocol.network import Link
+from protocol.network.file import Link
+from protocol.schemes.laws.published import Backlog, Load, Penalty, Rem
 
 
 class Optimum(msgspec.Struct):
@@ -53,7 +53,7 @@ def solve(scenario: Scenario) -> list[Optimum]:
         links = phase.network.links
         demands = {
             flow.name: solver.Demand(
-                phase.buyer(flow).rate_at,
+                phase.demand(flow).rate_at,
                 [index[ends] for ends in flow.path],
                 flow.preferences.feedback.maximum,
             )

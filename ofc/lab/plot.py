@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ofc.lab.results import PhaseResult, Summary, Trace
-from protocol.errors import OfcError, plain
+from protocol.errors import OfcError, sanitize
 from protocol.io.files import cause
 
 MAX_NAMED, MAX_DRAWN = 10, 200
@@ -25,7 +25,7 @@ def draw(runs: Sequence[tuple[Summary, Trace]], path: Path) -> None:
     for column, (summary, trace) in zip(grid.T, runs, strict=True):
         rates, paths, prices, delays = column
         title = f"{summary.scenario}: {', '.join(summary.laws[:3])}, {summary.mode}"
-        rates.set_title(plain(title), parse_math=False)
+        rates.set_title(sanitize(title), parse_math=False)
         phases = summary.phases
         busy = {row.link for row in trace.links if row.price or row.queue_delay_seconds}
         links = [row for row in trace.links if row.link in busy]
@@ -67,7 +67,7 @@ def _lines(
     for name, time, value in points:
         series[name].append((time, value))
     for name, values in list(series.items())[:MAX_DRAWN]:
-        axes.plot(*zip(*values, strict=True), linewidth=1.3, label=plain(name).replace("$", " "))
+        axes.plot(*zip(*values, strict=True), linewidth=1.3, label=sanitize(name).replace("$", " "))
     if optimum:
         drawn = set(list(series)[:MAX_DRAWN])
         levels = {

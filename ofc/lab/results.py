@@ -13,9 +13,9 @@ import msgspec
 
 from ofc.lab.optimum import Optimum
 from ofc.lab.scenario import Scenario
-from protocol.document import decode
-from protocol.errors import BadInput, OfcError, place
+from protocol.errors import BadInput, OfcError, error_context
 from protocol.io.files import cause
+from protocol.parsing.document import decode
 
 FORMAT = 1
 
@@ -122,7 +122,7 @@ def write(folder: Path, summary: Summary, trace: Trace) -> None:
 
 def read(folder: Path) -> tuple[Summary, Trace]:
     path = folder / "summary.json"
-    with place(path):
+    with error_context(path):
         try:
             found = msgspec.json.decode(_text(path), type=dict)
             if found.get("format") != FORMAT:
@@ -143,7 +143,7 @@ def _text(path: Path) -> str:
 
 
 def _rows(path: Path, kind: type[Row]) -> list[Row]:
-    with place(path):
+    with error_context(path):
         reader, types = csv.DictReader(io.StringIO(_text(path))), get_type_hints(kind)
         try:
             return [kind(*(parse(row[key]) for key, parse in types.items())) for row in reader]

@@ -20,13 +20,13 @@ import numpy as np
 from ofc.lab.processes import Processes, free_ports
 from ofc.lab.results import FlowRow, LinkRow, Trace
 from ofc.lab.scenario import Flow, Phase, Scenario
-from protocol import choices
 from protocol.errors import BadInput, OfcError
-from protocol.feedback import FEEDBACKS
-from protocol.laws import LAWS
-from protocol.network import MIN_INTERVAL, Network
-from protocol.rules import RULES
-from protocol.utilities import UTILITIES, Table
+from protocol.network.file import MIN_INTERVAL, Network
+from protocol.parsing import choices
+from protocol.schemes.feedback import FEEDBACKS
+from protocol.schemes.laws import LAWS
+from protocol.schemes.rules import RULES
+from protocol.schemes.utilities import UTILITIES, Table
 
 MAX_PROCESSES = 300
 SINK_PORT = 5001
@@ -46,13 +46,13 @@ def run(scenario: Scenario, speed: float, progress: Callable[[float], object]) -
     if len(network.nodes) + len(sinks) + len(scenario.flows) > MAX_PROCESSES:
         raise BadInput(f"it needs over {MAX_PROCESSES} processes; use `ofc lab simulate`")
     with tempfile.TemporaryDirectory(prefix="ofc-") as name, Processes(Path(name)) as processes:
-        stage = _Stage(scenario, speed, Path(name), processes)
+        stage = _Run(scenario, speed, Path(name), processes)
         stage.set_up(sinks)
         stage.play(progress)
         return Trace(sorted(stage.flow_rows(), key=lambda row: row.time), stage.link_rows())
 
 
-class _Stage:
+class _Run:
     def __init__(
         self, scenario: Scenario, speed: float, folder: Path, processes: Processes
     ) -> None:
@@ -97,20 +97,24 @@ class _Stage:
         draft.replace(self._file)
 
     def _words(self, flow: Flow) -> dict[str, str]:
-        wishes, speed = flow.preferences, self._speed
-        utility = choices.spell(UTILITIES, wishes.utility)
-        if isinstance(table := wishes.utility, Table):
+        preferences, speed = flow.preferences, self._speed
+        utility = choices.spell(UTILITIES, preferences.utility)
+        if isinstance(table := preferences.utility, Table):
             points = zip(table.rates_pps, table.values, strict=True)
             path = self._folder / f"{id(table)}.csv"
             path.write_text("".join(f"{rate * speed}pps,{value}\n" for rate, value in points))
             utility = f"table:{path}"
         return {
             "utility": utility,
-            "weight": repr(wishes.weight),
-            "rule": choices.spell(RULES, wishes.rule),
-            "feedback": choices.spell(FEEDBACKS, wishes.feedback),
-            "min_rate": f"{wishes.min_rate_pps * speed}pps",
-        } | ({"max_rate": f"{wishes.max_rate_pps * speed}pps"} if wishes.max_rate_pps else {})
+            "weight": repr(preferences.weight),
+            "rule": choices.spell(RULES, preferences.rule),
+            "feedback": choices.spell(FEEDBACKS, preferences.feedback),
+            "min_rate": f"{preferences.min_rate_pps * speed}pps",
+        } | (
+            {"max_rate": f"{preferences.max_rate_pps * speed}pps"}
+            if preferences.max_rate_pps
+            else {}
+        )
 
     def _start(self, name: str, module: str, *arguments: object) -> None:
         self._processes.start(name, module, *arguments, "--stats", self._folder / f"{name}.csv")

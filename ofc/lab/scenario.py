@@ -7,20 +7,20 @@ from functools import cached_property, partial
 from itertools import pairwise
 from pathlib import Path
 
-from ofc.flow import TIMEOUT
 from ofc.lab.topology import add_topology
-from protocol import choices
-from protocol.document import Section, parse_toml
-from protocol.errors import BadInput, place, unknown
-from protocol.feedback import feedback_of
+from ofc.transport.flow import TIMEOUT
+from protocol.errors import BadInput, error_context, unknown
 from protocol.io.files import read_table, read_text
-from protocol.laws import LAWS, Law
-from protocol.network import Link, Network, check_link, parse_ends, parse_network, parse_node
-from protocol.packet import MAX_HOPS, Envelope
-from protocol.preferences import KEYS, LOCAL_RATE_PPS, Buyer, Preferences
-from protocol.probe import Probe, Refused
-from protocol.routes import Routes
+from protocol.network.file import Link, Network, check_link, parse_ends, parse_network, parse_node
+from protocol.network.routes import Routes
+from protocol.parsing import choices
+from protocol.parsing.document import Section, parse_toml
+from protocol.schemes.feedback import feedback_of
+from protocol.schemes.laws import LAWS, Law
+from protocol.schemes.preferences import KEYS, LOCAL_RATE_PPS, Demand, Preferences
 from protocol.units import format_rate, parse_name, parse_rate, parse_text, parse_time
+from protocol.wire.packet import MAX_HOPS, Envelope
+from protocol.wire.probe import Probe, Refused
 
 BUILT_IN = Path(__file__).parent / "scenarios"
 MAX_FLOWS, MAX_CHANGES, MAX_ROWS = 100_000, 10_000, 20_000_000
@@ -49,10 +49,10 @@ class Phase:
     network: Network
     flows: tuple[Flow, ...]
 
-    def buyer(self, flow: Flow) -> Buyer:
+    def demand(self, flow: Flow) -> Demand:
         capacities = (self.network.links[ends].capacity_pps for ends in flow.path)
         capacity = min(capacities, default=LOCAL_RATE_PPS)
-        return Buyer(flow.preferences, capacity, self.network.rate_unit_pps)
+        return Demand(flow.preferences, capacity, self.network.rate_unit_pps)
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ class Scenario:
 
     def with_law(self, spec: str) -> "Scenario":
         """Every link under one law. Named alone, it keeps the parameters a link has for it."""
-        with place("--law"):
+        with error_context("--law"):
             law = choices.choose("law", LAWS, spec)
 
             def choose(own: Law) -> Law:
@@ -133,7 +133,7 @@ def load(name: str) -> Scenario:
     if not path.exists() and not path.suffix and len(path.parts) == 1:
         raise unknown("scenario", name, built_in())
     text = read_text(path)
-    with place(name):
+    with error_context(name):
         return parse_scenario(text, path.stem, path.parent)
 
 
@@ -169,7 +169,7 @@ def _parse_flows(top: Section, network: Network, folder: Path) -> dict[str, Flow
     trees: dict[str, dict[str, tuple[str, ...]]] = {}
     flows: dict[str, Flow] = {}
     for where, section in top.entries("flows", MAX_FLOWS):
-        with place(where):
+        with error_context(where):
             section.allow({"name", "from", "to", "start", "stop", *KEYS})
             name = section.get("name", parse_name, f"s{len(flows) + 1}")
             if name in flows:
@@ -198,11 +198,11 @@ def _parse_changes(
 ) -> tuple[Change, ...]:
     timed, changes = [], []
     for where, section in top.entries("changes", MAX_CHANGES):
-        with place(where):
+        with error_context(where):
             section.allow({"at", "between", "capacity", "flow", *KEYS})
             timed.append((section.require("at", parse_time), where, section))
     for at, where, section in sorted(timed, key=lambda entry: entry[0]):
-        with place(where):
+        with error_context(where):
             if ("flow" in section.values) == ("between" in section.values):
                 raise BadInput("say what changes: either a `flow`, or the link `between` two nodes")
             if "flow" in section.values:
@@ -225,7 +225,7 @@ def _parse_changes(
 def _checked(scenario: Scenario) -> Scenario:
     """Refuse what the daemons would refuse, before anything runs."""
     for link in scenario.network.links.values():
-        with place(f"link {link.name}"):
+        with error_context(f"link {link.name}"):
             check_link(link)
     seen: set[int] = set()
     for phase in scenario.phases:
@@ -235,8 +235,8 @@ def _checked(scenario: Scenario) -> Scenario:
                 reserved.update(dict.fromkeys(flow.path, minimum))
             if id(flow) not in seen:
                 seen.add(id(flow))
-                with place(f"flow {flow.name}"):
-                    phase.buyer(flow)
+                with error_context(f"flow {flow.name}"):
+                    phase.demand(flow)
                     _check_feedback(flow, phase.network)
                     _check_round_trip(flow, phase.network)
         for ends, total in reserved.items():

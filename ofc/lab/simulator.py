@@ -19,13 +19,13 @@ import numpy as np
 
 from ofc.lab.results import FlowRow, LinkRow, Trace
 from ofc.lab.scenario import Flow, Phase, Scenario
-from protocol.controller import Controller
 from protocol.errors import OfcError
-from protocol.feedback import STAMPED_ECHOES
-from protocol.network import Link, Network
-from protocol.packet import Envelope
-from protocol.pricing import PricedLink
-from protocol.probe import Probe, Refused
+from protocol.network.file import Link, Network
+from protocol.network.priced_link import PricedLink
+from protocol.schemes.controller import Controller
+from protocol.schemes.feedback import STAMPED_ECHOES
+from protocol.wire.packet import Envelope
+from protocol.wire.probe import Probe, Refused
 
 
 class _Link:
@@ -241,13 +241,13 @@ class Simulation:
             if echo.feedback in STAMPED_ECHOES:
                 priced.stamp_echo(echo)
         if delay:
-            self._at(self._now + delay, self._hear, source, echo)
+            self._at(self._now + delay, self._on_echo, source, echo)
         else:
-            self._hear(source, echo)
+            self._on_echo(source, echo)
 
-    def _hear(self, source: _Source, echo: Probe) -> None:
+    def _on_echo(self, source: _Source, echo: Probe) -> None:
         if source.running:
-            source.controller.hear(echo, self._now)
+            source.controller.on_echo(echo, self._now)
             self._send(source, source.controller.rate_pps(self._now))
             self._set_alarm(source)
 

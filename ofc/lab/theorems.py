@@ -10,10 +10,10 @@ import msgspec
 from ofc.lab.optimum import Optimum
 from ofc.lab.scenario import Ends, Flow, Phase, Scenario
 from protocol.errors import BadInput, unknown
-from protocol.laws.published import Gradient, Penalty
-from protocol.rules import Demand, Fair
+from protocol.schemes.laws.published import Gradient, Penalty
+from protocol.schemes.rules import DemandRule, Fair
+from protocol.schemes.utilities import Nash, Utility
 from protocol.units import format_rate
-from protocol.utilities import Nash, Utility
 
 FULL = 0.998  # of a link's capacity, so that targets may be rounded
 
@@ -38,10 +38,10 @@ def _bound(phase: Phase) -> tuple[float, str] | None:
     sharing = Counter(ends for flow in phase.flows for ends in flow.path)
     links = [phase.network.links[ends] for ends in sharing]
     law, rules = type(links[0].law), {type(flow.preferences.rule) for flow in phase.flows}
-    bids = [(flow, phase.buyer(flow).utility, flow.preferences.weight) for flow in phase.flows]
+    bids = [(flow, phase.demand(flow).utility, flow.preferences.weight) for flow in phase.flows]
     size = max(len(flow.path) for flow in phase.flows) * max(sharing.values())
 
-    if rules == {Demand} and all(isinstance(u, Nash) and w == 1 for _, u, w in bids):
+    if rules == {DemandRule} and all(isinstance(u, Nash) and w == 1 for _, u, w in bids):
         k = sum((u.span.high - u.span.low) ** 2 * len(flow.path) for flow, u, _ in bids)
         if law is Penalty:
             epsilon = min(getattr(link.law, "epsilon", math.inf) for link in links)
@@ -53,7 +53,7 @@ def _bound(phase: Phase) -> tuple[float, str] | None:
             return 2 / (math.sqrt(len(links)) * k), theorem
     if law is not Gradient:
         return None
-    if rules == {Demand} and not any(flow.preferences.feedback.maximum for flow in phase.flows):
+    if rules == {DemandRule} and not any(flow.preferences.feedback.maximum for flow in phase.flows):
         bends = (
             w * (u.marginal(x) - u.marginal(x + h)) / h for _, u, w in bids for x, h in _grid(u)
         )
@@ -83,9 +83,9 @@ def suitable_step(scenario: Scenario, optima: Sequence[Optimum]) -> float:
     for phase, optimum in zip(scenario.phases, optima, strict=True):
         slopes = dict.fromkeys(scenario.used_links, 0.0)
         for flow in phase.flows:
-            buyer = phase.buyer(flow)
-            price = max(optimum.path_prices[flow.name], buyer.lowest_price)
-            slope = (buyer.rate_at(price) - buyer.rate_at(1.001 * price)) / (0.001 * price or 1)
+            demand = phase.demand(flow)
+            price = max(optimum.path_prices[flow.name], demand.lowest_price)
+            slope = (demand.rate_at(price) - demand.rate_at(1.001 * price)) / (0.001 * price or 1)
             for ends in flow.path:
                 slopes[ends] += slope * len(flow.path) / phase.network.rate_unit_pps
         steepest = max(steepest, *slopes.values())
@@ -107,11 +107,11 @@ def weights(scenario: Scenario, targets: Mapping[str, float]) -> dict[str, float
     full = _full_links(phase, targets)
     price, result = 0.0, {}
     for flow in phase.flows:
-        target, buyer = targets[flow.name], phase.buyer(flow)
+        target, demand = targets[flow.name], phase.demand(flow)
         crossed = len(full.intersection(flow.path))
-        if not buyer.low_pps <= target <= buyer.high_pps:
+        if not demand.low_pps <= target <= demand.high_pps:
             raise BadInput(f"no weights do: the target of {flow.name} is outside its range")
-        if not crossed and target < FULL * buyer.high_pps:
+        if not crossed and target < FULL * demand.high_pps:
             raise BadInput(
                 f"no weights do: {flow.name} would cross no full link, so it would speed up;"
                 " raise a target until a link on its path is full, or give it a max_rate"
@@ -120,7 +120,7 @@ def weights(scenario: Scenario, targets: Mapping[str, float]) -> dict[str, float
         if crossed:
             links = 1 if flow.preferences.feedback.maximum else crossed
             # Any price will do. With this one the first flow keeps its weight, and the step fits.
-            price = price or buyer.price_at(target) / links
+            price = price or demand.price_at(target) / links
             result[flow.name] = _weight_for(phase, flow, target, links * price)
     return result
 
@@ -143,7 +143,7 @@ def _full_links(phase: Phase, targets: Mapping[str, float]) -> set[Ends]:
 def _weight_for(phase: Phase, flow: Flow, target_pps: float, path_price: float) -> float:
     """A rule's price is proportional to the weight, or to its inverse."""
     one, two = (
-        phase.buyer(replace(flow, preferences=replace(flow.preferences, weight=w))).price_at(
+        phase.demand(replace(flow, preferences=replace(flow.preferences, weight=w))).price_at(
             target_pps
         )
         for w in (1, 2)

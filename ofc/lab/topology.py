@@ -8,21 +8,21 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from protocol.document import Section, decode
-from protocol.errors import BadInput, place
+from protocol.errors import BadInput, error_context
 from protocol.io.files import read_bytes
-from protocol.network import MAX_LINKS, parse_ends
+from protocol.network.file import MAX_LINKS, parse_ends
+from protocol.parsing.document import Section, decode
 
 _EDGE_KEYS = ("capacity", "delay", "loss", "cost")
 
 
 def add_topology(top: Section, path: Path) -> None:
     """Add a `[[links]]` table for each edge that the scenario has none for."""
-    with place("topology"):
+    with error_context("topology"):
         graph = _read(path)
     names = _names(graph)
     links = [section.values for _, section in top.entries("links", MAX_LINKS)]
-    with place("[[links]]"):
+    with error_context("[[links]]"):
         linked = {frozenset(parse_ends(link.get("between"), None)) for link in links}
     for one, other, attributes in graph.edges(data=True):
         ends = [names[one], names[other]]
@@ -40,7 +40,7 @@ def _text(path: Path) -> str:
     if declared := re.match(rb"<\?xml[^>]*encoding=.(?!(?i:utf))([\w-]+)", data):
         with suppress(LookupError, UnicodeError):
             return data.decode(declared[1].decode())
-    with place(path):
+    with error_context(path):
         return decode(data)
 
 

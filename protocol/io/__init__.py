@@ -1,1 +1,4 @@
-"""The one part of the protocol package that touches sockets, files and the clock."""
+"""Sockets, files, names, the clock and the terminal: all of `protocol` that is not pure.
+
+It may import the rest of `protocol`. Only `command` imports click.
+"""

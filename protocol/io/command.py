@@ -12,9 +12,8 @@ from typing import Any, NoReturn, TextIO
 
 import click
 
-from protocol.errors import BadInput, OfcError, place, plain, unknown
+from protocol.errors import BadInput, OfcError, first_leaf, sanitize, unknown
 from protocol.io.writer import Writer
-from protocol.units import DEFAULT_PORT, Address, parse_address
 
 SETTINGS = {"help_option_names": ["-h", "--help"], "max_content_width": 100}
 DISTRIBUTION = "optimization-flow-control"
@@ -57,18 +56,6 @@ class RateLimit(logging.Filter):
             since, count = record.created, 0
         self._seen[key] = since, count + 1
         return count < 10
-
-
-def daemon_address(given: str | None) -> Address:
-    with place("--daemon" if given else "OFC_DAEMON"):
-        return parse_address(given or os.environ.get("OFC_DAEMON") or DEFAULT_PORT)
-
-
-def first_leaf(error: BaseException) -> BaseException:
-    """The error inside trio's exception groups, which is the one that callers expect."""
-    while isinstance(error, BaseExceptionGroup):
-        error = error.exceptions[0]
-    return error
 
 
 def discard(output: TextIO) -> None:
@@ -129,7 +116,7 @@ def _report(error: BaseException, name: str) -> int:
             message, code = ": ".join(filter(None, (error.filename, error.strerror))), 1
         case _:
             raise error
-    sys.stderr.write(f"{name}: {plain(message or str(error))}\n")
+    sys.stderr.write(f"{name}: {sanitize(message or str(error))}\n")
     return code
 
 

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from protocol.document import decode
-from protocol.errors import BadInput, OfcError, place
+from protocol.errors import BadInput, OfcError, error_context
 from protocol.io.writer import Writer
+from protocol.parsing.document import decode
 
 log = logging.getLogger("ofc")
 
@@ -44,7 +44,7 @@ def read_bytes(path: Path) -> bytes:
 
 def read_text(path: Path, *, lenient: bool = False) -> str:
     data = read_bytes(path)
-    with place(path):
+    with error_context(path):
         return decode(data, lenient=lenient)
 
 

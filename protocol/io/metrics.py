@@ -17,7 +17,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from protocol.errors import OfcError
-from protocol.io import names
+from protocol.io import resolver
 from protocol.units import Address, ip_version
 
 Collect = Callable[[], Awaitable[Iterable[Metric]]]
@@ -53,7 +53,7 @@ class _Server(Collector):
 
     async def run(self, address: Address, sockets: list[socket.socket]) -> None:
         async with trio.open_nursery() as nursery:
-            for sock in sockets or await names.listen(address, socket.SOCK_STREAM, math.inf):
+            for sock in sockets or await resolver.listen(address, socket.SOCK_STREAM, math.inf):
                 nursery.start_soon(self._accept, sock, nursery)
 
     async def _accept(self, sock: socket.socket, nursery: trio.Nursery) -> NoReturn:
@@ -110,7 +110,7 @@ async def serve_metrics(address: Address | None, collect: Collect) -> AsyncItera
     """
     try:
         known = [address] if address and ip_version(address[0]) else []
-        sockets = names.bind_all(known, socket.SOCK_STREAM)
+        sockets = resolver.bind_all(known, socket.SOCK_STREAM)
     except OfcError as error:
         raise OfcError(f"{error}; choose another address with --metrics") from None
     async with trio.open_nursery() as nursery:

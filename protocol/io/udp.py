@@ -6,7 +6,6 @@ OFC_OFFLOAD=0, each takes a call. Either way, packets that are waiting come out 
 
 import errno
 import logging
-import os
 import random
 import socket
 import struct
@@ -17,16 +16,15 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
-from protocol.batch import Batch
-from protocol.errors import place
+from protocol.io.environment import offload_allowed, socket_buffer_bytes
 from protocol.io.files import cause
-from protocol.packet import SIZE
-from protocol.units import Address, format_address, parse_integer
+from protocol.units import Address, format_address
+from protocol.wire.batch import Batch
+from protocol.wire.packet import SIZE
 
 log = logging.getLogger("ofc")
 
 LINUX = sys.platform == "linux"
-WANTED_BUFFER = 8 << 20
 # Python 3.11 lacks these names.
 _UDP_SEGMENT, _UDP_GRO, _IP_PKTINFO, _SO_MEMINFO = 103, 104, 8, 55
 
@@ -68,7 +66,7 @@ class BatchSocket:
                 raise
             self._mapped = False
             self.socket = self._bind(("0.0.0.0", address[1]))
-        self._segments = 128 if LINUX and os.environ.get("OFC_OFFLOAD") != "0" else 1
+        self._segments = 128 if LINUX and offload_allowed() else 1
         if self._segments > 1:
             try:
                 self.socket.setsockopt(socket.IPPROTO_UDP, _UDP_GRO, 1)
@@ -76,7 +74,9 @@ class BatchSocket:
                 self._segments = 1
                 log.warning("this kernel has no UDP offload; sending packets singly")
         self._arena = bytearray(_BATCH_BYTES + _LARGEST_READ)
-        self._asked: dict[Address, Ancillary] = {}  # which of our addresses each peer sent to
+        self._reply_sources: dict[
+            Address, Ancillary
+        ] = {}  # which of our addresses each peer sent to
         self._sources: dict[bool, list[Ancillary]] = {}  # to try, by whether the peer is IPv6
         self._limited: dict[Address, tuple[int, float]] = {}  # packets a call, and until when
         self._kernel_drops = 0
@@ -86,9 +86,7 @@ class BatchSocket:
         sock = socket.socket(socket.AF_INET6 if six else socket.AF_INET, socket.SOCK_DGRAM)
         try:
             sock.setblocking(False)
-            with place("OFC_SOCKET_BUFFER"):
-                wanted = os.environ.get("OFC_SOCKET_BUFFER") or WANTED_BUFFER
-                size = parse_integer(wanted, 1 << 14, 1 << 30) // 2  # Linux doubles it
+            size = socket_buffer_bytes() // 2  # Linux doubles it
             for option in socket.SO_RCVBUF, socket.SO_SNDBUF:
                 with suppress(OSError):
                     sock.setsockopt(socket.SOL_SOCKET, option, size)
@@ -170,9 +168,9 @@ class BatchSocket:
             if level == socket.IPPROTO_UDP:
                 segment = int.from_bytes(data, sys.byteorder)
                 continue
-            if len(self._asked) >= _MAX_PEERS:
-                self._asked.clear()
-            self._asked[self._peer(sender)] = [reply_source(level, kind, data)]
+            if len(self._reply_sources) >= _MAX_PEERS:
+                self._reply_sources.clear()
+            self._reply_sources[self._peer(sender)] = [reply_source(level, kind, data)]
         kept = size - size % SIZE if segment == SIZE else 0
         if kept < size or not size:
             self.drops["malformed"] += -((kept - size) // segment) if size else 1
@@ -186,7 +184,7 @@ class BatchSocket:
 
     def send(self, batch: Batch, peer: Address) -> None:
         """Never blocks or raises: what cannot be sent is counted."""
-        source, target = self._asked.get(peer, []), self._target(peer)
+        source, target = self._reply_sources.get(peer, []), self._target(peer)
         if self._sources and not source:
             source = random.choice(self._sources[":" in peer[0]])
         view = memoryview(batch)
@@ -200,7 +198,9 @@ class BatchSocket:
                 if error.errno in _REFUSALS and len(part) > SIZE:
                     segments = _FEWER[segments]
                 elif source and error.errno not in (errno.EAGAIN, errno.ENOBUFS):
-                    self._asked.pop(peer, None)  # that address is not the host's, or not now
+                    self._reply_sources.pop(
+                        peer, None
+                    )  # that address is not the host's, or not now
                     source, segments = [], allowed
                 else:
                     self.drops["send_error"] += len(view) // SIZE

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from textwrap import dedent
 
 from tests.deploy.stack import ROOT, container, inspect, run, succeeds
-from tests.hosts import wait_for
+from tests.rigs.hosts import wait_for
 
 # Not --privileged, under which systemd would take the host's devices and sysctls for its own.
 FLAGS = [

@@ -13,7 +13,7 @@ from pathlib import Path
 from urllib.parse import urlencode
 from urllib.request import ProxyHandler, build_opener
 
-from tests.hosts import wait_for
+from tests.rigs.hosts import wait_for
 
 ROOT = Path(__file__).parents[2]
 PUBLIC = {

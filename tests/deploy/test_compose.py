@@ -8,7 +8,6 @@ from datetime import datetime
 import pytest
 from pytest import approx
 
-from tests.answers import OPTIMUM
 from tests.deploy.stack import (
     PROGRAMS,
     ROOT,
@@ -19,7 +18,8 @@ from tests.deploy.stack import (
     inspect,
     run,
 )
-from tests.hosts import wait_for
+from tests.rigs.answers import OPTIMUM
+from tests.rigs.hosts import wait_for
 
 pytestmark = pytest.mark.docker
 
@@ -140,7 +140,7 @@ def test_the_containers(stack):
     assert python("a", facts) == "65532 None"
     wait_for(lambda: inspect(containers["a"])["State"]["Health"]["Status"] == "healthy")
 
-    for name, each in containers.items():  # the daemons first, so no goodbye is answered
+    for name, each in containers.items():  # the daemons first, so no closing probe is echoed
         began = time.time()
         run("docker", "stop", each)
         assert inspect(each)["State"]["ExitCode"] == 0, name

@@ -8,7 +8,7 @@ import pytest
 
 from ofcd.settings import load
 from tests.deploy.stack import ROOT
-from tests.hosts import BIN
+from tests.rigs.hosts import BIN
 
 
 def test_the_dashboard_is_what_its_generator_writes():

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 import pytest
 
 from tests.deploy.machines import blocks, documented
-from tests.hosts import wait_for
+from tests.rigs.hosts import wait_for
 
 pytestmark = pytest.mark.docker
 

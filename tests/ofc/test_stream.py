@@ -12,16 +12,17 @@ import trio.testing
 from pytest import approx
 
 import ofc
-from ofc import reliable, transfer
-from ofc.frames import Frame, frame
-from ofc.outputs import Output
-from ofc.reliable import PAYLOAD
-from ofc.report import Reporter
+from ofc.cli.report import Reporter
+from ofc.services import transfer
+from ofc.services.frames import Frame, frame
+from ofc.services.outputs import Output
 from ofc.session import attach
+from ofc.transport import reliable
+from ofc.transport.reliable import PAYLOAD
 from protocol.io.metrics import serve_metrics
-from protocol.preferences import Preferences
-from protocol.probe import Service
-from tests.hosts import free_port, scrape, wait_for
+from protocol.schemes.preferences import Preferences
+from protocol.wire.probe import Service
+from tests.rigs.hosts import free_port, scrape, wait_for
 
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
 

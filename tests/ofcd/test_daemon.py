@@ -8,7 +8,7 @@ import socket
 import pytest
 from pytest import approx
 
-from tests.hosts import fetch, free_port, scrape, wait_for
+from tests.rigs.hosts import fetch, free_port, scrape, wait_for
 
 
 def mean_rate(program, rows=4):

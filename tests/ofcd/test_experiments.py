@@ -3,8 +3,8 @@
 import pytest
 from pytest import approx
 
-from tests.answers import OPTIMUM, RECURSION, price_for, weight
-from tests.fakenet import Net
+from tests.rigs.answers import OPTIMUM, RECURSION, price_for, weight
+from tests.rigs.fakenet import Net
 
 PAPER = 'law = "gradient"\nstep = 0.015\nceiling = "none"'
 ENDS = {"s1": "ac", "s2": "ac", "s3": "bc"}
@@ -34,7 +34,7 @@ def test_each_phase_ends_where_the_recursion_does(experiment, rough):
         for name, flow in flows.items():
             price = price_for(experiment, name, expected[name])
             assert flow.source.controller.price == approx(price, rel=0.03 if rough else 0.01)
-    assert (sum(flow.cargo.reordered for flow in sink.accepted) > 0) == rough
+    assert (sum(flow.payload.reordered for flow in sink.accepted) > 0) == rough
     assert "policed" not in net.drops() or rough
 
 

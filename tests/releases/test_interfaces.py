@@ -5,9 +5,9 @@ import re
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.hosts import fetch, free_port, wait_for
 from tests.releases.outputs import columns, fields
 from tests.releases.versions import HERE, TODAY, MixedHosts
+from tests.rigs.hosts import fetch, free_port, wait_for
 
 
 def flags(version, *command):

@@ -10,9 +10,9 @@ from statistics import median
 
 import pytest
 
-from tests.hosts import free_port, server, wait_for
 from tests.releases.outputs import fields, read_csv
 from tests.releases.versions import TODAY, MixedHosts
+from tests.rigs.hosts import free_port, server, wait_for
 
 DATA = Random(0).randbytes(200_000)
 CAPACITY_PPS = 2000

@@ -8,7 +8,7 @@ from pytest import approx
 from ofc.lab import optimum, scenario, theorems
 from ofc.lab.results import between
 from ofc.lab.simulator import Simulation
-from tests.answers import OPTIMUM, RECURSION
+from tests.rigs.answers import OPTIMUM, RECURSION
 
 MBIT = 250  # packets a second
 

@@ -7,7 +7,7 @@ import pytest
 import trio
 
 from protocol.io import metrics
-from tests.hosts import fetch, free_port, scrape
+from tests.rigs.hosts import fetch, free_port, scrape
 
 
 async def test_a_stuck_program_gives_an_error_and_not_an_empty_page(monkeypatch):

@@ -9,8 +9,8 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from protocol import batch
 from protocol.io.udp import LINUX, BatchSocket
+from protocol.wire import batch
 
 linux = pytest.mark.skipif(not LINUX, reason="needs Linux")
 

@@ -8,7 +8,7 @@ import time
 import pytest
 
 from protocol.io import writer
-from tests.hosts import free_port, server, wait_for
+from tests.rigs.hosts import free_port, server, wait_for
 
 
 @pytest.fixture

@@ -1,0 +1,67 @@
+"""A client's flows as Prometheus metrics. Each direction of a flow is a series of its own."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from ofc.transport.datagrams import Datagrams
+from ofc.transport.flow import Flow
+
+if TYPE_CHECKING:
+    from prometheus_client import Metric
+
+_TEXTS = {
+    "rate_bytes_per_second": "What this end sends, or receives.",
+    "path_price": "The price of the flow's path.",
+    "packets_total": "Packets that this end has sent, or received.",
+    "lost_packets_total": "Packets that did not reach the receiving end.",
+    "dropped_datagrams_total": "Datagrams that a UDP tunnel could not send or pass on.",
+}
+
+
+def labels(flow: Flow) -> tuple[str, str]:
+    """Forward and back. They lack the source's port, which would start a series for every flow."""
+    origin, target = flow.name.split(">")
+    node = origin.partition(":")[0]
+    return f"{node}>{target}", f"{target}>{node}"
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self._rates: Mapping[str, float] = {}
+        self._prices: Mapping[str, float] = {}
+        self._totals = {name: Counter[str]() for name in _TEXTS if name.endswith("_total")}
+        self._counted: dict[Flow, Counter[tuple[str, str]]] = {}  # each flow's part of those
+
+    def add(self, flow: Flow) -> None:
+        self._counted[flow] = Counter()
+
+    def remove(self, flow: Flow) -> None:
+        self._count(flow)
+        del self._counted[flow]
+
+    def end_interval(self, rates: Mapping[str, float], prices: Mapping[str, float]) -> None:
+        self._rates, self._prices = {**dict.fromkeys(self._rates, 0.0), **rates}, prices
+
+    def _count(self, flow: Flow) -> None:
+        counted = self._counted[flow]
+        for label, half in zip(labels(flow), flow.halves, strict=False):
+            totals = {"packets_total": half.packets, "lost_packets_total": half.lost}
+            if half is flow.source and isinstance(flow.payload, Datagrams):
+                totals["dropped_datagrams_total"] = flow.payload.dropped
+            for name, total in totals.items():
+                # A late packet takes a loss back, which a counter cannot.
+                more = max(total - counted[name, label], 0)
+                self._totals[name][label] += more
+                counted[name, label] += more
+
+    async def collect(self) -> list["Metric"]:
+        from protocol.io.metrics import family
+
+        for flow in self._counted:
+            self._count(flow)
+        figures: list[Mapping[str, float]] = [self._rates, self._prices, *self._totals.values()]
+        return [
+            family(f"ofc_flow_{name}", text, ["flow"], (([k], v) for k, v in values.items()))
+            for (name, text), values in zip(_TEXTS.items(), figures, strict=True)
+        ]

@@ -1,0 +1,222 @@
+"""UDP through a flow. Each sender at the source is a channel, with its own socket at the sink."""
+
+import itertools
+import logging
+import resource
+import socket
+from collections import deque
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple, NoReturn
+
+import trio
+
+from ofc.session import Session
+from ofc.transport.datagrams import Datagrams
+from ofc.transport.flow import Flow
+from protocol.io import resolver
+from protocol.io.files import cause
+from protocol.io.udp import note_destinations, reply_source
+from protocol.units import Address, format_address
+
+log = logging.getLogger("ofc")
+
+MAX_SENDERS = 512  # of a tunnel; past this, the one that has been silent longest is forgotten
+IDLE_TIMEOUT = 120.0  # seconds after which a sink closes a sender's socket, as a NAT would
+SPARE_DESCRIPTORS = 64
+MAX_HELD = 256  # datagrams of a tunnel that wait for the target's name to resolve
+RECEIVE_BUFFER = 1 << 20
+READS = 64  # at a time
+
+
+def _enlarge_buffer(sock: socket.socket) -> None:
+    with suppress(OSError):
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER)
+
+
+def _datagrams(flow: Flow) -> Datagrams:
+    assert isinstance(flow.payload, Datagrams)
+    return flow.payload
+
+
+def _send(flow: Flow, channel: int, data: bytes) -> None:
+    assert flow.source
+    _datagrams(flow).send(channel, data, flow.source.controller.share_pps, trio.current_time())
+
+
+class _Sender(NamedTuple):
+    sock: socket.socket
+    address: Any
+    asked: tuple[tuple[int, int, bytes], ...]  # answers must come from the address that it sent to
+
+
+async def run_source(session: Session, flow: Flow, sockets: list[socket.socket]) -> None:
+    channels: dict[_Sender, int] = {}  # least recently heard first
+    senders: dict[int, _Sender] = {}
+    numbers = itertools.count()
+
+    def channel_of(sender: _Sender) -> int:
+        channel = channels.pop(sender) if sender in channels else next(numbers) % 2**32
+        channels[sender], senders[channel] = channel, sender
+        if len(channels) > MAX_SENDERS:
+            del senders[channels.pop(next(iter(channels)))]
+        return channel
+
+    def deliver(channel: int, data: bytes) -> None:
+        if sender := senders.get(channel):
+            for source in sender.asked, ():  # nothing can be sent from a broadcast address
+                with suppress(OSError):
+                    sender.sock.sendmsg([data], source, 0, sender.address)
+                    return
+        flow.payload.dropped += 1
+
+    async def read(sock: socket.socket) -> NoReturn:
+        while True:
+            await trio.lowlevel.wait_readable(sock)
+            with suppress(OSError):  # nothing more
+                for _ in range(READS):
+                    data, notes, _, address = sock.recvmsg(1 << 16, 64)
+                    asked = tuple(reply_source(*note) for note in notes)
+                    _send(flow, channel_of(_Sender(sock, address, asked)), data)
+            session.wake(flow)
+
+    _datagrams(flow).deliver = deliver
+    async with trio.open_nursery() as nursery:
+        for sock in sockets:
+            nursery.start_soon(read, sock)
+
+
+def prepare(sock: socket.socket) -> None:
+    """Make a socket ready for `run_source`, before any datagram waits in it."""
+    _enlarge_buffer(sock)
+    note_destinations(sock)
+
+
+@dataclass
+class _Outlet:
+    """A sender's socket at the sink."""
+
+    sock: socket.socket
+    target: Address
+    used: float
+
+    def close(self) -> None:
+        trio.lowlevel.notify_closing(self.sock)
+        self.sock.close()
+
+
+class Relay:
+    """The sink of all tunnels to one target. They share its addresses, and the descriptors."""
+
+    def __init__(self, target: Address) -> None:
+        self._target, self._addresses = target, deque[Address]()  # the first is the one in use
+        self._resolved, self._refused = trio.Event(), False
+        self._outlets: dict[Flow, dict[int, _Outlet]] = {}  # least recently used first
+        descriptors, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+        self._limit = max(descriptors - SPARE_DESCRIPTORS, descriptors // 2, 1)
+
+    async def maintain(self) -> NoReturn:
+        """Follow the target's name, and close the sockets of senders that have gone."""
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(resolver.follow, self._target, self._takes_datagrams, self._locate)
+            while True:
+                await trio.sleep(IDLE_TIMEOUT / 8)
+                stale = trio.current_time() - IDLE_TIMEOUT
+                for outlets in self._outlets.values():
+                    for channel in [c for c, outlet in outlets.items() if outlet.used < stale]:
+                        outlets.pop(channel).close()
+
+    def _takes_datagrams(self, now: float) -> bool:
+        refused, self._refused = self._refused, False
+        return self._resolved.is_set() and not refused
+
+    def _locate(self, addresses: list[Address]) -> None:
+        if addresses:
+            in_use = self._addresses[0] if self._addresses else None
+            self._addresses = deque(sorted(addresses, key=lambda address: address != in_use))
+            self._resolved.set()
+        elif not self._addresses:
+            log.info("waiting for the name %s to resolve", self._target[0])
+
+    async def run(self, session: Session, flow: Flow) -> NoReturn:
+        held: list[tuple[int, bytes]] = []
+
+        def hold(channel: int, data: bytes) -> None:
+            if len(held) < MAX_HELD:
+                held.append((channel, data))
+            else:
+                flow.payload.dropped += 1
+
+        def deliver(channel: int, data: bytes) -> None:
+            target = self._addresses[0]
+            try:
+                outlet = self._touch(flow, channel)
+                if outlet is None or outlet.target != target:
+                    outlet = self._open(flow, channel, target)
+                    nursery.start_soon(self._answer, session, flow, channel, outlet)
+                outlet.sock.send(data)
+            except OSError as error:
+                self._on_error(flow, target, error)
+
+        outlets = self._outlets[flow] = {}
+        async with trio.open_nursery() as nursery:
+            try:
+                _datagrams(flow).deliver = hold
+                await self._resolved.wait()
+                _datagrams(flow).deliver = deliver
+                while held:
+                    deliver(*held.pop(0))
+                await trio.sleep_forever()
+            finally:
+                flow.payload.dropped += len(held)
+                _datagrams(flow).deliver = lambda channel, data: None
+                del self._outlets[flow]
+                for outlet in outlets.values():
+                    outlet.close()
+
+    def _touch(self, flow: Flow, channel: int) -> _Outlet | None:
+        outlets = self._outlets[flow]
+        if outlet := outlets.pop(channel, None):
+            outlets[channel], outlet.used = outlet, trio.current_time()
+        return outlet
+
+    def _open(self, flow: Flow, channel: int, target: Address) -> _Outlet:
+        outlets, tunnels = self._outlets[flow], self._outlets.values()
+        if channel in outlets:
+            outlets.pop(channel).close()
+        elif len(outlets) >= MAX_SENDERS or sum(map(len, tunnels)) >= self._limit:
+            fullest = outlets if len(outlets) >= MAX_SENDERS else max(tunnels, key=len)
+            fullest.pop(next(iter(fullest))).close()
+        family = socket.AF_INET6 if ":" in target[0] else socket.AF_INET
+        sock = socket.socket(family, socket.SOCK_DGRAM)
+        try:
+            sock.setblocking(False)
+            _enlarge_buffer(sock)
+            sock.connect(target)
+        except OSError:
+            sock.close()
+            raise
+        outlets[channel] = _Outlet(sock, target, trio.current_time())
+        return outlets[channel]
+
+    async def _answer(self, session: Session, flow: Flow, channel: int, outlet: _Outlet) -> None:
+        with suppress(trio.ClosedResourceError):
+            while outlet.sock.fileno() >= 0:
+                await trio.lowlevel.wait_readable(outlet.sock)
+                if outlet.sock.fileno() < 0:
+                    return
+                try:
+                    for _ in range(READS):
+                        _send(flow, channel, outlet.sock.recv(1 << 16))
+                except BlockingIOError:
+                    self._touch(flow, channel)
+                except OSError as error:  # an earlier datagram was refused
+                    self._on_error(flow, outlet.target, error)
+                session.wake(flow)
+
+    def _on_error(self, flow: Flow, target: Address, error: OSError) -> None:
+        flow.payload.dropped += 1
+        log.warning("cannot pass on a datagram to %s: %s", format_address(target), cause(error))
+        if target == self._addresses[0] and not isinstance(error, BlockingIOError):
+            self._addresses.rotate(-1)
+            self._refused = True

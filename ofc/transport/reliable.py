@@ -1,0 +1,288 @@
+"""A reliable byte stream in each direction, by selective retransmission.
+
+There is no congestion window. The price sets the rate, and a retransmission just takes the place
+of a new segment. The receiver's acks list its holes and say how far the sender may go, which is
+how a slow reader slows the sender. A sender that has fallen silent with segments unacknowledged
+sends a poll, which shows the receiver any hole at the end. Once its reader has closed, a
+receiver takes no more data and says so, so that the sender knows what never arrived.
+"""
+
+import math
+from bisect import bisect_right
+from collections import deque
+
+import construct as c
+
+from ofc.transport.payload import NUMBERED, SEQUENCE_AT, Payload
+from ofc.transport.ranges import Ranges
+from protocol.wire import packet
+from protocol.wire.batch import Batch, column, count, cut, is_numbered, join, number
+from protocol.wire.packet import BODY_AT, END, PACKETS_PER_ACK, SIZE, WRAP, Kind, Malformed, unwrap
+
+PAYLOAD: int = packet.BODY_SIZE - NUMBERED.sizeof() - 2
+SEGMENT = c.Struct(*NUMBERED.subcons, "length" / c.Int16ub, "data" / c.Bytes(PAYLOAD))
+FINISH, POLL = 0, 0xFFFF  # as a length
+WINDOW = 32768  # segments: 15 MB, or three round trips of 100 ms at 400 Mbit/s
+
+HOLES_PER_ACK = 100
+ACK = c.Struct(
+    *packet.FLOW.subcons,
+    "received" / c.Int32ub,  # every segment before this one
+    "limit" / c.Int32ub,
+    "holes" / c.Int16ub[2 * HOLES_PER_ACK],  # start and stop of each, counted from `received`
+    "closed" / c.Flag,
+)
+_SEGMENT, _ACK = packet.layout(SEGMENT), packet.layout(ACK)
+_LENGTH_AT, _DATA_AT = (BODY_AT + packet.offset(SEGMENT, name) for name in ("length", "data"))
+_FULL = PAYLOAD.to_bytes(2)
+URGENT_ACK, LAZY_ACK = 0.005, 0.05  # seconds
+RTO_FACTOR, RTO_MARGIN = 1.25, 0.02  # times the round trip, plus seconds
+MAX_POLL_BACKOFF = 0.25  # seconds
+MAX_ACK_CREDIT = 32
+
+
+class SendBuffer:
+    def __init__(self, flow: int, first: int) -> None:
+        self.pending = bytearray()
+        self.finishing = False  # set it when nothing more will be added
+        self.sent_bytes = 0
+        self.peer_closed = False
+        self._flow, self._finished = flow, False
+        self._next = self._acked = first
+        self._limit = first + WINDOW
+        self._firsts: list[int] = []  # the sequence number that each unacknowledged batch starts at
+        self._batches: list[Batch] = []
+        self._wanted, self._resent = Ranges(), dict[int, float]()
+        self._rto, self._poll_gap, self._poll_at = 0.0, 0.0, math.inf
+
+    @property
+    def delivered(self) -> bool:
+        return self._finished and self._acked == self._next
+
+    @property
+    def unconfirmed(self) -> bool:
+        """Whether any byte is not known to have arrived."""
+        return bool(self.pending) or self._acked < self._next - self._finished
+
+    @property
+    def refused(self) -> bool:
+        return self.peer_closed and self.unconfirmed
+
+    def _has_new(self) -> bool:
+        return bool(self.pending) or (self.finishing and not self._finished)
+
+    def ready_at(self) -> float:
+        if self.refused:
+            return math.inf
+        if self._wanted or (self._has_new() and self._next < self._limit):
+            return -math.inf
+        return self._poll_at if self._acked < self._next or self._has_new() else math.inf
+
+    def take(self, packets: int, head: bytes, round_trip: float, now: float) -> Batch:
+        self._rto = RTO_FACTOR * round_trip + RTO_MARGIN
+        parts = self._retransmit(packets, now)
+        if fresh := self._segments(min(packets - len(parts), self._limit - self._next), head):
+            self._firsts.append(self._next)
+            self._batches.append(fresh)
+            self._next += count(fresh)
+            parts.append(fresh)
+        if parts:
+            self._poll_gap = self._rto + LAZY_ACK
+        elif now >= self.ready_at():
+            parts.append(self._segment(head, self._next, POLL))
+            self._poll_gap = min(2 * self._poll_gap, self._rto + MAX_POLL_BACKOFF)
+        else:
+            return Batch()
+        self._poll_at = now + self._poll_gap
+        return join(parts)
+
+    def _segment(self, head: bytes, sequence: int, length: int, data: bytes = b"") -> bytearray:
+        return packet.finish(head + _SEGMENT.pack(self._flow, sequence % WRAP, length, data))
+
+    def _segments(self, packets: int, head: bytes) -> Batch:
+        pending, batch = self.pending, Batch()
+        full = min(packets, len(pending) // PAYLOAD)
+        if full > 0:  # one join puts an end marker and a header between the pieces
+            start, end = self._segment(head, 0, PAYLOAD)[:_DATA_AT], bytearray([END])
+            batch = start + (end + start).join(cut(pending, 0, PAYLOAD, PAYLOAD, full)) + end
+            number(batch, SEQUENCE_AT, self._next)
+            del pending[: full * PAYLOAD]
+            self.sent_bytes += full * PAYLOAD
+        # After a long run more is probably coming, so a part segment waits for the next turn.
+        if pending and full < min(packets, 8):
+            batch += self._segment(head, self._next + full, len(pending), bytes(pending))
+            self.sent_bytes += len(pending)
+            pending.clear()
+        if self.finishing and not self._finished and not pending and count(batch) < packets:
+            batch += self._segment(head, self._next + count(batch), FINISH)
+            self._finished = True
+        return batch
+
+    def _is_due(self, sequence: int, now: float) -> bool:
+        return now - self._resent.get(sequence, -math.inf) > self._rto
+
+    def _retransmit(self, packets: int, now: float) -> list[Batch]:
+        parts: list[Batch] = []
+        while self._wanted and len(parts) < packets:
+            sequence, _ = self._wanted.first
+            self._wanted.remove(sequence, sequence + 1)
+            if self._is_due(sequence, now):
+                self._resent[sequence] = now
+                index = bisect_right(self._firsts, sequence) - 1
+                at = (sequence - self._firsts[index]) * SIZE
+                parts.append(self._batches[index][at : at + SIZE])
+        return parts
+
+    def on_ack(self, ack: bytearray, now: float) -> None:
+        _, received, limit, *holes, closed = _ACK.unpack_from(ack, BODY_AT)
+        received = unwrap(received, self._acked)
+        if received + max(holes) > self._next:
+            raise Malformed
+        self.peer_closed |= closed
+        self._limit = max(self._limit, min(unwrap(limit, received), received + WINDOW))
+        if received > self._acked:
+            self._wanted.remove(self._acked, received)
+            self._acked = received
+            done = bisect_right(self._firsts, received) - (received < self._next)
+            del self._firsts[:done], self._batches[:done]
+            self._resent = {n: time for n, time in self._resent.items() if n >= received}
+        for start, stop in zip(holes[::2], holes[1::2], strict=True):
+            if stop and self._is_due(received + start, now):
+                self._wanted.add(max(received + start, self._acked), received + stop)
+
+
+class ReceiveBuffer:
+    def __init__(self, flow: int, first: int) -> None:
+        self.finished = self.closed = False
+        self.ack_due = math.inf
+        self._flow, self._size = flow, 0
+        self._readable = deque[bytearray]()  # one buffer would move what is unread as it grew
+        self._next = self._highest = first
+        self._limit = first + WINDOW  # as last told
+        self._early: dict[int, bytes] = {}
+        self._holes = Ranges()
+        # The daemon lets a client send an ack for each probe and each eight packets it receives.
+        self._credit, self._ack_needed = MAX_ACK_CREDIT / 2, False
+
+    def __len__(self) -> int:
+        return self._size
+
+    def read(self, max_bytes: int, now: float) -> bytes:
+        parts, left = [], min(max_bytes, self._size)
+        self._size -= left
+        while left:
+            part = self._readable.popleft()
+            if len(part) > left:
+                rest, part = part, part[:left]
+                del rest[:left]
+                self._readable.appendleft(rest)
+            parts.append(part)
+            left -= len(part)
+        data = b"".join(parts)
+        if self._window_has_moved():
+            self._ack_needed = True
+            self.add_credit(0, now)
+        return data
+
+    def _window_end(self) -> int:
+        return self._next + WINDOW + self._size // -PAYLOAD
+
+    def _window_has_moved(self) -> bool:
+        return self._window_end() - self._limit > WINDOW // 8
+
+    def put(self, batch: Batch, now: float) -> None:
+        packets = count(batch)
+        if (
+            self._next == self._highest <= self._limit - packets
+            and not (self.finished or self.closed)
+            and column(batch, _LENGTH_AT, 2).tobytes() == _FULL * packets
+            and is_numbered(batch, SEQUENCE_AT, self._next)
+        ):
+            self._keep(join(cut(batch, _DATA_AT, PAYLOAD, SIZE)))
+            self._next = self._highest = self._next + packets
+        else:
+            for at in range(BODY_AT, len(batch), SIZE):
+                _, sequence, length, data = _SEGMENT.unpack_from(batch, at)
+                self._place(unwrap(sequence, self._next), length, data)
+        self._ack_needed = True
+        self.add_credit(packets / PACKETS_PER_ACK, now)
+
+    def _keep(self, data: bytearray) -> None:
+        """Small pieces are merged, so that the window bounds memory as well as bytes."""
+        self._size += len(data)
+        if self._readable and len(self._readable[-1]) < 16 * PAYLOAD:
+            self._readable[-1] += data
+        else:
+            self._readable.append(data)
+
+    def _place(self, sequence: int, length: int, data: bytes) -> None:
+        stop = sequence + (length != POLL)
+        if self.finished or sequence < self._next or stop > self._limit:
+            return
+        if self.closed and length not in (FINISH, POLL):
+            return
+        if sequence > self._highest:
+            self._holes.add(self._highest, sequence)
+        elif sequence < self._highest and length != POLL:
+            self._holes.remove(sequence, stop)
+        self._highest = max(self._highest, stop)
+        if length != POLL:
+            self._early[sequence] = data[:length]
+        while not self.finished and (piece := self._early.pop(self._next, None)) is not None:
+            self._keep(bytearray(piece))
+            self.finished = not piece
+            self._next += 1
+
+    def add_credit(self, credit: float, now: float) -> None:
+        """Add credit, and plan an ack if it can be paid for. Half is kept for urgent ones."""
+        self._credit = min(self._credit + credit, MAX_ACK_CREDIT)
+        urgent = self._holes or self.finished or self.closed or self._window_has_moved()
+        if self._ack_needed and self._credit >= (1 if urgent else MAX_ACK_CREDIT / 2):
+            self.ack_due = min(self.ack_due, now + (URGENT_ACK if urgent else LAZY_ACK))
+
+    def acks(self) -> list[bytes]:
+        self.ack_due, self._ack_needed = math.inf, False
+        self._limit = max(self._limit, self._window_end())
+        edges = [edge - self._next for hole in self._holes for edge in hole]
+        size, bodies = 2 * HOLES_PER_ACK, []
+        for at in range(0, max(len(edges), 1), size)[: max(int(self._credit), 1)]:
+            holes = (edges[at : at + size] + [0] * size)[:size]
+            place = self._flow, self._next % WRAP, self._limit % WRAP
+            bodies.append(_ACK.pack(*place, *holes, self.closed))
+        self._credit -= len(bodies)
+        return bodies
+
+
+class ByteStream(Payload):
+    kind = Kind.SEGMENT
+
+    def __init__(self, flow: int, first: int = 0) -> None:
+        super().__init__(flow)
+        self.send_buffer, self.receive_buffer = SendBuffer(flow, first), ReceiveBuffer(flow, first)
+
+    def ready_at(self) -> float:
+        return self.send_buffer.ready_at()
+
+    def take(self, packets: int, head: bytes, round_trip: float, now: float) -> Batch:
+        return self.send_buffer.take(packets, head, round_trip, now)
+
+    def put(self, batch: Batch, now: float) -> None:
+        self.receive_buffer.put(batch, now)
+
+    def on_probe(self, now: float) -> None:
+        self.receive_buffer.add_credit(1, now)
+
+    def on_ack(self, ack: bytearray, now: float) -> None:
+        self.send_buffer.on_ack(ack, now)
+
+    def next_ack(self) -> float:
+        return self.receive_buffer.ack_due
+
+    def ack_now(self) -> None:
+        self.receive_buffer.closed, self.receive_buffer.ack_due = True, -math.inf
+
+    def awaits_ack(self) -> bool:
+        return self.send_buffer.unconfirmed and not self.send_buffer.peer_closed
+
+    def acks(self) -> list[bytes]:
+        return self.receive_buffer.acks()

@@ -1,0 +1,108 @@
+"""The clients of this node: who holds which port, and the answers to their requests."""
+
+import ipaddress
+import zlib
+from collections.abc import Callable
+from random import Random
+
+import msgspec
+
+from ofcd.clients.policer import Policer
+from protocol.network.file import Node
+from protocol.units import Address, format_address
+from protocol.wire.messages import PAGE, PORT_HOLD, ClientStatus, Directory, Message, Status, Topic
+from protocol.wire.packet import Malformed
+
+MAX_CLIENTS = 8192
+_EPHEMERAL = range(32768, 65536)
+_KEPT_DOCUMENTS = 16
+_STATUS_AGE = 0.05  # seconds for which one snapshot answers everyone
+
+
+class Client:
+    def __init__(self, address: Address, port: int, token: int, now: float) -> None:
+        self.address, self.port, self.token, self.heard = address, port, token, now
+        self.policer = Policer(now)
+        self.policed = 0
+
+    def status(self) -> ClientStatus:
+        address, policer = format_address(self.address), self.policer
+        return ClientStatus(
+            self.port, address, len(policer.flows), policer.allowed_pps, self.policed
+        )
+
+
+class Registry:
+    def __init__(self, status: Callable[[float], Status], random: Random) -> None:
+        self.by_address: dict[Address, Client] = {}
+        self.by_port: dict[int, Client] = {}
+        self._status, self._random = status, random
+        self._documents: dict[int, bytes] = {}  # by version, for readers who are part way through
+        self._snapshot = float("-inf"), b""
+
+    def configure(self, node: Node, directory: Directory) -> None:
+        self._subnets = node.clients
+        self.budget = node.max_weight * directory.rate_unit_pps if node.max_weight else None
+        self._directory = msgspec.json.encode(directory)
+        self._version = zlib.crc32(self._directory)
+        for client in list(self.by_port.values()):
+            if not self.permits(client.address):
+                self._detach(client)
+
+    def permits(self, address: Address) -> bool:
+        if address[0].startswith("127.") or address[0] == "::1":
+            return True
+        return any(ipaddress.ip_address(address[0]) in subnet for subnet in self._subnets)
+
+    def answer(self, request: Message, sender: Address, now: float) -> Message | None:
+        client = self.by_address.get(sender)
+        match request.topic:
+            case Topic.ATTACH:
+                port = self._attach(request, sender, now)
+                return Message(Topic.ATTACH, request.token, port, self._version)
+            case Topic.DETACH:
+                if client and client.token == request.token:
+                    self._detach(client)
+                return None
+            case Topic.DIRECTORY:
+                return self._page(request, self._directory)
+            case Topic.STATUS:
+                if not request.offset and now - self._snapshot[0] > _STATUS_AGE:
+                    self._snapshot = now, msgspec.json.encode(self._status(now))
+                return self._page(request, self._snapshot[1])
+        raise Malformed
+
+    def _attach(self, request: Message, sender: Address, now: float) -> int:
+        if client := self.by_address.get(sender):
+            if client.token == request.token:
+                client.heard = now
+                return client.port
+            self._detach(client)  # a new program has its socket
+        if request.port in self.by_port or len(self.by_port) >= MAX_CLIENTS:
+            return 0
+        port = request.port
+        while not port or port in self.by_port:
+            port = self._random.choice(_EPHEMERAL)
+        self.by_address[sender] = self.by_port[port] = Client(sender, port, request.token, now)
+        return port
+
+    def _detach(self, client: Client) -> None:
+        del self.by_address[client.address], self.by_port[client.port]
+
+    def _page(self, request: Message, newest: bytes) -> Message:
+        version, offset = request.version, request.offset
+        if not offset or version not in self._documents:
+            version, offset = zlib.crc32(newest), 0
+            self._documents[version] = newest
+            if len(self._documents) > _KEPT_DOCUMENTS:
+                del self._documents[next(iter(self._documents))]
+        document = self._documents[version]
+        page = document[offset : offset + PAGE]
+        return Message(request.topic, request.token, 0, version, offset, len(document), page)
+
+    def expire(self, now: float) -> None:
+        for client in list(self.by_port.values()):
+            if now - client.heard > PORT_HOLD:
+                self._detach(client)
+            else:
+                client.policer.expire(now)

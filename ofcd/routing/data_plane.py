@@ -1,0 +1,127 @@
+"""Data, a batch at a time: it is split by destination, and offered to a link or given to a client.
+
+Everything that the daemon receives comes here first. Control packets are handed on one by one.
+"""
+
+import math
+
+from ofcd.clients.registry import Client
+from ofcd.links.authentication import Authenticator
+from ofcd.links.neighbour import Neighbour
+from ofcd.routing.control_plane import ControlPlane
+from ofcd.routing.tables import Tables
+from protocol.units import Address
+from protocol.wire.batch import Batch, classify, count, group, join, lower_hop_limits, route, tally
+from protocol.wire.packet import (
+    DESTINATION_AT,
+    PACKETS_PER_ACK,
+    PORT_AT,
+    SIZE,
+    SOURCE_AT,
+    Malformed,
+)
+
+
+class DataPlane:
+    def __init__(self, tables: Tables, control: ControlPlane) -> None:
+        self._tables, self._control = tables, control
+        # Held directly, which saves a look-up for each use.
+        self._by_address, self._next_hop = tables.by_address, tables.next_hop
+        self._clients, self._out, self._drops = tables.clients, tables.out, tables.drops
+        self._id = tables.node.id
+        self._backlogged: dict[Neighbour, None] = {}  # those with a queue, as an ordered set
+
+    def receive(self, batch: Batch, sender: Address, now: float) -> None:
+        neighbour = self._by_address.get(sender)
+        client = None if neighbour else self._clients.by_address.get(sender)
+        if not (neighbour or client or self._clients.permits(sender)):
+            self._control.on_stranger(batch, sender, now)
+            return
+        data, control, malformed = classify(batch)
+        if malformed:
+            self._drops["malformed"] += malformed
+        if not data:
+            pass
+        elif neighbour:
+            authenticator = neighbour.authenticator
+            self._forward(self._authentic(data, authenticator) if authenticator else data, now)
+        elif client:
+            self._police(data, client, now)
+        else:
+            self._drops["stranger"] += count(data)
+        for packet in control:
+            try:
+                if neighbour:
+                    self._control.from_neighbour(packet, neighbour, sender, now)
+                else:
+                    self._control.from_client(packet, client, sender, now)
+            except Malformed:
+                self._drops["malformed"] += 1
+
+    def release(self, now: float) -> float:
+        """Send what the links' queues may now send. Returns when there will be more."""
+        deadline = math.inf
+        for neighbour in list(self._backlogged):
+            for batch in neighbour.link.release(now):
+                self._send(batch, neighbour)
+            if neighbour.link.queued:
+                deadline = min(deadline, neighbour.link.next_release)
+            else:
+                del self._backlogged[neighbour]
+        return deadline
+
+    def _authentic(self, data: Batch, authenticator: Authenticator) -> Batch:
+        genuine = authenticator.verify_data(data)
+        self._drops["forged"] += count(data) - count(genuine)
+        return genuine
+
+    def _police(self, data: Batch, client: Client, now: float) -> None:
+        for origin, own in group(data, SOURCE_AT, 4):
+            if origin != self._id << 16 | client.port:
+                self._drops["forged"] += count(own)
+                continue
+            admit, excess = client.policer.admit, {}
+            for destination, packets in tally(own, DESTINATION_AT).items():
+                if (passed := admit(destination, packets, now)) < packets:
+                    excess[destination] = packets - passed
+            self._forward(self._trim(own, excess, client) if excess else own, now)
+
+    def _trim(self, data: Batch, excess: dict[int, int], client: Client) -> Batch:
+        self._tables.count_policed(client, sum(excess.values()))
+        parts = group(data, DESTINATION_AT, 2)
+        return join([part[: len(part) - SIZE * excess.get(to, 0)] for to, part in parts])
+
+    def _forward(self, data: Batch, now: float) -> None:
+        live = lower_hop_limits(data)
+        if live is not data:
+            self._drops["hop_limit"] += count(data) - count(live)
+        for neighbour, part in route(live, DESTINATION_AT, self._next_hop):
+            if neighbour is None:
+                self._deliver(part)
+                continue
+            ready, dropped = neighbour.link.offer(part, now)
+            if ready:
+                self._send(ready, neighbour)
+            else:
+                self._backlogged[neighbour] = None
+                self._drops["queue_full"] += dropped
+
+    def _deliver(self, data: Batch) -> None:
+        for destination, ours in group(data, DESTINATION_AT, 2):
+            if destination != self._id:
+                self._drops["no_route"] += count(ours)
+                continue
+            for client, part in route(ours, PORT_AT, self._clients.by_port):
+                if client:
+                    client.policer.replies.tokens += len(part) / (PACKETS_PER_ACK * SIZE)
+                    self._out[client.address].append(part)
+                else:
+                    self._drops["no_sink"] += count(part)
+
+    def _send(self, batch: Batch, neighbour: Neighbour) -> None:
+        if neighbour.authenticator:
+            neighbour.authenticator.sign_data(batch)
+        if neighbour.address:
+            self._out[neighbour.address].append(batch)
+        else:
+            self._drops["no_route"] += count(batch)

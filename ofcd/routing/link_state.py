@@ -1,0 +1,83 @@
+"""Which links are dead, and the routes round them.
+
+Every daemon has the whole network file, so only faults need telling. A daemon floods the list of
+its dead neighbours in an advert, and repeats it while there is anything to say. An advert that is
+not repeated lapses, so no stale or false one lasts.
+"""
+
+import math
+from typing import NamedTuple
+
+import construct as c
+
+from protocol.network.file import MAX_NEIGHBOURS, Network
+from protocol.network.routes import Routes
+from protocol.wire import packet
+from protocol.wire.packet import BODY_AT, Envelope, Kind, Malformed
+
+ADVERT = c.Struct("sequence" / c.Int64ub, "dead" / c.Int16ub[MAX_NEIGHBOURS])  # padded with 0
+_ADVERT = packet.layout(ADVERT)
+REPEAT, LAPSE = 0.5, 3.5  # seconds
+
+
+class _Advert(NamedTuple):
+    sequence: int
+    dead: frozenset[str]
+    lapses: float
+
+
+class LinkStateTable:
+    def __init__(self, network: Network, name: str, sequence: int) -> None:
+        self._name, self._sequence = name, sequence
+        self._adverts: dict[str, _Advert] = {}
+        self.dead = frozenset[str]()
+        self._advertised = self._repeat_until = -math.inf
+        self.configure(network)
+
+    def configure(self, network: Network) -> None:
+        self._nodes, self._routes = network.nodes, Routes(network)
+        self._names = {node.id: name for name, node in network.nodes.items()}
+        self.configured = self._routes.paths_from(self._name)
+        self.changed = True
+
+    def next_hops(self) -> dict[int, str]:
+        """The neighbour for each node id: on a live path, or failing that the configured one."""
+        self.changed = False
+        dead = {(origin, other) for origin, ad in self._adverts.items() for other in ad.dead}
+        dead |= {(self._name, other) for other in self.dead}
+        paths = self.configured | (self._routes.paths_from(self._name, dead) if dead else {})
+        return {self._nodes[name].id: path[1] for name, path in paths.items() if len(path) > 1}
+
+    def is_deaf(self, name: str) -> bool:
+        """Whether a neighbour says that it does not hear this node."""
+        return name in self._adverts and self._name in self._adverts[name].dead
+
+    def advertise(self, dead: frozenset[str], now: float) -> bytearray | None:
+        """Take the dead neighbours of the moment, and return an advert if one is due."""
+        for origin in [origin for origin, ad in self._adverts.items() if ad.lapses < now]:
+            self.changed |= bool(self._adverts.pop(origin).dead)
+        news, self.dead = dead != self.dead, dead
+        self.changed |= news
+        if dead or news:
+            self._repeat_until = now + LAPSE
+        if not (news or self._advertised + REPEAT <= now < self._repeat_until):
+            return None
+        self._advertised = now
+        self._sequence += 1
+        ids = [self._nodes[name].id for name in sorted(dead)]
+        body = _ADVERT.pack(self._sequence, *ids, *[0] * (MAX_NEIGHBOURS - len(ids)))
+        return packet.build(Kind.ADVERT, Envelope(source=self._nodes[self._name].id), body)
+
+    def on_advert(self, data: bytearray, now: float) -> bool:
+        """Take another daemon's advert. Returns whether it is new, and so to be passed on."""
+        origin = self._names.get(Envelope.read(data).source)
+        if origin is None:
+            raise Malformed
+        sequence, *ids = _ADVERT.unpack_from(data, BODY_AT)
+        last = self._adverts.get(origin)
+        if origin == self._name or (last and sequence <= last.sequence):
+            return False
+        dead = frozenset(self._names[node] for node in ids if node in self._names)
+        self.changed |= dead != (last.dead if last else frozenset())
+        self._adverts[origin] = _Advert(sequence, dead, now + LAPSE)
+        return True

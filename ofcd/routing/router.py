@@ -1,0 +1,146 @@
+"""The daemon's pure core. It configures the two planes from the network file, and times them."""
+
+from collections.abc import Callable
+from random import Random
+
+from ofcd.clients.registry import Registry
+from ofcd.links import agreement
+from ofcd.links.authentication import NONCE_BYTES, Authenticator
+from ofcd.links.link import OutLink
+from ofcd.links.neighbour import HELLO_GAP, Clue, Neighbour
+from ofcd.routing.control_plane import ControlPlane
+from ofcd.routing.data_plane import DataPlane
+from ofcd.routing.link_state import LinkStateTable
+from ofcd.routing.tables import Tables
+from protocol.bucket import next_tick
+from protocol.machine import Outgoing
+from protocol.network.file import Link, Network
+from protocol.units import Address, ip_version
+from protocol.wire.batch import coalesce
+from protocol.wire.messages import Directory, Status
+
+
+class Router:
+    def __init__(
+        self,
+        network: Network,
+        name: str,
+        now: float,
+        random: Random,
+        key: bytes | None = None,
+        counter: int = 0,
+    ) -> None:
+        """`counter` must be higher than at the last start. The time in microseconds will do."""
+        self.on_interval: Callable[[float], object] = lambda now: None
+        self.deadline = self._next_timer = self._next_hello = now
+        self._next_interval = now + network.interval
+        self._name, self._random, self._counter = name, random, counter
+        self._tables = Tables(network, network.nodes[name], Registry(self.status, random))
+        self.neighbours, self.drops = self._tables.neighbours, self._tables.drops
+        self._link_state = LinkStateTable(network, name, counter)
+        self._control = ControlPlane(self._tables, self._link_state)
+        self._data = DataPlane(self._tables, self._control)
+        self.receive = self._data.receive
+        self.configure(network, key, now)
+
+    # Configuration
+
+    def configure(self, network: Network, key: bytes | None, now: float) -> None:
+        """Take a network file. What it leaves unchanged keeps its state."""
+        self._tables.network, self._tables.node = network, network.nodes[self._name]
+        old = self.neighbours.copy()
+        self.neighbours.clear()
+        for (sender, name), link in network.links.items():
+            if sender == self._name:
+                self.neighbours[name] = self._configure_link(old.get(name), link, key, now)
+        self._index_addresses()
+        self._link_state.configure(network)
+        self._reroute()
+        ids = {name: node.id for name, node in network.nodes.items()}
+        unreachable = [name for name in ids if name not in self._link_state.configured]
+        directory = Directory(self._name, network.interval, network.rate_unit_pps, ids, unreachable)
+        self._tables.clients.configure(self._tables.node, directory)
+        self._next_interval = min(self._next_interval, now + network.interval)
+        self.deadline = self._next_timer = now
+
+    def _configure_link(
+        self, known: Neighbour | None, link: Link, key: bytes | None, now: float
+    ) -> Neighbour:
+        network = self._tables.network
+        node = network.nodes[link.receiver]
+        neighbour = known or Neighbour(node, OutLink(link, network, now, self._random.random), now)
+        neighbour.node, neighbour.settings = node, agreement.digest(network, link, key is not None)
+        neighbour.link.configure(link, network, now)
+        if node.address and ip_version(node.address[0]):
+            neighbour.locate([node.address])
+        if key is None:
+            neighbour.authenticator = None
+        elif neighbour.authenticator is None or neighbour.authenticator.identity != (key, node.id):
+            own_id, nonce = self._tables.node.id, self._random.randbytes(NONCE_BYTES)
+            neighbour.authenticator = Authenticator(key, own_id, node.id, nonce, self._counter)
+        return neighbour
+
+    def locate(self, name: str, addresses: list[Address]) -> None:
+        """Take the result of looking up a neighbour's host name."""
+        self.neighbours[name].locate(addresses)
+        self._index_addresses()
+
+    def _index_addresses(self) -> None:
+        self._tables.by_address.clear()
+        for neighbour in self.neighbours.values():
+            self._tables.by_address.update(dict.fromkeys(neighbour.candidates, neighbour))
+
+    def _reroute(self) -> None:
+        self._tables.next_hop.clear()
+        for destination, via in self._link_state.next_hops().items():
+            self._tables.next_hop[destination] = self.neighbours[via]
+
+    # What the shell asks and tells
+
+    def is_up(self, name: str, now: float) -> bool:
+        neighbour = self.neighbours.get(name)
+        return neighbour is not None and neighbour.is_up(now)
+
+    def all_up(self, now: float) -> bool:
+        # A copy, as the shell asks from another thread.
+        return all(neighbour.is_up(now) for neighbour in list(self.neighbours.values()))
+
+    def on_send_error(self, peer: Address, reason: str, now: float) -> None:
+        if neighbour := self._tables.by_address.get(peer):
+            text = f"{self._name} cannot send to {neighbour.node.name}: {reason}"
+            neighbour.note(Clue.SEND_ERROR, text, now)
+
+    def status(self, now: float) -> Status:
+        links = [n.link.status(n.is_up(now)) for n in self.neighbours.values()]
+        clients = [client.status() for client in self._tables.clients.by_port.values()]
+        return Status(self._name, links, clients, dict(self.drops))
+
+    # Time
+
+    def poll(self, now: float) -> Outgoing:
+        if now >= self._next_timer:
+            self._run_timers(now)
+        if self._link_state.changed:
+            self._reroute()
+        self.deadline = min(self._next_timer, self._data.release(now))
+        waiting = self._tables.out
+        out = [(to, batch) for to, parts in waiting.items() for batch in coalesce(parts)]
+        waiting.clear()
+        return out
+
+    def _run_timers(self, now: float) -> None:
+        links = [neighbour.link for neighbour in self.neighbours.values()]
+        for link in links:
+            if now >= link.priced.deadline:
+                link.priced.advance(now, link.queued)
+        if now >= self._next_hello:
+            self._next_hello = next_tick(self._next_hello, HELLO_GAP, now)
+            self._control.send_hellos(now)
+            self._tables.clients.expire(now)
+        if now >= self._next_interval:
+            self._next_interval = next_tick(self._next_interval, self._tables.network.interval, now)
+            for link in links:
+                link.end_interval()
+            self.on_interval(now)
+        updates = [link.priced.deadline for link in links]
+        self._next_timer = min(self._next_hello, self._next_interval, *updates)

@@ -1,0 +1,28 @@
+"""What the router's parts share. The tables are changed in place, so a plane may hold them."""
+
+from collections import Counter, defaultdict
+
+from ofcd.clients.registry import Client, Registry
+from ofcd.links.neighbour import Neighbour
+from protocol.network.file import Network, Node
+from protocol.units import Address
+from protocol.wire.batch import Batch
+
+DROP_REASONS = (
+    *("malformed", "stranger", "forged", "policed", "hop_limit"),
+    *("no_route", "no_sink", "queue_full", "send_error", "kernel"),
+)
+
+
+class Tables:
+    def __init__(self, network: Network, node: Node, clients: Registry) -> None:
+        self.network, self.node, self.clients = network, node, clients
+        self.neighbours: dict[str, Neighbour] = {}
+        self.by_address: dict[Address, Neighbour] = {}
+        self.next_hop: dict[int, Neighbour] = {}  # by the destination's id
+        self.out = defaultdict[Address, list[Batch]](list)  # what the next poll sends
+        self.drops = Counter(dict.fromkeys(DROP_REASONS, 0))
+
+    def count_policed(self, client: Client, packets: int) -> None:
+        self.drops["policed"] += packets
+        client.policed += packets

@@ -1,0 +1,143 @@
+"""A priced link: it measures its rate, runs its law, admits flows and stamps their probes.
+
+The daemon and the simulator both use it. Its owner adds to `arrived` and keeps the queue.
+"""
+
+from collections import deque
+from dataclasses import dataclass, replace
+from statistics import fmean
+
+from protocol.bucket import next_tick
+from protocol.network.file import Link, Network
+from protocol.schemes.feedback import feedback_of
+from protocol.schemes.laws import LinkState
+from protocol.units import format_rate
+from protocol.wire.curve import MAX_PRICE, MIN_PRICE
+from protocol.wire.packet import MAX_HOPS
+from protocol.wire.probe import FlowKey, Hop, Probe, Refused, flow_timeout
+
+MAX_FLOWS = 20_000
+
+
+@dataclass(slots=True)
+class _Flow:
+    declared_pps: deque[float]
+    min_rate_pps: float = 0.0
+    expires: float = 0.0
+
+
+class PricedLink:
+    def __init__(self, link: Link, network: Network, now: float) -> None:
+        self.arrived = 0.0  # packets, before any drop
+        self.rate_pps = 0.0
+        self.flows: dict[FlowKey, _Flow] = {}
+        self.link = link
+        self._law = replace(link.law)  # a copy, as a law may keep state
+        self._state = LinkState(0, 0, 0)
+        self._reserved_pps = 0.0
+        self._window = now, 0.0  # the time and the count at which measuring began
+        self._updated = now
+        self._next_update = self.deadline = now + link.feedback_interval
+        self.configure(link, network, now)
+        self._schedule()
+
+    @property
+    def price(self) -> float:
+        return self._state.price
+
+    def configure(self, link: Link, network: Network, now: float) -> None:
+        """Take new settings. The price and the flows stay."""
+        if link.law != self.link.law:
+            self._law = replace(link.law)
+        self.link = link
+        self.marking_base = self._law.marking_base
+        self._name = link.name
+        self._hop = Hop(network.nodes[link.sender].id, self.price, link.capacity_pps)
+        self._state.capacity = link.capacity_pps / network.rate_unit_pps
+        self._state.unit_pps, self._state.interval = network.rate_unit_pps, network.interval
+        self._next_update = min(self._next_update, now + link.feedback_interval)
+        self.deadline = min(self.deadline, self._next_update)
+
+    def advance(self, now: float, queue: float) -> None:
+        """Call at `deadline`. The measurement interval opens, or the feedback interval ends."""
+        if now < self._next_update:
+            self._window, self.deadline = (now, self.arrived), self._next_update
+        else:
+            self.update(now, queue)
+
+    def update(self, now: float, queue: float) -> None:
+        began, count = self._window
+        if now > began:
+            self.rate_pps = (self.arrived - count) / (now - began)
+        self._window = now, self.arrived
+        for key in [key for key, flow in self.flows.items() if flow.expires < now]:
+            self._forget(key, now)
+        if self._reserved_pps:  # summing afresh sheds the rounding of the running total
+            self._reserved_pps = sum(flow.min_rate_pps for flow in self.flows.values())
+
+        state = self._state
+        state.rate = (self._declared() if self.link.declared else self.rate_pps) / state.unit_pps
+        state.queue, state.elapsed, self._updated = queue, max(now - self._updated, 1e-6), now
+        price = self._law.update(state, now)
+        state.price = min(price, MAX_PRICE) if price > MIN_PRICE else 0.0
+        self._next_update = next_tick(self._next_update, self.link.feedback_interval, now)
+        self._schedule()
+
+    def _schedule(self) -> None:
+        self.deadline = self._next_update
+        if self.link.measurement_interval < self.link.feedback_interval:
+            self.deadline -= self.link.measurement_interval
+
+    def _declared(self) -> float:
+        """Low and Lapsley's (16) and (17), with equal weights on the latest rates."""
+        return sum(fmean(flow.declared_pps) for flow in self.flows.values() if flow.declared_pps)
+
+    def stamp(self, probe: Probe, now: float) -> None:
+        """Add this link to a probe, or raise `Refused`."""
+        feedback, key, state = feedback_of(probe), probe.key, self._state
+        if probe.hop_count >= MAX_HOPS:
+            raise Refused(f"the path is longer than {MAX_HOPS} hops")
+        if probe.last:
+            self._forget(key, now)
+        else:
+            feedback.check_link(probe, self._name, self.marking_base)
+            self._register(key, probe, now)
+            self._law.on_probe(state, key, probe, now)
+        if self._hop.price != state.price:
+            self._hop = self._hop._replace(price=state.price)
+        probe.add_hop(self._hop)
+        feedback.on_way_out(probe, state.price)
+
+    def stamp_echo(self, echo: Probe) -> None:
+        """The echo of a probe that crossed this link is on its way back."""
+        feedback_of(echo).on_way_back(echo, self._state.price, self._state.unit_pps)
+
+    def _register(self, key: FlowKey, probe: Probe, now: float) -> None:
+        flow = self.flows.get(key)
+        if flow is None or probe.min_rate_pps != flow.min_rate_pps:
+            flow = self.flows[key] = self._admit(probe, flow)
+        if self.link.declared:
+            # Bounded, or one absurd claim would wind up a price that takes hours to fall.
+            flow.declared_pps.append(min(probe.rate_pps, 10 * self.link.capacity_pps))
+        flow.expires = now + flow_timeout(probe.rate_pps, self._state.interval)
+
+    def _admit(self, probe: Probe, known: _Flow | None) -> _Flow:
+        flow = known or _Flow(deque(maxlen=self.link.average))
+        left = max(self.link.capacity_pps - self._reserved_pps + flow.min_rate_pps, 0)
+        # A running flow is not turned away when it is rerouted, or when this daemon restarts.
+        running = probe.established and (known is None or probe.min_rate_pps < flow.min_rate_pps)
+        if probe.min_rate_pps > left * 1.000001 and not running:
+            raise Refused(
+                f"a minimum rate of {format_rate(probe.min_rate_pps)} does not fit on link"
+                f" {self._name}, which has {format_rate(left)} left; ask for less"
+            )
+        if known is None and len(self.flows) >= MAX_FLOWS:
+            raise Refused(f"link {self._name} is at its limit of {MAX_FLOWS} flows")
+        self._reserved_pps += probe.min_rate_pps - flow.min_rate_pps
+        flow.min_rate_pps = probe.min_rate_pps
+        return flow
+
+    def _forget(self, key: FlowKey, now: float) -> None:
+        if flow := self.flows.pop(key, None):
+            self._reserved_pps -= flow.min_rate_pps
+            self._law.forget(key, now)

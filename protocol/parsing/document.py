@@ -1,0 +1,117 @@
+"""Files as people write them: any common encoding, any letter case, and no key ignored."""
+
+import codecs
+import re
+import tomllib
+from collections.abc import Callable, Collection, Iterator
+from typing import Any, TypeVar
+
+from protocol.errors import BadInput, error_context, quote, unknown
+
+T = TypeVar("T")
+D = TypeVar("D")
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def decode(data: bytes, *, lenient: bool = False) -> str:
+    """Text with plain spaces and line ends. `lenient` is for files whose words are only labels."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        text = data.decode(encoding, "replace" if lenient else "strict")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise BadInput(f"line {line} is not UTF-8 or UTF-16; save the file as UTF-8") from None
+    text = re.sub("[\ufeff\u200b]", "", re.sub("[\xa0\u202f]", " ", text))
+    return re.sub("\r+\n?", "\n", text).removesuffix("\x1a")
+
+
+def parse_toml(text: str) -> "Section":
+    # The parser's cost grows with the square of a dotted key's depth.
+    if re.search(r"^[ \t\[]*+(?:[^.=#\n]++\.){50}", text, re.MULTILINE):
+        raise BadInput("a key is nested too deeply")
+    try:
+        return Section(tomllib.loads(text))
+    except tomllib.TOMLDecodeError as error:
+        curly = re.search("[\u2018\u2019\u201c\u201d]", text)
+        hint = "use straight quotes" if curly else 'text and units go in quotes, as in "500ms"'
+        raise BadInput(f"not valid TOML: {str(error)[:200]}; {hint}") from None
+    except (RecursionError, ValueError):
+        raise BadInput("not valid TOML: a value is too deeply nested or too long") from None
+
+
+class Section:
+    """A TOML table whose keys are in lower case, and whose errors name the key."""
+
+    def __init__(self, table: object, top: "Section | None" = None) -> None:
+        if not isinstance(table, dict):
+            raise BadInput(f"expected a table of keys, not {quote(table)}")
+        self.values: dict[str, Any] = {}
+        self._top = top
+        self._allowed: Collection[str] = ()
+        for key, value in table.items():
+            if (folded := key.strip().lower()) in self.values:
+                raise BadInput(f"{quote(folded)} is given twice, in different letter case")
+            self.values[folded] = value
+
+    def allow(self, keys: Collection[str]) -> None:
+        self._allowed = keys
+        for key in self.values:
+            if key in keys:
+                continue
+            if (
+                self._top and key in self._top._allowed
+            ):  # a key at a file's end joins its last table
+                raise BadInput(f"{key!r} does not belong here; move it above the first table")
+            raise unknown("key", key, keys)
+
+    def get(self, key: str, parse: Callable[[Any], T], default: D) -> T | D:
+        return self.require(key, parse) if key in self.values else default
+
+    def require(self, key: str, parse: Callable[[Any], T]) -> T:
+        if key not in self.values:
+            raise BadInput(f"the key {key!r} is missing")
+        with error_context(key):
+            return parse(self.values[key])
+
+    def named(self, key: str) -> dict[str, object]:
+        """Each `[key.NAME]` table, by its name."""
+        return self.get(key, lambda tables: Section(_flatten(tables)).values, {})
+
+    def entries(self, key: str, limit: int) -> Iterator[tuple[str, "Section"]]:
+        """Each `[[key]]` table, with the place to name in its errors."""
+        tables = self.values.get(key, [])
+        if not isinstance(tables, list):
+            raise BadInput(f"{key}: write each one under [[{key}]], with double brackets")
+        if len(tables) > limit:
+            raise BadInput(f"{key}: there are {len(tables)}, and the limit is {limit}")
+        for number, table in enumerate(tables, 1):
+            with error_context(where := f"[[{key}]] #{number}"):
+                section = Section(table, self)
+            yield where, section
+
+
+def _flatten(tables: object) -> object:
+    """TOML reads the dots in a name as tables within tables. Put such names together again."""
+    if not isinstance(tables, dict):
+        return tables
+    flat, waiting = {}, list(reversed(tables.items()))
+    while waiting:
+        name, table = waiting.pop()
+        if isinstance(table, dict):
+            inner = {key: value for key, value in table.items() if isinstance(value, dict)}
+            waiting += [(f"{name}.{key}", value) for key, value in reversed(inner.items())]
+            table = {key: value for key, value in table.items() if key not in inner}
+            if inner and not table:
+                continue
+        if name in flat:
+            raise BadInput(f"{quote(name)} is given twice")
+        flat[name] = table
+    return flat

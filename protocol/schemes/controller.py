@@ -1,0 +1,177 @@
+"""A source's half of algorithm A2: send probes, take echoes, choose a rate.
+
+The client and the simulator both use it. It sends no data: its owner paces at `rate_pps`.
+
+A flow whose echoes have stopped slows down for an interval, and then withdraws: it sends only
+probes, with no demand curve and no minimum rate, so that the links sell its share to others.
+"""
+
+import math
+from dataclasses import replace
+
+from protocol.bucket import Bucket, next_tick
+from protocol.schemes.preferences import LOCAL_RATE_PPS, Demand, Preferences
+from protocol.wire.curve import Curve
+from protocol.wire.packet import Envelope
+from protocol.wire.probe import UNLIMITED, Hop, Probe, Service, flow_timeout, probe_gap
+
+FAST_PROBES = 12  # an interval, while the price moves
+SAVED_PROBES = 10  # how many unused probes a flow may save; it starts with that many
+SIGNIFICANT_CHANGE = 0.005  # of a price or a rate
+RTT_GAIN, MAX_RTT = 0.25, 60.0
+
+
+class Controller:
+    def __init__(
+        self,
+        preferences: Preferences,
+        envelope: Envelope,
+        flow: int,
+        interval: float,
+        unit_pps: float,
+        now: float,
+        service: Service = Service.TEST,
+    ) -> None:
+        self.price = 0.0
+        self.share_pps = 0.0  # what the price entitles the flow to, room for it or not
+        self.round_trip = 0.0
+        self.hops: list[Hop] = []
+        self.established = False
+        self.heard = now  # the last echo
+        self.offered_pps = UNLIMITED  # the owner lowers this when it has less to send
+        self.next_probe = now
+        self.probes = 0
+        # A flow that answers another takes its demand from the curves in that flow's echoes.
+        self.uses_peer_curve = False
+        self.peer_min_rate_pps = 0.0
+        self.interval, self._unit_pps = interval, unit_pps
+        self._envelope, self._flow, self._service = envelope, flow, service
+        self._rate_pps = 0.0
+        self._capacity_pps = LOCAL_RATE_PPS
+        self._demand: Demand | None = None
+        self._curve: Curve | None = None
+        self._budget = Bucket(1 / interval, SAVED_PROBES, now, SAVED_PROBES)
+        self._probed = self._fast_until = -math.inf
+        self._unheard_after = now + flow_timeout(math.inf, interval)
+        self._withdrawn = False
+        self._path: tuple[float, float] | None = None  # the capacity and rate unit of `_demand`
+        self._newest = self._sampled_at = -1.0
+        self.preferences = preferences
+        self._feedback = replace(preferences.feedback)  # a copy, as it keeps state
+
+    def prefer(self, preferences: Preferences, now: float) -> None:
+        """Change utility, weight or any other choice while running."""
+        if self.established:
+            self._demand = Demand(preferences, self._capacity_pps, self._unit_pps)
+            self._curve = self._demand.curve(self.price)
+        if preferences.feedback != self.preferences.feedback:
+            self._feedback = replace(preferences.feedback)
+        self.preferences, self.uses_peer_curve = preferences, False
+        self.probe_faster(now)
+
+    def reconfigure(self, interval: float, unit_pps: float, now: float) -> None:
+        """Follow the network file."""
+        if (interval, unit_pps) != (self.interval, self._unit_pps):
+            self.interval, self._unit_pps, self.next_probe = interval, unit_pps, now
+            self._unheard_after = min(self._unheard_after, now + flow_timeout(0, interval))
+
+    @property
+    def min_rate_pps(self) -> float:
+        return self.peer_min_rate_pps if self.uses_peer_curve else self.preferences.min_rate_pps
+
+    def rate_pps(self, now: float) -> float:
+        """The allowed rate. When echoes stop, it halves every interval."""
+        if now <= self._unheard_after or not self._rate_pps:
+            return self._rate_pps
+        return float(self._rate_pps * 0.5 ** ((now - self._unheard_after) / self.interval))
+
+    def is_unheard(self, now: float) -> bool:
+        """Whether echoes have stopped."""
+        return now > self._unheard_after or not self.established
+
+    def curve_at(self, price: float) -> Curve | None:
+        return self._demand.curve(price) if self._demand else None
+
+    def probe(self, now: float, last: bool = False) -> Probe:
+        if now > self._unheard_after + self.interval and (self.established or self.min_rate_pps):
+            self._withdrawn, self._rate_pps = True, 0.0
+        rate = min(self.rate_pps(now), self.offered_pps)
+        # The budget is one probe an interval and a tenth of the flow's packets.
+        self._budget.adjust(1 / self.interval + rate / 10, SAVED_PROBES, now)
+        self._budget.tokens = max(self._budget.tokens - 1, 0)
+        self.probes += 1
+        self._probed = now
+        # From when it was due, or flows that were once late together would probe together for ever.
+        self.next_probe = next_tick(min(self.next_probe, now), probe_gap(rate, self.interval), now)
+        if now < self._fast_until:
+            self._probe_soon(now)
+        preferences = self.preferences
+        return Probe(
+            self._envelope,
+            self._flow,
+            rate_pps=rate,
+            maximum=self._feedback.maximum,
+            service=self._service,
+            feedback=self._feedback.code,
+            established=self.established,
+            last=last,
+            time=now,
+            round_trip=self.round_trip,
+            min_rate_pps=0.0 if self._withdrawn else self.min_rate_pps,
+            max_rate_pps=self._demand.high_pps
+            if self._demand
+            else preferences.max_rate_pps or UNLIMITED,
+            offered_pps=self.offered_pps,
+            curve=None if self._withdrawn else self._curve,
+            hops=self.hops.copy(),
+        )
+
+    def probe_faster(self, now: float) -> None:
+        """Something has changed: probe faster for a while."""
+        self._fast_until = now + self.interval + self.round_trip
+        self._probe_soon(now)
+
+    def _probe_soon(self, now: float) -> None:
+        soon = max(self._probed + self.interval / FAST_PROBES, self._budget.ready(), now)
+        self.next_probe = min(self.next_probe, soon)
+
+    def on_echo(self, echo: Probe, now: float) -> None:
+        """Take an echo. Raises `BadInput` if the preferences cannot work on its path."""
+        if echo.time > now or (self.established and echo.time <= self._newest):
+            return  # overtaken by a newer one
+        intervals = (now - self.heard) / self.interval
+        sample = min(now - echo.time, MAX_RTT)
+        self.round_trip += (sample - self.round_trip) * (RTT_GAIN if self.established else 1)
+        self._newest, self.heard, self.hops = echo.time, now, echo.hops
+        if self._withdrawn:  # the way is open again, so bid
+            self._withdrawn, self.next_probe = False, now
+            self._unheard_after = now + self.round_trip + flow_timeout(0, self.interval)
+            return
+        price, rate = self._feedback.learn(echo, intervals), self._rate_pps
+
+        if self.uses_peer_curve:
+            self._curve = echo.curve
+            if echo.curve:
+                self.peer_min_rate_pps = echo.min_rate_pps
+            wanted = echo.curve.at(price) if echo.curve else 0.0
+        else:
+            wanted = self._decide(echo, price, min(intervals, 1.0))
+        self.share_pps, self._rate_pps = wanted, min(wanted, echo.granted_pps)
+        self._unheard_after = now + self.round_trip + flow_timeout(rate, self.interval)
+        moved = (
+            abs(price - self.price) > SIGNIFICANT_CHANGE * price
+            or abs(self._rate_pps - rate) > SIGNIFICANT_CHANGE * rate
+        )
+        if moved or not self.established:
+            self.probe_faster(now)
+        self.price, self.established = price, True
+
+    def _decide(self, echo: Probe, price: float, intervals: float) -> float:
+        capacity = min((hop.capacity_pps for hop in echo.hops), default=LOCAL_RATE_PPS)
+        if self._demand is None or (capacity, self._unit_pps) != self._path:
+            self._demand = Demand(self.preferences, capacity, self._unit_pps)
+            self._capacity_pps, self._curve, self._path = capacity, None, (capacity, self._unit_pps)
+        if self._curve is None or abs(price - self._sampled_at) > SIGNIFICANT_CHANGE * price:
+            self._curve, self._sampled_at = self._demand.curve(price), price
+        by_rule = self._demand.step(self._rate_pps, price, intervals)
+        return min(self._feedback.rate_pps(echo, by_rule), self._demand.high_pps)

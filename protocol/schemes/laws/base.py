@@ -1,0 +1,41 @@
+"""What a price law sees and what it may do."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from protocol.wire.probe import FlowKey, Probe
+
+
+@dataclass(slots=True)
+class LinkState:
+    """A link in the papers' terms. `rate` and `capacity` are multiples of the rate unit."""
+
+    capacity: float
+    unit_pps: float
+    interval: float
+    price: float = 0.0
+    rate: float = 0.0  # over the last interval
+    queue: float = 0.0  # packets
+    elapsed: float = 1.0  # seconds since the update before
+
+
+@dataclass
+class Law:
+    """A law's fields are its parameters. Only `update` is required."""
+
+    needs_queue: ClassVar[bool] = False
+
+    def update(self, link: LinkState, now: float) -> float:
+        """The price for the next interval."""
+        raise NotImplementedError
+
+    def on_probe(self, link: LinkState, flow: FlowKey, probe: Probe, now: float) -> None:
+        """A probe is about to be given the price. The law may first change either."""
+
+    def forget(self, flow: FlowKey, now: float) -> None:
+        """A flow has gone."""
+
+    @property
+    def marking_base(self) -> float:
+        """phi, if the link marks packets with probability 1 - phi^-price; otherwise 1."""
+        return 1.0

@@ -1,0 +1,203 @@
+"""The clearing law: set the price at which the flows' demand just fills the link.
+
+Every probe carries its flow's demand curve x(.) and the prices of its other links, which add up to
+`rest`. The link solves
+
+    sum over flows of x(rest + p) = capacity - traffic that no curve accounts for
+
+for p, and moves towards it. That is coordinate descent on the dual problem, so it ends at the
+gradient law's optimum, and there is no step to choose. Three things make it hold on a real network:
+
+- Links that share flows all correct the same excess at once. So a link waits for its last price to
+  go round before it moves again, and shortens its stride whenever it has to turn back.
+  When two links only hand a price from one to the other, in small steps, those coalesce momentum.
+- Flows hear of a new price at different times. So the link books the rate of each, and lets one
+  speed up only into room that the others have left.
+- What arrives beyond the bookings is measured every interval, and taken off the capacity.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from protocol.schemes.laws.base import Law, LinkState
+from protocol.wire.curve import MIN_PRICE, Curve
+from protocol.wire.probe import FlowKey, Probe, probe_gap
+
+AIM = 0.9995  # of capacity, so that a flow whose maximum rate is the capacity still sets a price
+HEADROOM = 1.03  # bookings may reach this; the default ceiling is 1.05
+OUT_OF_BALANCE = 0.003  # an excess or a shortfall that does not wait for the interval's end
+SETTLED = 0.0002  # one that is not worth a new price
+FIRST_STRIDE, SHORTEST_STRIDE, LONGEST_STRIDE = 0.7, 0.1, 1.0
+CRAWL, MOMENTUM = 0.02, 0.85
+ARREARS_KEPT = 0.8  # from one update to the next
+
+
+class _Bid:
+    """What a flow's latest probe said."""
+
+    __slots__ = ("booked", "curve", "floor", "maximum", "offered", "rest", "trip", "wanted")
+
+    def __init__(self, probe: Probe, curve: Curve, rest: float, floor: float) -> None:
+        self.curve, self.rest, self.maximum = curve, rest, probe.maximum
+        self.floor, self.offered = floor, probe.offered_pps
+        self.trip = 0.0  # how long the flow takes to carry a price round its path
+        self.wanted = self.booked = 0.0  # at the current price; and what there is room for
+
+    def demand(self, price: float) -> float:
+        rate = self.curve.at(max(self.rest, price) if self.maximum else self.rest + price)
+        if rate > self.offered:
+            rate = self.offered
+        return rate if rate > self.floor else self.floor
+
+
+@dataclass
+class Clearing(Law):
+    """All rates here are in packets per second."""
+
+    def __post_init__(self) -> None:
+        self._bids: dict[FlowKey, _Bid] = {}
+        self._quoted = self._wanted = self._booked = 0.0
+        self._unaccounted = self._last_surplus = self._arrears = 0.0
+        self._booked_packets = 0.0  # since the last update, up to `_tallied`
+        self._tallied, self._ready = 0.0, -math.inf
+        self._stride, self._last_move = FIRST_STRIDE, 0.0
+
+    def on_probe(self, link: LinkState, flow: FlowKey, probe: Probe, now: float) -> None:
+        # This runs for every probe at every hop, where `min` and `max` cost more than an `if`.
+        self.forget(flow, now)
+        if probe.curve is None:  # it bids for nothing yet
+            probe.granted_pps = min(probe.granted_pps, probe.min_rate_pps)
+            return
+        # A flow sends at least its probes.
+        bid = self._bids[flow] = _Bid(probe, probe.curve, probe.rest(), 1 / link.interval)
+        bid.wanted = bid.demand(link.price)
+        trip = probe.round_trip if probe.round_trip < 4 * link.interval else 4 * link.interval
+        bid.trip = trip + probe_gap(probe.rate_pps, link.interval) / 3
+        self._wanted += bid.wanted
+        if now >= self._ready and self._imbalance(link) > OUT_OF_BALANCE:
+            link.price = self._clear(link, now)
+
+        capacity, rate = link.capacity * link.unit_pps, probe.rate_pps
+        rate = rate if rate < 2 * capacity else 2 * capacity
+        granted = max(
+            HEADROOM * capacity - self._unaccounted - self._booked, rate, probe.min_rate_pps
+        )
+        granted = probe.granted_pps = granted if granted < probe.granted_pps else probe.granted_pps
+        bid.booked = max(rate, granted if granted < bid.wanted else bid.wanted, bid.floor)
+        self._booked += bid.booked
+
+    def forget(self, flow: FlowKey, now: float) -> None:
+        self._booked_packets += self._booked * (now - self._tallied)
+        self._tallied = now
+        if bid := self._bids.pop(flow, None):
+            self._wanted -= bid.wanted
+            self._booked -= bid.booked
+
+    def update(self, link: LinkState, now: float) -> float:
+        self._measure(link, now)
+        # Summing afresh sheds the rounding of the running totals.
+        wanted = booked = 0.0
+        for bid in self._bids.values():
+            wanted, booked = wanted + bid.wanted, booked + bid.booked
+        self._wanted, self._booked = wanted, booked
+        if not self._bids:
+            return 0.0
+        if self._imbalance(link) <= SETTLED:
+            self._stride, self._last_move = FIRST_STRIDE, 0.0
+            return link.price
+        return self._clear(link, now) if now >= self._ready else link.price
+
+    def _measure(self, link: LinkState, now: float) -> None:
+        packets = self._booked_packets + self._booked * (now - self._tallied)
+        surplus = link.rate * link.unit_pps - packets / link.elapsed
+        self._tallied, self._booked_packets = now, 0.0
+        # Sources that have been held up send less than they booked, and then make it up.
+        surplus -= self._arrears
+        self._arrears = ARREARS_KEPT * max(-surplus, 0)
+        # A flow that has just sped up shows as surplus once. Real cross traffic shows twice.
+        lasting = min(surplus, self._last_surplus)
+        self._last_surplus = surplus
+        change = lasting - self._unaccounted
+        noise = 0.02 * link.capacity * link.unit_pps + 2 / link.interval
+        self._unaccounted = max(self._unaccounted + change * (1 if abs(change) > noise else 0.4), 0)
+
+    def _supply(self, link: LinkState) -> float:
+        capacity = link.capacity * link.unit_pps
+        supply = AIM * capacity - self._unaccounted
+        return supply if supply > 0.01 * capacity else 0.01 * capacity
+
+    def _imbalance(self, link: LinkState) -> float:
+        excess = self._wanted / self._supply(link) - 1
+        return abs(excess) if link.price else excess
+
+    def _clear(self, link: LinkState, now: float) -> float:
+        bids, price = self._bids.values(), self._solve(link)
+        move = price - link.price
+        if move * self._last_move < 0:
+            self._stride = max(self._stride / 2, SHORTEST_STRIDE)
+        elif self._last_move:
+            self._stride = min(self._stride * 1.3, LONGEST_STRIDE)
+        if any(bid.rest for bid in bids):
+            crawling = self._stride == LONGEST_STRIDE and abs(move) < CRAWL * link.price
+            move = self._stride * move + crawling * MOMENTUM * self._last_move
+            price = max(link.price + move, 0)
+        self._last_move = move
+        if price != self._quoted:
+            self._quote(price)
+        lag = sum([bid.wanted * bid.trip for bid in bids])
+        self._ready = now + max(link.interval / 12, lag / self._wanted)
+        return price
+
+    def _quote(self, price: float) -> float:
+        """Ask every flow what it wants at a price, and return the total."""
+        total = 0.0
+        for bid in self._bids.values():
+            bid.wanted = bid.demand(price)
+            total += bid.wanted
+        self._quoted, self._wanted = price, total
+        return total
+
+    def _solve(self, link: LinkState) -> float:
+        """The price that clears the link."""
+        bids, supply = self._bids.values(), self._supply(link)
+
+        def excess(price: float) -> float:
+            return math.log(self._quote(price) / supply)
+
+        # Outside these prices no flow answers, so a link that cannot clear stops at one of them.
+        lowest = max(min([bid.curve.prices[0] for bid in bids]) * 1e-4, MIN_PRICE)
+        highest = max([bid.curve.prices[-1] for bid in bids])
+        start = min(max(link.price, lowest), highest)
+        price = _falling_root(excess, start, math.log(self._wanted / supply), lowest, highest)
+        return price if price > lowest else 0.0
+
+
+def _falling_root(
+    function: Callable[[float], float], near: float, value: float, low: float, high: float
+) -> float:
+    """Where a falling function, which is about `value` at `near`, crosses zero within bounds.
+
+    It works on a log axis, where demand is nearly straight. Each call of `function` visits every
+    flow while forwarding waits, and this needs one to four as a rule.
+    """
+    tolerance = max(min(abs(value), 1) / 200, SETTLED / 4)
+    bound, reach = (high if value > 0 else low), value
+    while True:  # stride out until the root is passed
+        far = min(max(near * math.exp(min(reach, 200)), low), high)
+        far_value = function(far)
+        if abs(far_value) < tolerance or (far == bound and far_value * value > 0):
+            return far
+        if far_value * value <= 0:
+            break
+        gained = abs(value) - abs(far_value)
+        reach *= min(1.5 * abs(far_value) / gained, 8) if gained > 0 else 8
+        near, value = far, far_value
+    for _ in range(24):  # then close in by false position, in its Illinois form
+        middle = near * (far / near) ** (value / (value - far_value))
+        middle_value = function(middle)
+        if abs(middle_value) < tolerance:
+            break
+        near, value = (far, far_value) if middle_value * far_value < 0 else (near, value / 2)
+        far, far_value = middle, middle_value
+    return float(middle)

@@ -1,0 +1,95 @@
+"""What a client and its own daemon say to each other.
+
+A client attaches to a port and repeats that request to keep it. It can then fetch two JSON
+documents, a page for each request: the directory of nodes, and the daemon's status.
+"""
+
+from enum import IntEnum
+from typing import Annotated, NamedTuple
+
+import construct as c
+import msgspec
+
+from protocol.units import MAX_RATE_PPS
+from protocol.wire import packet
+from protocol.wire.packet import BODY_AT, Envelope, Kind
+
+KEEPALIVE = 0.5  # seconds between a client's attach requests
+PORT_HOLD = 2.5  # seconds that a silent client keeps its port
+PAGE = 460
+
+MESSAGE = c.Struct(
+    "topic" / c.Int8ub,
+    "token" / c.Int32ub,
+    "port" / c.Int16ub,
+    "version" / c.Int32ub,
+    "offset" / c.Int32ub,
+    "total" / c.Int32ub,
+    "page" / c.Bytes(PAGE),
+)
+_MESSAGE = packet.layout(MESSAGE)
+
+
+class Topic(IntEnum):
+    ATTACH = 0
+    DETACH = 1
+    DIRECTORY = 2
+    STATUS = 3
+
+
+class Message(NamedTuple):
+    """A request, or the reply to one. An attach reply with port 0 is a refusal."""
+
+    topic: int
+    token: int
+    port: int = 0
+    version: int = 0
+    offset: int = 0
+    total: int = 0
+    page: bytes = b""
+
+    @classmethod
+    def read(cls, data: bytearray) -> "Message":
+        return cls._make(_MESSAGE.unpack_from(data, BODY_AT))
+
+    def build(self, kind: Kind) -> bytearray:
+        return packet.build(kind, Envelope(), _MESSAGE.pack(*self))
+
+
+class Directory(msgspec.Struct, frozen=True):
+    node: str
+    interval: Annotated[float, msgspec.Meta(ge=0.005, le=60)]
+    rate_unit_pps: Annotated[float, msgspec.Meta(ge=1e-3, le=MAX_RATE_PPS)]
+    ids: dict[str, Annotated[int, msgspec.Meta(ge=1, le=0xFFFF)]]
+    unreachable: list[str]
+
+    def name_of(self, node_id: int) -> str:
+        return next((name for name, known in self.ids.items() if known == node_id), str(node_id))
+
+
+class LinkStatus(msgspec.Struct, frozen=True):
+    link: str
+    up: bool
+    law: str
+    price: float
+    rate_pps: float
+    capacity_pps: float
+    queue_delay_seconds: float
+    flows: int
+    packets: int
+    dropped: int
+
+
+class ClientStatus(msgspec.Struct, frozen=True):
+    port: int
+    address: str
+    flows: int
+    allowed_pps: float
+    policed: int
+
+
+class Status(msgspec.Struct, frozen=True):
+    node: str
+    links: list[LinkStatus]
+    clients: list[ClientStatus]
+    dropped: dict[str, int]

@@ -1,0 +1,239 @@
+"""Probes, which collect a path's price; echoes, which bring it back; and notices of refusal.
+
+A probe leaves its source holding the hops of the last round trip. Each link overwrites its own
+entry, so at any link the entries before are fresh and those after are one round trip old.
+"""
+
+import math
+from dataclasses import dataclass, field
+from enum import IntEnum
+from functools import lru_cache
+from typing import NamedTuple
+from weakref import WeakValueDictionary
+
+import construct as c
+
+from protocol.errors import sanitize
+from protocol.units import MAX_RATE_PPS
+from protocol.wire import packet
+from protocol.wire.curve import CURVE, MAX_PRICE, Curve
+from protocol.wire.packet import BODY_AT, MAX_HOPS, WRAP, Envelope, Kind, Malformed
+
+UNLIMITED = float(2**40)  # a rate that stands for "no limit"; exact in float32
+MISSED_PROBES = 5.5  # after which a flow is taken to have gone
+
+FIELDS = c.Struct(
+    *packet.FLOW.subcons,
+    "sent" / c.Int32ub,
+    "received" / c.Int32ub,
+    "marked" / c.Int32ub,
+    "lost" / c.Int32ub,
+    "service" / c.Int8ub,
+    "feedback" / c.Int8ub,
+    "established" / c.Flag,
+    "last" / c.Flag,
+    "hop_count" / c.Int8ub,
+    "hops_known" / c.Int8ub,
+    "time" / c.Float64b,
+    "round_trip" / c.Float32b,
+    "min_rate" / c.Float32b,
+    "max_rate" / c.Float32b,
+    "offered" / c.Float32b,
+    "granted" / c.Float32b,
+    "explicit_rate" / c.Float32b,
+    "phi" / c.Float32b,
+)
+HOP = c.Struct("node" / c.Int16ub, "price" / c.Float32b, "capacity" / c.Float32b)
+PROBE = c.Struct(*FIELDS.subcons, "curve" / CURVE, "hops" / HOP[MAX_HOPS])
+NOTICE = c.Struct(*packet.FLOW.subcons, "final" / c.Flag, "text" / c.Bytes(400))
+
+_FIXED = packet.layout(c.Struct("head" / packet.HEAD, "fields" / FIELDS))
+_HOP, _NOTICE = packet.layout(HOP), packet.layout(NOTICE)
+_CURVE_AT, _HOPS_AT, FEEDBACK_AT = (
+    BODY_AT + packet.offset(PROBE, name) for name in ("curve", "hops", "feedback")
+)
+_NO_CURVE = bytes(CURVE.sizeof())
+_MAX_SUM = MAX_PRICE * (MAX_HOPS + 1)
+
+FlowKey = tuple[int, int, int]
+
+
+class Service(IntEnum):
+    """What a flow carries. A sink takes only the service it was started for."""
+
+    TEST = 0
+    STREAM = 1
+    FILE = 2
+    TCP = 3
+    UDP = 4
+
+
+_SERVICES = tuple(Service)
+
+
+class Hop(NamedTuple):
+    """A link of a path, named by the node that sends on it."""
+
+    node: int
+    price: float
+    capacity_pps: float
+
+
+@dataclass(slots=True)
+class Probe:
+    """A probe or an echo. It is mutable because every hop writes on it."""
+
+    envelope: Envelope
+    flow: int
+    price: float = 0.0
+    rate_pps: float = 0.0
+    maximum: bool = False
+    sent: int = 0
+    received: int = 0
+    marked: int = 0
+    lost: int = 0
+    service: Service = Service.TEST
+    feedback: int = 0
+    established: bool = False
+    last: bool = False
+    hop_count: int = 0
+    time: float = 0.0
+    round_trip: float = 0.0
+    min_rate_pps: float = 0.0
+    max_rate_pps: float = UNLIMITED
+    offered_pps: float = UNLIMITED
+    granted_pps: float = UNLIMITED
+    explicit_rate_pps: float = UNLIMITED
+    phi: float = 0.0
+    curve: Curve | None = None
+    hops: list[Hop] = field(default_factory=list)
+
+    @property
+    def key(self) -> FlowKey:
+        return self.envelope.source, self.envelope.source_port, self.flow
+
+    def rest(self) -> float:
+        """The latest known price of the path without the link about to be crossed."""
+        ahead = self.hops[self.hop_count + 1 :]
+        if self.maximum:
+            return max([self.price, *(hop.price for hop in ahead)])
+        rest = 0.0
+        for hop in self.hops[: self.hop_count] + ahead:
+            rest += hop.price
+        return rest
+
+    def add_hop(self, hop: Hop) -> None:
+        index = self.hop_count
+        if index < len(self.hops) and self.hops[index].node == hop.node:
+            self.hops[index] = hop
+        else:  # a new path: what was known of the old one is of no use
+            self.hops[index:] = [hop]
+        self.hop_count += 1
+
+    @classmethod
+    def read(cls, data: bytearray) -> "Probe":
+        """Parse, and refuse any field that could poison a price."""
+        (
+            _, control, destination, price, rate, port, source, source_port,
+            flow, sent, received, marked, lost, service, feedback, established, last,
+            hop_count, known, time, *amounts,
+        ) = _FIXED.unpack_from(data)  # fmt: skip
+        if not (
+            hop_count <= known <= MAX_HOPS
+            and service < len(_SERVICES)
+            and 0 <= price <= _MAX_SUM
+            and math.isfinite(time + sum(amounts))
+            and min(amounts) >= 0
+            and max(amounts) <= UNLIMITED
+        ):
+            raise Malformed
+        curve = _read_curve(bytes(data[_CURVE_AT:_HOPS_AT]))
+        hops = list(_read_hops(bytes(data[_HOPS_AT : _HOPS_AT + known * _HOP.size])))
+        round_trip, low, high, offered, granted, explicit_rate, phi = amounts
+        return cls(
+            Envelope(destination, port, source, source_port), flow, price, packet.decode_rate(rate),
+            bool(control & packet.MAXIMUM), sent, received, marked, lost,
+            _SERVICES[service], feedback, established, last, hop_count, time, round_trip,
+            low, high, offered, granted, explicit_rate, phi, curve, hops,
+        )  # fmt: skip
+
+    def write(self, data: bytearray) -> bytearray:
+        """Write over a packet, which keeps its kind and hop limit."""
+        control = data[packet.CONTROL_AT] & ~packet.MAXIMUM | self.maximum * packet.MAXIMUM
+        destination, port, source, source_port = self.envelope
+        _FIXED.pack_into(
+            data, 0, data[packet.TYPE_AT], control, destination, min(self.price, _MAX_SUM),
+            packet.encode_rate(self.rate_pps), port, source, source_port, self.flow,
+            self.sent % WRAP, self.received % WRAP, self.marked % WRAP,
+            self.lost % WRAP, self.service, self.feedback, self.established, self.last,
+            self.hop_count, len(self.hops), self.time, self.round_trip, self.min_rate_pps,
+            self.max_rate_pps, self.offered_pps, self.granted_pps, self.explicit_rate_pps, self.phi,
+        )  # fmt: skip
+        data[_CURVE_AT:_HOPS_AT] = self.curve.packed if self.curve else _NO_CURVE
+        for index, hop in enumerate(self.hops):
+            _HOP.pack_into(data, _HOPS_AT + index * _HOP.size, *hop)
+        return data
+
+    def build(self, kind: Kind = Kind.PROBE) -> bytearray:
+        return self.write(packet.build(kind, self.envelope))
+
+    def turn_around(self) -> None:
+        """Become the echo."""
+        self.envelope = self.envelope.reversed()
+        del self.hops[self.hop_count :]
+
+
+# A steady flow repeats its curve, and flows on one path share their hops. Remembering them saves
+# half of the cost of reading a probe. A curve is remembered while some flow's state holds it.
+_curves = WeakValueDictionary[bytes, Curve]()
+
+
+def _read_curve(data: bytes) -> Curve | None:
+    curve = _curves.get(data)
+    if curve is None and data != _NO_CURVE:
+        curve = Curve.unpack(data)
+        if not curve.is_sound():
+            raise Malformed
+        _curves[data] = curve
+    return curve
+
+
+@lru_cache(maxsize=256)
+def _read_hops(data: bytes) -> tuple[Hop, ...]:
+    hops = tuple(map(Hop._make, _HOP.iter_unpack(data)))
+    if not all(0 <= hop.price <= _MAX_SUM and 0 < hop.capacity_pps <= MAX_RATE_PPS for hop in hops):
+        raise Malformed
+    return hops
+
+
+class Notice(NamedTuple):
+    """Why a flow gets no echo. If it is `final`, trying again will not help."""
+
+    flow: int
+    final: bool
+    text: str
+
+    @classmethod
+    def read(cls, data: bytearray) -> "Notice":
+        flow, final, text = _NOTICE.unpack_from(data, BODY_AT)
+        return cls(flow, final, sanitize(text.rstrip(b"\0").decode(errors="replace")))
+
+    def build(self, envelope: Envelope) -> bytearray:
+        body = _NOTICE.pack(self.flow, self.final, self.text.encode(errors="replace"))
+        return packet.build(Kind.NOTICE, envelope, body)
+
+
+class Refused(Exception):
+    """A flow cannot be carried. The message goes to its source in a final notice."""
+
+
+def probe_gap(rate_pps: float, interval: float) -> float:
+    """The time between a steady flow's probes: from one to three an interval."""
+    probes = 1 + rate_pps * interval / 20
+    return interval / probes if probes < 3 else interval / 3
+
+
+def flow_timeout(rate_pps: float, interval: float) -> float:
+    """How long a flow's probes may go missing before it is taken to have gone."""
+    gap = probe_gap(rate_pps, interval)
+    return MISSED_PROBES * gap if MISSED_PROBES * gap > 2 * interval else 2 * interval

@@ -1,0 +1,124 @@
+"""`ofc lab`, as users run it."""
+
+import json
+import re
+import signal
+import sys
+from pathlib import Path
+from statistics import median
+
+import pytest
+from click.testing import CliRunner
+from pytest import approx
+
+from ofc.cli.main import ofc
+from ofc.lab import results
+from protocol.errors import BadInput
+from tests.rigs.answers import RECURSION, price_for
+from tests.rigs.hosts import wait_for
+
+STORED = Path(__file__).parent / "stored"
+
+
+def lab(*words):
+    return CliRunner().invoke(ofc, ["lab", *map(str, words)], catch_exceptions=False).stdout
+
+
+def test_list_solve_and_weights():
+    assert "heterogeneous" in lab("list")
+    phase = json.loads(lab("solve", "homogeneous", "--json"))["phases"][2]
+    assert phase.keys() == {"start", "end", "rates", "path_prices", "link_prices"}
+    assert (phase["rates"]["s1"], phase["link_prices"]["b>c"]) == approx((133.33, 147.78), abs=0.01)
+    assert "within it" in lab("solve", "homogeneous")
+    assert "above it" in lab("solve", "homogeneous", "--law", "gradient:step=0.03")
+    found = json.loads(
+        lab("weights", "clearing", "long=100pps", "left=1.2M", "right=1.2M", "--json")
+    )
+    assert found["weights"] == approx({"long": 1, "left": 1.5, "right": 1.5})
+
+
+def test_simulate_writes_a_folder_that_plot_reads(tmp_path):
+    assert "report.png" in lab("simulate", "changes", "--out", tmp_path)
+    heads = [(tmp_path / name).read_text().split()[0] for name in ("flows.csv", "links.csv")]
+    assert heads == [
+        "time,flow,sent_pps,received_pps,path_price,lost",
+        "time,link,rate_pps,price,queue_delay_seconds,dropped",
+    ]
+    (tmp_path / "report.png").unlink()
+    lab("plot", tmp_path)
+    assert (tmp_path / "report.png").read_bytes().startswith(b"\x89PNG")
+    (tmp_path / "flows.csv").write_text(heads[0] + "\n1,s1,oops")
+    with pytest.raises(BadInput, match="line 2"):
+        lab("plot", tmp_path)
+
+
+def test_a_stored_folder_of_format_1_opens():
+    summary, trace = results.read(STORED / "format-1")
+    assert (summary.phases[0].rates, len(trace.flows), len(trace.links)) == (
+        approx({"s1": 250}),
+        4,
+        8,
+    )
+
+
+def test_compare(tmp_path):
+    marks = json.loads(lab("compare", "quadratic", "--out", tmp_path, "--json"))["laws"]
+    assert [mark["law"].split(":")[0] for mark in marks] == [
+        "gradient",
+        "clearing",
+        "gradient",
+        "newton",
+    ]
+    assert marks[1]["settling_seconds"] < marks[0]["settling_seconds"]
+    assert (tmp_path / "compare.png").exists()
+
+
+def test_compare_says_why_it_leaves_a_law_out(tmp_path):
+    result = CliRunner().invoke(ofc, ["lab", "compare", "rem", "--out", str(tmp_path)])
+    assert result.exit_code == 0 and "leaving out clearing: flow" in result.stderr
+
+
+def medians(trace, phase, field):
+    """Of each flow, over the phase's last quarter. One stall of the machine would spoil a mean."""
+    rows = results.between(trace.flows, phase.end - (phase.end - phase.start) / 4, phase.end)
+    return {f: median(getattr(row, field) for row in rows if row.flow == f) for f in phase.rates}
+
+
+def test_an_experiment_on_real_sockets(hosts):
+    run = hosts.start("ofc", "lab", "run", "heterogeneous", "--speed", 10, "--out", "out")
+    assert "has not yet converged" in run.finish(seconds=120).out
+    assert re.search(r"80-120 s +s1 .* [-+]0\.\d% *\n", run.out)  # the default law's error
+    summary, trace = results.read(hosts.folder / "out")
+    for phase, rates in zip(summary.phases, RECURSION["heterogeneous"], strict=True):
+        sent = medians(trace, phase, "sent_pps")
+        assert {flow: rate / 2 for flow, rate in sent.items()} == approx(rates, rel=0.25)
+        prices = {flow: price_for("heterogeneous", flow, rate) for flow, rate in rates.items()}
+        assert medians(trace, phase, "path_price") == approx(prices, rel=0.25)
+    assert sum(r.received_pps for r in trace.flows) == approx(
+        sum(r.sent_pps for r in trace.flows), rel=0.05
+    )
+
+
+def test_a_run_applies_loss_and_changes(hosts):
+    hosts.start("ofc", "lab", "run", "changes", "--speed", 3, "--out", "out").finish(seconds=120)
+    summary, trace = results.read(hosts.folder / "out")
+    for phase in summary.phases:
+        assert medians(trace, phase, "sent_pps") == approx(phase.rates, rel=0.25)
+    assert sum(row.lost for row in trace.flows) > 100
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_a_run_leaves_no_process_behind(hosts, number):
+    def alive(pid):
+        try:
+            return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+        except OSError:
+            return False
+
+    run = hosts.start("ofc", "lab", "run", "fair-log", "--speed", 0.1).says("0-10 s")
+    children = Path(f"/proc/{run.pid}/task/{run.pid}/children").read_text().split()
+    assert len(children) == 5
+    run.send_signal(number)
+    run.wait(10)
+    wait_for(lambda: not any(map(alive, children)), 5)

@@ -1,0 +1,81 @@
+"""UDP tunnels: names, addresses and descriptors."""
+
+import os
+import resource
+import select
+import socket
+import socketserver
+from types import SimpleNamespace
+
+import trio
+
+from ofc.services import udp_tunnel
+from ofc.transport.datagrams import Datagrams
+from tests.protocol.io.test_resolver import Resolver
+from tests.rigs.hosts import free_port, server, wait_for
+
+
+def echo(self):
+    self.request[1].sendto(self.request[0], self.client_address)
+
+
+def comes_back(address):
+    with socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.connect(address)  # so that an answer from any other address is not taken
+        sock.send(b"?")
+        return bool(select.select([sock], [], [], 1)[0]) and sock.recv(9) == b"?"
+
+
+def test_a_wildcard_listener_answers_from_the_address_that_was_asked(hosts):
+    hosts.network()
+    with server(socketserver.UDPServer, echo) as target:
+        hosts.ofc("b", "sink", 7, "--connect", f"udp://:{target}")
+        listen = f"udp://0.0.0.0:{(entry := free_port())}"
+        hosts.ofc("a", "source", "b:7", "--listen", listen).says("carrying")
+        wait_for(lambda: comes_back(("127.0.0.2", entry)), 10)
+
+
+def test_new_senders_get_through_when_descriptors_are_few(hosts):
+    def few():
+        resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))
+
+    hosts.network("ab", "10Mbit")
+    entries = free_port(), free_port()
+    with server(socketserver.UDPServer, echo) as target:
+        hosts.ofc("b", "sink", 7, "--connect", f"udp://:{target}", preexec_fn=few)
+        for entry in entries:
+            hosts.ofc("a", "source", "b:7", "--listen", f"udp://:{entry}").says("carrying")
+        for entry in entries:
+            wait_for(lambda entry=entry: comes_back(("127.0.0.1", entry)))
+            assert sum(comes_back(("127.0.0.1", entry)) for _ in range(80)) > 75
+
+
+class Flow:
+    def __init__(self):
+        self.payload = Datagrams(0, 0)
+
+
+async def test_a_sink_waits_for_its_targets_name_follows_it_and_frees_sockets(
+    autojump_clock, nursery
+):
+    trio.socket.set_custom_hostname_resolver(resolver := Resolver())
+    port, flow = free_port(), Flow()
+    relay = udp_tunnel.Relay(("target.test", port))
+    nursery.start_soon(relay.maintain)
+    nursery.start_soon(relay.run, SimpleNamespace(wake=id), flow)
+    await trio.sleep(1)
+    with socket.socket(type=socket.SOCK_DGRAM) as old, socket.socket(type=socket.SOCK_DGRAM) as new:
+        for sock, host in (old, "127.0.0.2"), (new, "127.0.0.3"):
+            sock.bind((host, port)), sock.settimeout(1)
+        descriptors = len(os.listdir("/dev/fd"))
+        for number in range(udp_tunnel.MAX_HELD + 3):
+            flow.payload.deliver(1, b"%d" % number)
+        resolver.host = "127.0.0.2"
+        await trio.sleep(2)
+        assert (old.recv(9), flow.payload.dropped) == (b"0", 3)
+        resolver.host = "127.0.0.3"
+        await trio.sleep(30)
+        flow.payload.deliver(1, b"moved")
+        assert new.recv(9) == b"moved" and len(os.listdir("/dev/fd")) == descriptors + 1
+        await trio.sleep(150)
+        assert len(os.listdir("/dev/fd")) == descriptors

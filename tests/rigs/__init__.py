@@ -1,0 +1,1 @@
+"""What tests run on: a fake network, real processes on loopback, and the papers' answers."""

@@ -1,0 +1,200 @@
+"""Real routers and endpoints on an in-memory network and a virtual clock."""
+
+import heapq
+import itertools
+import math
+from random import Random
+
+from ofc.transport.endpoint import Endpoint
+from ofc.transport.flow import TIMEOUT
+from ofcd.routing.emulation import Emulation
+from ofcd.routing.router import Router
+from protocol.network.file import parse_network
+from protocol.parsing.document import parse_toml
+from protocol.schemes.preferences import Preferences
+from protocol.wire.batch import join, packets
+from protocol.wire.packet import DATA_KINDS, kind_of
+from protocol.wire.probe import Service
+
+
+def network_text(links="ab", capacity="400pps", top="", nodes=None, ports=None):
+    """`links` is such as "ab bc". A dict gives each link keys of its own."""
+    links = links if isinstance(links, dict) else dict.fromkeys(links.split(), "")
+    text = f'capacity = "{capacity}"\n{top}\n'
+    for name in sorted({*"".join(links), *(nodes or ())}):
+        port = ports[name] if ports else 7000 + ord(name)
+        text += f'[nodes.{name}]\naddress = "127.0.0.1:{port}"\n{(nodes or {}).get(name, "")}\n'
+    for (one, other), keys in links.items():
+        text += f'[[links]]\nbetween = ["{one}", "{other}"]\n{keys}\n'
+    return text
+
+
+def parse(text):
+    return parse_network(parse_toml(text))
+
+
+class Net:
+    """The impairments are attributes, and apply between daemons."""
+
+    def __init__(self, *shape, seed=0, key=None, **more):
+        self.now, self.random, self.key = 0.0, Random(seed), key
+        self.loss = self.control_loss = self.duplication = self.delay = self.jitter = 0.0
+        self.timeout = TIMEOUT  # of new clients
+        self.lateness = lambda: 0.0  # of every timer
+        self.cut = set()  # such as "ab", or "a>b" for one way
+        self.tap = lambda sender, receiver, batch: None
+        self.network = parse(network_text(*shape, **more))
+        self.routers, self.machines = {}, {}
+        self._events, self._order, self._alarms = [], itertools.count(), {}
+        self._ports = itertools.count(40000)
+        for name in self.network.nodes:
+            self.start(name)
+
+    def address(self, node):
+        return self.network.nodes[node].address
+
+    def start(self, node):
+        random = Random(self.random.random())
+        counter = int(self.now * 1e6)
+        router = self.routers[node] = Router(
+            self.network, node, self.now, random, self.key, counter
+        )
+        self.machines[self.address(node)] = Emulation(router, random)
+        self.poll(self.address(node))
+
+    def kill(self, node):
+        del self.machines[self.address(node)]
+
+    def reload(self, *shape, **more):
+        self.network = parse(network_text(*shape, **more))
+        for name in self.network.nodes:
+            if name in self.routers:
+                self.routers[name].configure(self.network, self.key, self.now)
+                self.poll(self.address(name))
+            else:
+                self.start(name)
+
+    def link(self, name):
+        status = self.routers[name[0]].status(self.now)
+        return next(link for link in status.links if link.link == f"{name[0]}>{name[1]}")
+
+    def drops(self):
+        return {
+            k: n
+            for k in self.routers["a"].drops
+            if (n := sum(r.drops[k] for r in self.routers.values()))
+        }
+
+    # Registry
+
+    def client(self, node, port=0):
+        endpoint = Endpoint(self.address(node), port, Random(self.random.random()), self.timeout)
+        endpoint.address = "127.0.0.1", next(self._ports)
+        self.machines[endpoint.address] = endpoint
+        self.poll(endpoint.address)
+        self.run(0)
+        return endpoint
+
+    def sink(self, node, port=5001, service=Service.TEST):
+        endpoint = self.client(node, port)
+        endpoint.accepted = []
+
+        def accept(flow):
+            flow.endpoint = endpoint
+            endpoint.accepted.append(flow)
+
+        endpoint.listen(service, accept)
+        return endpoint
+
+    def source(self, ends, port=5001, service=Service.TEST, **words):
+        endpoint = self.client(ends[0])
+        flow = endpoint.open(ends[1], port, service, Preferences().changed(words, str), self.now)
+        flow.endpoint = endpoint
+        self.wake(flow)
+        return flow
+
+    def wake(self, flow):
+        flow.endpoint.wake(flow)
+        self.poll(flow.endpoint.address)
+
+    def close(self, flow):
+        flow.close(self.now)
+        self.wake(flow)
+
+    def vanish(self, endpoint):
+        del self.machines[endpoint.address]
+
+    def pause(self, endpoint, seconds):
+        self.vanish(endpoint)
+        self.run(seconds)
+        self.machines[endpoint.address] = endpoint
+        self.poll(endpoint.address)
+
+    # Time
+
+    def at(self, time, action, *arguments):
+        heapq.heappush(self._events, (time, next(self._order), action, arguments))
+
+    def every(self, gap, action):
+        action()
+        self.at(self.now + gap, self.every, gap, action)
+
+    def run(self, seconds):
+        end = self.now + seconds
+        while self._events and self._events[0][0] <= end:
+            time, _, action, arguments = heapq.heappop(self._events)
+            self.now = max(self.now, time)
+            action(*arguments)
+        self.now = end
+
+    def run_until(self, condition, limit=60):
+        end = self.now + limit
+        while not condition():
+            assert self.now < end, "it never happened"
+            self.run(0.01)
+
+    def rates(self, flows, seconds):
+        """What the sources send over the next while, in packets a second."""
+        before = [flow.source.packets for flow in flows]
+        self.run(seconds)
+        return [(f.source.packets - b) / seconds for f, b in zip(flows, before, strict=True)]
+
+    def poll(self, address):
+        machine = self.machines[address]
+        for peer, batch in machine.poll(self.now):
+            self._transmit(address, peer, batch)
+        if machine.deadline < self._alarms.get(machine, math.inf):
+            self._alarms[machine] = machine.deadline
+            due = max(machine.deadline, self.now) + self.lateness()
+            self.at(due, self._ring, address, machine, machine.deadline)
+
+    def _ring(self, address, machine, alarm):
+        if self._alarms.get(machine) == alarm:
+            del self._alarms[machine]
+            if self.machines.get(address) is machine:
+                self.poll(address)
+
+    def _transmit(self, sender, peer, batch):
+        self.tap(sender, peer, batch)
+        if max(sender[1], peer[1]) >= 40000:
+            self.at(self.now, self.deliver, sender, peer, batch)
+            return
+        ends = chr(sender[1] - 7000) + chr(peer[1] - 7000)
+        if ends in self.cut or ends[::-1] in self.cut or ">".join(ends) in self.cut:
+            return
+        draw, kept = self.random.random, []
+        if not (self.loss or self.control_loss or self.duplication or self.jitter):
+            self.at(self.now + self.delay, self.deliver, sender, peer, batch)
+            return
+        for packet in packets(batch):
+            if draw() >= self.loss + self.control_loss * (kind_of(packet) not in DATA_KINDS):
+                kept += [packet] * (1 + (draw() < self.duplication))
+        for part in [[packet] for packet in kept] if self.jitter else [kept]:
+            self.at(
+                self.now + self.delay + self.jitter * draw(), self.deliver, sender, peer, join(part)
+            )
+
+    def deliver(self, sender, peer, batch):
+        if batch and (machine := self.machines.get(peer)):
+            machine.receive(batch, sender, self.now)
+            self.poll(peer)
