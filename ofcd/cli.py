@@ -43,7 +43,7 @@ def ofcd(
     from protocol.network.file import parse_node
     from protocol.network.routes import Routes
 
-    settings = load(config)
+    settings = load(config, emulate)
     nodes, links = settings.network.nodes, settings.network.links
     with error_context("--node"):
         name = None if node is None else parse_node(node, nodes)
@@ -58,7 +58,7 @@ def ofcd(
     else:
         from ofcd.daemon import Daemon
 
-        daemon = Daemon(config, name, settings)
+        daemon = Daemon(partial(load, config, emulate), config, name, settings)
         run_until_signal(partial(daemon.run, metrics, stats, emulate), reloads=True)
 
 

@@ -6,7 +6,7 @@ import logging
 import signal
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
@@ -20,7 +20,7 @@ from ofcd import metrics
 from ofcd.forwarder import Forwarder
 from ofcd.routing.emulation import Emulation
 from ofcd.routing.router import Router
-from ofcd.settings import Settings, load
+from ofcd.settings import Settings
 from protocol.errors import BadInput, OfcError
 from protocol.io import resolver
 from protocol.io.files import StatsFile, cause
@@ -33,7 +33,10 @@ log = logging.getLogger("ofc")
 
 
 class Daemon:
-    def __init__(self, path: Path, name: str, settings: Settings) -> None:
+    def __init__(
+        self, load: Callable[[], Settings], path: Path, name: str, settings: Settings
+    ) -> None:
+        self._load = load
         self._path, self._name, self._settings = path, name, settings
         self._stats: StatsFile | None = None
 
@@ -94,7 +97,7 @@ class Daemon:
     async def _reload(self) -> None:
         old = self._settings.network.nodes[self._name]
         try:
-            settings = await trio.to_thread.run_sync(load, self._path, abandon_on_cancel=True)
+            settings = await trio.to_thread.run_sync(self._load, abandon_on_cancel=True)
             new = settings.network.nodes.get(self._name)
             if new is None or (new.address, new.id) != (old.address, old.id):
                 raise BadInput(

@@ -6,6 +6,7 @@ from typing import Protocol
 from protocol.units import Address
 
 Outgoing = list[tuple[Address, bytearray]]
+Waited = Callable[[], float]  # how long a batch lay in the kernel; asking costs a system call
 
 
 class Machine(Protocol):
@@ -14,7 +15,7 @@ class Machine(Protocol):
     deadline: float
 
     @property
-    def receive(self) -> Callable[[bytearray, Address, float], None]:
+    def receive(self) -> Callable[[bytearray, Address, float, Waited], None]:
         """Takes a batch, which it may keep and change, its sender and the time. Then poll."""
 
     def poll(self, now: float) -> Outgoing:

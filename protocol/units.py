@@ -94,6 +94,15 @@ def parse_integer(value: object, low: int, high: int) -> int:
     return int(text)
 
 
+def parse_size(value: object) -> float:
+    """Bytes from `30000`, `30kB` or `1.5 MB`."""
+    expected = "a size in bytes, such as 30000 or 30kB"
+    number, unit = _quantity(value, expected)
+    if not re.fullmatch("([kKmMgG]?B|[bB]ytes)?", unit) or number < 1:
+        raise BadInput(f"{quote(value)} is not {expected}")
+    return number * _PREFIXES.get(unit[:1].lower(), 1)
+
+
 def parse_port(value: object) -> int:
     return parse_integer(value, 1, 65535)
 

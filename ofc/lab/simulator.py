@@ -124,7 +124,12 @@ class Simulation:
         for ends, link in self._links.items():
             if link.priced.link.capacity_pps != network.links[ends].capacity_pps:
                 link.catch_up(now)
-                link.priced.configure(self._as_modelled(network.links[ends]), network, now)
+                link.priced.configure(
+                    self._as_modelled(network.links[ends]),
+                    network,
+                    now,
+                    network.links[ends].capacity_pps,
+                )
         for source in self._sources.values():
             if source.running and source.flow.stop <= now:
                 source.running = False

@@ -10,7 +10,7 @@ from random import Random
 from ofc.transport.attachment import Attachment
 from ofc.transport.flow import TIMEOUT, Flow, State
 from protocol.errors import OfcError
-from protocol.machine import Outgoing
+from protocol.machine import Outgoing, Waited
 from protocol.network.file import parse_node
 from protocol.schemes.feedback import Max, Sum
 from protocol.schemes.preferences import Preferences
@@ -123,7 +123,7 @@ class Endpoint:
         self.wake(flow)
         return flow
 
-    def receive(self, batch: Batch, sender: Address, now: float) -> None:
+    def receive(self, batch: Batch, sender: Address, now: float, waited: Waited) -> None:
         if now > self._paused_after:
             self._on_pause(now)
         if sender != self.daemon:

@@ -9,6 +9,7 @@ every link at once. It aborts by sending a final notice with the reason first.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from enum import Enum, auto
 
 from ofc.transport.datagrams import Datagrams
@@ -23,7 +24,7 @@ from protocol.wire import packet
 from protocol.wire.batch import Batch, count
 from protocol.wire.messages import Directory
 from protocol.wire.packet import TYPE_AT, TYPE_OF, Envelope, Kind
-from protocol.wire.probe import Notice, Probe, Service, flow_timeout
+from protocol.wire.probe import Notice, Probe, Service, Slowdown, flow_timeout
 
 TIMEOUT = 10.0  # seconds of silence that end a flow
 DRAIN_TIME = 0.3  # for data or an ack that the last probe overtook
@@ -190,6 +191,8 @@ class Flow:
                 self._on_echo(self.source, Probe.read(data), now)
             case Kind.ACK:
                 self.payload.on_ack(data, now)
+            case Kind.NOTICE if self.source and (slowdown := Slowdown.read(data)):
+                self.source.controller.on_slowdown(slowdown, now)
             case Kind.NOTICE:
                 notice = Notice.read(data)
                 self.hint = notice.text
@@ -211,7 +214,8 @@ class Flow:
         elif self.is_open:
             self._probed, probe.curve = True, None
             if self.source and self.is_opener:
-                probe.curve = self.source.controller.curve_at(sink.price)
+                with suppress(BadInput):  # this end's own echo will show that
+                    probe.curve = self.source.controller.curve_for(probe, sink.price)
                 probe.min_rate_pps = self.source.controller.min_rate_pps
             self._out.append(sink.echo(probe).build(Kind.ECHO))
 

@@ -17,10 +17,16 @@ _DIGEST = struct.Struct(f">{len(KEYS)}I")
 def digest(network: Network, link: Link, keyed: bool) -> bytes:
     """The same at both ends of the link, if their files are."""
     ends = min(link.sender, link.receiver), max(link.sender, link.receiver)
-    link = network.links[ends]
+    link, back = network.links[ends], network.links[ends[::-1]]
     values = (
         *(sum(network.nodes[name].id for name in ends), keyed, network.interval),
-        *(network.rate_unit_pps, link.capacity_pps, link.fixed_ceiling_pps, link.buffer, link.cost),
+        *(
+            network.rate_unit_pps,
+            (link.capacity_pps, back.capacity_pps),
+            link.fixed_ceiling_pps,
+            link.buffer,
+            link.cost,
+        ),
         spell(LAWS, link.law),
     )
     return _DIGEST.pack(*(zlib.crc32(str(value).encode()) | 1 for value in values))

@@ -4,9 +4,11 @@ import logging
 import math
 
 from ofcd.clients.registry import Client
-from ofcd.links.neighbour import Clue, Neighbour
+from ofcd.links.line import Clue
+from ofcd.links.neighbour import Neighbour
 from ofcd.routing.link_state import LinkStateTable
 from ofcd.routing.tables import Tables
+from protocol.network.measurement import REPORT_GAP
 from protocol.schemes.feedback import STAMPED_ECHOES
 from protocol.units import Address, format_address
 from protocol.wire.batch import Batch, count
@@ -39,20 +41,24 @@ class ControlPlane:
         self._id, self._name = tables.node.id, tables.node.name
         self._next_stranger_log = -math.inf
 
+    def verify(self, packet: bytearray, neighbour: Neighbour, now: float) -> bool:
+        is_hello, authenticator = kind_of(packet) is Kind.HELLO, neighbour.authenticator
+        if authenticator is None or authenticator.verify(packet):
+            return True
+        self._drops["forged"] += not is_hello or authenticator.agreed
+        if is_hello and not authenticator.has_tag(packet):
+            text = f"packets from {neighbour.node.name} fail authentication; compare the keys"
+            neighbour.line.note(Clue.FORGED, text, now)
+        return False
+
     def from_neighbour(
-        self, packet: bytearray, neighbour: Neighbour, sender: Address, now: float
+        self, packet: bytearray, neighbour: Neighbour, sender: Address, arrived: float, now: float
     ) -> None:
-        kind, authenticator = kind_of(packet), neighbour.authenticator
-        if authenticator and not authenticator.verify(packet):
-            self._drops["forged"] += kind is not Kind.HELLO or authenticator.agreed
-            if kind is Kind.HELLO and not authenticator.has_tag(packet):
-                text = f"packets from {neighbour.node.name} fail authentication; compare the keys"
-                neighbour.note(Clue.FORGED, text, now)
-            return
-        if not neighbour.is_up(now):
+        kind, line = kind_of(packet), neighbour.line
+        if not line.is_up(now):
             log.info("link %s is up", neighbour.link.priced.link.name)
-            neighbour.address = sender
-        neighbour.heard = now
+            line.address = sender
+        line.heard = now
         if kind is Kind.ECHO and packet[FEEDBACK_AT] in STAMPED_ECHOES:
             echo = Probe.read(packet)
             neighbour.link.priced.stamp_echo(echo)
@@ -61,9 +67,10 @@ class ControlPlane:
             self._route(packet, now)
         elif kind is Kind.ADVERT:
             if self._link_state.on_advert(packet, now):
-                self._flood(packet, neighbour)
+                self._flood(packet, now, neighbour)
         elif kind is Kind.HELLO:
-            neighbour.on_hello(packet)
+            for slowdown in neighbour.on_hello(packet, arrived, now):
+                self._route(slowdown.build(), now)
         else:
             raise Malformed
 
@@ -101,7 +108,7 @@ class ControlPlane:
                     f"hellos in {neighbour.node.name}'s name come from {format_address(sender)},"
                     f" but the file says {format_address(neighbour.node.address)}"
                 )
-                neighbour.note(Clue.MISPLACED, text, now)
+                neighbour.line.note(Clue.MISPLACED, text, now)
         elif self._clients.permits(sender):
             return  # a client that has yet to attach again after a restart
         if now >= self._next_stranger_log:
@@ -113,12 +120,24 @@ class ControlPlane:
         """Greet the neighbours, and tell the network of those that do not answer."""
         neighbours = self._tables.neighbours
         for neighbour in neighbours.values():
-            if hello := neighbour.hello(self._id, now):
-                self._send(hello, neighbour)
+            if neighbour.line.is_dead(now):
+                neighbour.line.try_next_address()
+            if neighbour.needs_hello(now):
+                self._send(neighbour.hello(self._id, now), neighbour, now)
             neighbour.log_fault(now)
-        dead = frozenset(name for name, n in neighbours.items() if n.is_dead(now))
+        dead = frozenset(name for name, n in neighbours.items() if n.line.is_dead(now))
         if advert := self._link_state.advertise(dead, now):
-            self._flood(advert)
+            self._flood(advert, now)
+
+    def send_reports(self, now: float) -> float:
+        """Send the hellos that measuring needs. Returns when the next is due."""
+        deadline = math.inf
+        for neighbour in self._tables.neighbours.values():
+            if now >= (due := neighbour.line.next_report()):
+                self._send(neighbour.hello(self._id, now), neighbour, now)
+                neighbour.sent_control, due = True, now + REPORT_GAP
+            deadline = min(deadline, due)
+        return deadline
 
     def _route(self, packet: bytearray, now: float, probe: Probe | None = None) -> None:
         """Pass on a control packet. `probe` is its content, if that has been read already."""
@@ -145,13 +164,13 @@ class ControlPlane:
                 self._notify(probe, str(refusal), now, final=True)
                 return
             probe.write(packet)
-            if neighbour.is_dead(now):
+            if neighbour.line.is_dead(now):
                 self._notify(probe, neighbour.fault(now), now)
             elif self._link_state.is_deaf(name := neighbour.node.name):
                 self._notify(probe, f"{self._name} hears {name}, but {name} does not hear it", now)
         if neighbour.link.admit_control(now):
             neighbour.sent_control = True
-            self._send(packet, neighbour)
+            self._send(packet, neighbour, now)
         else:
             self._drops["queue_full"] += 1
 
@@ -181,13 +200,14 @@ class ControlPlane:
     def _notify(self, probe: Probe, text: str, now: float, final: bool = False) -> None:
         self._route(Notice(probe.flow, final, text).build(probe.envelope.reversed()), now)
 
-    def _flood(self, advert: bytearray, but: Neighbour | None = None) -> None:
+    def _flood(self, advert: bytearray, now: float, but: Neighbour | None = None) -> None:
         for neighbour in self._tables.neighbours.values():
             if neighbour is not but:
-                self._send(advert.copy(), neighbour)
+                self._send(advert.copy(), neighbour, now)
 
-    def _send(self, packet: bytearray, neighbour: Neighbour) -> None:
-        if neighbour.authenticator:
-            neighbour.authenticator.sign(packet)
-        if neighbour.address:
-            self._out[neighbour.address].append(packet)
+    def _send(self, packet: bytearray, neighbour: Neighbour, now: float) -> None:
+        if address := neighbour.line.address:
+            neighbour.line.mark(packet, now)
+            if neighbour.authenticator:
+                neighbour.authenticator.sign(packet)
+            self._out[address].append(packet)

@@ -10,8 +10,19 @@ from ofcd.links.authentication import Authenticator
 from ofcd.links.neighbour import Neighbour
 from ofcd.routing.control_plane import ControlPlane
 from ofcd.routing.tables import Tables
+from protocol.machine import Waited
 from protocol.units import Address
-from protocol.wire.batch import Batch, classify, count, group, join, lower_hop_limits, route, tally
+from protocol.wire.batch import (
+    Batch,
+    after_last_control,
+    classify,
+    count,
+    group,
+    join,
+    lower_hop_limits,
+    route,
+    tally,
+)
 from protocol.wire.packet import (
     DESTINATION_AT,
     PACKETS_PER_ACK,
@@ -20,6 +31,7 @@ from protocol.wire.packet import (
     SOURCE_AT,
     Malformed,
 )
+from protocol.wire.report import MARKER_AT, MARKER_LAYOUT
 
 
 class DataPlane:
@@ -31,7 +43,7 @@ class DataPlane:
         self._id = tables.node.id
         self._backlogged: dict[Neighbour, None] = {}  # those with a queue, as an ordered set
 
-    def receive(self, batch: Batch, sender: Address, now: float) -> None:
+    def receive(self, batch: Batch, sender: Address, now: float, waited: Waited) -> None:
         neighbour = self._by_address.get(sender)
         client = None if neighbour else self._clients.by_address.get(sender)
         if not (neighbour or client or self._clients.permits(sender)):
@@ -40,21 +52,40 @@ class DataPlane:
         data, control, malformed = classify(batch)
         if malformed:
             self._drops["malformed"] += malformed
-        if not data:
-            pass
-        elif neighbour:
-            authenticator = neighbour.authenticator
-            self._forward(self._authentic(data, authenticator) if authenticator else data, now)
-        elif client:
+        if neighbour:
+            behind = after_last_control(batch) if control and data else 0
+            self._from_neighbour(data, control, behind, neighbour, sender, now - waited(), now)
+            return
+        if data and client:
             self._police(data, client, now)
-        else:
+        elif data:
             self._drops["stranger"] += count(data)
         for packet in control:
             try:
-                if neighbour:
-                    self._control.from_neighbour(packet, neighbour, sender, now)
-                else:
-                    self._control.from_client(packet, client, sender, now)
+                self._control.from_client(packet, client, sender, now)
+            except Malformed:
+                self._drops["malformed"] += 1
+
+    def _from_neighbour(
+        self, data: Batch, control: list[bytearray], behind: int, neighbour: Neighbour,
+        sender: Address, arrived: float, now: float,
+    ) -> None:  # fmt: skip
+        line, last = neighbour.line, control[-1] if control else None
+        if neighbour.authenticator:
+            data = self._authentic(data, neighbour.authenticator) if data else data
+            control = [each for each in control if self._control.verify(each, neighbour, now)]
+        if data or control:
+            line.meter.on_packets(len(data) // SIZE + len(control), arrived)
+        if control and control[-1] is last:
+            line.meter.on_marker(
+                MARKER_LAYOUT.unpack_from(control[-1], MARKER_AT)[0], behind, arrived
+            )
+        if data:
+            line.data_arrived = True
+            self._forward(data, now)
+        for packet in control:
+            try:
+                self._control.from_neighbour(packet, neighbour, sender, arrived, now)
             except Malformed:
                 self._drops["malformed"] += 1
 
@@ -63,9 +94,9 @@ class DataPlane:
         deadline = math.inf
         for neighbour in list(self._backlogged):
             for batch in neighbour.link.release(now):
-                self._send(batch, neighbour)
-            if neighbour.link.queued:
-                deadline = min(deadline, neighbour.link.next_release)
+                self._send(batch, neighbour, now)
+            if neighbour.link.queue.packets:
+                deadline = min(deadline, neighbour.link.shaper.ready())
             else:
                 del self._backlogged[neighbour]
         return deadline
@@ -101,7 +132,7 @@ class DataPlane:
                 continue
             ready, dropped = neighbour.link.offer(part, now)
             if ready:
-                self._send(ready, neighbour)
+                self._send(ready, neighbour, now)
             else:
                 self._backlogged[neighbour] = None
                 self._drops["queue_full"] += dropped
@@ -118,10 +149,11 @@ class DataPlane:
                 else:
                     self._drops["no_sink"] += count(part)
 
-    def _send(self, batch: Batch, neighbour: Neighbour) -> None:
+    def _send(self, batch: Batch, neighbour: Neighbour, now: float) -> None:
         if neighbour.authenticator:
             neighbour.authenticator.sign_data(batch)
-        if neighbour.address:
-            self._out[neighbour.address].append(batch)
+        if address := neighbour.line.address:
+            neighbour.line.shaper.gauge.on_sent(len(batch) // SIZE, now)
+            self._out[address].append(batch)
         else:
             self._drops["no_route"] += count(batch)

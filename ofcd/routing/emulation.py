@@ -1,4 +1,4 @@
-"""The `delay` and `loss` of a scenario's links, which the lab has its daemons impose."""
+"""The `line`, `delay` and `loss` of a scenario's links, which the lab has its daemons impose."""
 
 import heapq
 import itertools
@@ -6,36 +6,47 @@ from random import Random
 
 from ofcd.routing.router import Router
 from protocol.machine import Outgoing
+from protocol.network.capacity import Bottleneck, Capacity
+from protocol.network.file import Link
 from protocol.units import Address
-from protocol.wire.batch import Batch, count, extract
+from protocol.wire.batch import Batch, count, extract, packets
 
 
 class Emulation:
-    """A router whose links are slow and lossy."""
+    """A router whose links are narrow, slow and lossy."""
 
     def __init__(self, router: Router, random: Random) -> None:
         self._router, self._random = router, random
         self._in_flight: list[tuple[float, int, Address, Batch]] = []
+        self._bottlenecks: dict[str, tuple[Capacity, Bottleneck]] = {}
         self._order = itertools.count()
-        self.deadline = router.deadline
-
-    def receive(self, batch: Batch, sender: Address, now: float) -> None:
-        self._router.receive(batch, sender, now)
+        self.receive, self.deadline = router.receive, router.deadline
 
     def poll(self, now: float) -> Outgoing:
-        links = {n.address: n.link.priced.link for n in self._router.neighbours.values()}
+        links = {n.line.address: n.link.priced.link for n in self._router.neighbours.values()}
+        for each in links.values():  # a line's time starts when the file first has it
+            known, _ = self._bottlenecks.get(each.name, (None, None))
+            if each.line and each.line is not known and each.line != known:
+                self._bottlenecks[each.name] = (
+                    each.line,
+                    Bottleneck(each.line, each.line_buffer, now),
+                )
         flying, out = self._in_flight, []
         for peer, batch in self._router.poll(now):
             link = links.get(peer)
-            if link and link.loss:
-                lost = bytes(self._random.random() < link.loss for _ in range(count(batch)))
-                batch, _ = extract(batch, lost)
-            heapq.heappush(
-                flying, (now + link.delay if link else now, next(self._order), peer, batch)
-            )
+            for time, part in self._carry(link, batch, now) if link else [(now, batch)]:
+                heapq.heappush(flying, (time, next(self._order), peer, part))
         while flying and flying[0][0] <= now:
             out.append(heapq.heappop(flying)[2:])
-        self.deadline = (
-            min(self._router.deadline, flying[0][0]) if flying else self._router.deadline
-        )
+        self.deadline = min([self._router.deadline, *(first[0] for first in flying[:1])])
         return out
+
+    def _carry(self, link: Link, batch: Batch, now: float) -> list[tuple[float, Batch]]:
+        if link.loss:
+            lost = bytes(self._random.random() < link.loss for _ in range(count(batch)))
+            batch, _ = extract(batch, lost)
+        if link.line is None:
+            return [(now + link.delay, batch)]
+        _, bottleneck = self._bottlenecks[link.name]
+        leaving = [(bottleneck.admit(now), packet) for packet in packets(batch)]
+        return [(time + link.delay, packet) for time, packet in leaving if time is not None]

@@ -1,13 +1,14 @@
 """The daemon's pure core. It configures the two planes from the network file, and times them."""
 
+import math
 from collections.abc import Callable
 from random import Random
 
 from ofcd.clients.registry import Registry
 from ofcd.links import agreement
 from ofcd.links.authentication import NONCE_BYTES, Authenticator
-from ofcd.links.link import OutLink
-from ofcd.links.neighbour import HELLO_GAP, Clue, Neighbour
+from ofcd.links.line import Clue
+from ofcd.links.neighbour import HELLO_GAP, Neighbour
 from ofcd.routing.control_plane import ControlPlane
 from ofcd.routing.data_plane import DataPlane
 from ofcd.routing.link_state import LinkStateTable
@@ -15,6 +16,7 @@ from ofcd.routing.tables import Tables
 from protocol.bucket import next_tick
 from protocol.machine import Outgoing
 from protocol.network.file import Link, Network
+from protocol.network.measurement import REPORT_GAP
 from protocol.units import Address, ip_version
 from protocol.wire.batch import coalesce
 from protocol.wire.messages import Directory, Status
@@ -33,6 +35,7 @@ class Router:
         """`counter` must be higher than at the last start. The time in microseconds will do."""
         self.on_interval: Callable[[float], object] = lambda now: None
         self.deadline = self._next_timer = self._next_hello = now
+        self._next_report, self._reports_checked = math.inf, now
         self._next_interval = now + network.interval
         self._name, self._random, self._counter = name, random, counter
         self._tables = Tables(network, network.nodes[name], Registry(self.status, random))
@@ -68,11 +71,11 @@ class Router:
     ) -> Neighbour:
         network = self._tables.network
         node = network.nodes[link.receiver]
-        neighbour = known or Neighbour(node, OutLink(link, network, now, self._random.random), now)
+        neighbour = known or Neighbour(link, network, self._random, now)
         neighbour.node, neighbour.settings = node, agreement.digest(network, link, key is not None)
         neighbour.link.configure(link, network, now)
         if node.address and ip_version(node.address[0]):
-            neighbour.locate([node.address])
+            neighbour.line.locate([node.address])
         if key is None:
             neighbour.authenticator = None
         elif neighbour.authenticator is None or neighbour.authenticator.identity != (key, node.id):
@@ -82,13 +85,13 @@ class Router:
 
     def locate(self, name: str, addresses: list[Address]) -> None:
         """Take the result of looking up a neighbour's host name."""
-        self.neighbours[name].locate(addresses)
+        self.neighbours[name].line.locate(addresses)
         self._index_addresses()
 
     def _index_addresses(self) -> None:
         self._tables.by_address.clear()
         for neighbour in self.neighbours.values():
-            self._tables.by_address.update(dict.fromkeys(neighbour.candidates, neighbour))
+            self._tables.by_address.update(dict.fromkeys(neighbour.line.candidates, neighbour))
 
     def _reroute(self) -> None:
         self._tables.next_hop.clear()
@@ -99,19 +102,19 @@ class Router:
 
     def is_up(self, name: str, now: float) -> bool:
         neighbour = self.neighbours.get(name)
-        return neighbour is not None and neighbour.is_up(now)
+        return neighbour is not None and neighbour.line.is_up(now)
 
     def all_up(self, now: float) -> bool:
         # A copy, as the shell asks from another thread.
-        return all(neighbour.is_up(now) for neighbour in list(self.neighbours.values()))
+        return all(neighbour.line.is_up(now) for neighbour in list(self.neighbours.values()))
 
     def on_send_error(self, peer: Address, reason: str, now: float) -> None:
         if neighbour := self._tables.by_address.get(peer):
             text = f"{self._name} cannot send to {neighbour.node.name}: {reason}"
-            neighbour.note(Clue.SEND_ERROR, text, now)
+            neighbour.line.note(Clue.SEND_ERROR, text, now)
 
     def status(self, now: float) -> Status:
-        links = [n.link.status(n.is_up(now)) for n in self.neighbours.values()]
+        links = [n.link.status(n.line.is_up(now)) for n in self.neighbours.values()]
         clients = [client.status() for client in self._tables.clients.by_port.values()]
         return Status(self._name, links, clients, dict(self.drops))
 
@@ -122,7 +125,11 @@ class Router:
             self._run_timers(now)
         if self._link_state.changed:
             self._reroute()
-        self.deadline = min(self._next_timer, self._data.release(now))
+        released = self._data.release(now)
+        # Any packet may make a report due, and each brings a poll. Look only now and then.
+        if now >= self._next_report or now >= self._reports_checked + REPORT_GAP / 2:
+            self._next_report, self._reports_checked = self._control.send_reports(now), now
+        self.deadline = min(self._next_timer, self._next_report, released)
         waiting = self._tables.out
         out = [(to, batch) for to, parts in waiting.items() for batch in coalesce(parts)]
         waiting.clear()
@@ -132,7 +139,7 @@ class Router:
         links = [neighbour.link for neighbour in self.neighbours.values()]
         for link in links:
             if now >= link.priced.deadline:
-                link.priced.advance(now, link.queued)
+                link.priced.advance(now, link.queue.packets)
         if now >= self._next_hello:
             self._next_hello = next_tick(self._next_hello, HELLO_GAP, now)
             self._control.send_hellos(now)

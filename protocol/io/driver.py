@@ -25,7 +25,7 @@ class Driver:
         now, size = self._clock(), 0
         for batch, sender in sock.receive():
             size += len(batch)
-            self._machine.receive(batch, sender, now)
+            self._machine.receive(batch, sender, now, sock.waited)
             if len(batch) > SIZE and self._clock() > now + FLUSH_GAP:
                 self.step()
                 now = self._clock()

@@ -15,6 +15,7 @@ from protocol.parsing.document import decode
 log = logging.getLogger("ofc")
 
 MAX_FILE_BYTES = 16_000_000
+MIN_COLUMNS = 3  # that a statistics file must share with ours
 
 
 def cause(error: BaseException) -> str:
@@ -53,7 +54,10 @@ def read_table(name: str, folder: Path = Path()) -> str:
 
 
 class StatsFile:
-    """CSV with the Unix time first. It is appended to, so a restart loses no rows."""
+    """CSV with the Unix time first. It is appended to, so a restart loses no rows.
+
+    A file that an older release began has fewer columns, and keeps to those.
+    """
 
     def __init__(self, path: Path, columns: Sequence[str]) -> None:
         header = ",".join(["unix_time", *columns])
@@ -61,8 +65,10 @@ class StatsFile:
             used = path.is_file() and path.stat().st_size > 0
             if used:
                 with path.open(errors="replace") as old:
-                    if old.readline(1000).strip() != header:
-                        raise BadInput(f"--stats: {path} holds something else; name a new file")
+                    known = old.readline(1000).strip()
+                if not (header + ",").startswith(known + ",") or known.count(",") < MIN_COLUMNS:
+                    raise BadInput(f"--stats: {path} holds something else; name a new file")
+                header = known
             # Opening a named pipe only for writing would wait for its reader.
             access = os.O_RDWR if path.is_fifo() else os.O_WRONLY
             self._file = Writer(os.open(path, access | os.O_APPEND | os.O_CREAT, 0o666))

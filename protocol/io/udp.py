@@ -5,6 +5,7 @@ OFC_OFFLOAD=0, each takes a call. Either way, packets that are waiting come out 
 """
 
 import errno
+import fcntl
 import logging
 import random
 import socket
@@ -27,6 +28,7 @@ log = logging.getLogger("ofc")
 LINUX = sys.platform == "linux"
 # Python 3.11 lacks these names.
 _UDP_SEGMENT, _UDP_GRO, _IP_PKTINFO, _SO_MEMINFO = 103, 104, 8, 55
+_SIOCGSTAMPNS, _TIMESPEC = 0x8907, struct.Struct("ll")
 
 Ancillary = list[tuple[int, int, bytes]]
 _SEGMENTED: Ancillary = [(socket.IPPROTO_UDP, _UDP_SEGMENT, struct.pack("H", SIZE))]
@@ -79,7 +81,7 @@ class BatchSocket:
         ] = {}  # which of our addresses each peer sent to
         self._sources: dict[bool, list[Ancillary]] = {}  # to try, by whether the peer is IPv6
         self._limited: dict[Address, tuple[int, float]] = {}  # packets a call, and until when
-        self._kernel_drops = 0
+        self._kernel_drops, self._stamp = 0, bytearray(_TIMESPEC.size)
 
     def _bind(self, address: Address) -> socket.socket:
         six = ":" in address[0]
@@ -131,6 +133,16 @@ class BatchSocket:
                 total = struct.unpack("9I", info)[8]
                 self.drops["kernel"] += (total - self._kernel_drops) % 2**32
                 self._kernel_drops = total
+
+    def waited(self) -> float:
+        """How long ago the kernel received the datagram that was read last."""
+        try:
+            fcntl.ioctl(self.socket, _SIOCGSTAMPNS, self._stamp)
+        except OSError:  # not Linux, or the first time of asking
+            return 0.0
+        seconds, nanoseconds = _TIMESPEC.unpack(self._stamp)
+        waited: float = time.time() - seconds - nanoseconds * 1e-9
+        return waited if 0 < waited < 10 else 0.0  # otherwise the clock has been set
 
     def receive(self, reads: int = 256) -> Iterator[tuple[Batch, Address]]:
         """What is waiting, with each run of datagrams from one sender as one batch."""

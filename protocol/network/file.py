@@ -3,12 +3,14 @@
 import ipaddress
 import math
 import zlib
-from collections.abc import Collection
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import TypeVar
 
 from protocol import units
 from protocol.errors import BadInput, error_context, quote, unknown
+from protocol.network.capacity import Capacity, parse_line
 from protocol.parsing import choices
 from protocol.parsing.document import Section
 from protocol.schemes.laws import LAWS, Law
@@ -17,6 +19,10 @@ from protocol.units import Address, parse_name, parse_number, parse_rate, parse_
 MAX_NODES, MAX_LINKS, MAX_NEIGHBOURS = 4096, 20_000, 200
 DEFAULT_CEILING = 1.05
 MIN_INTERVAL = 0.005
+DEFAULT_TARGET_DELAY, DEFAULT_LINE_BUFFER = 0.015, 1_000_000  # seconds, and bytes
+
+T = TypeVar("T")
+Read = Callable[[str], str]
 
 Subnet = ipaddress.IPv4Network | ipaddress.IPv6Network
 
@@ -25,6 +31,7 @@ _LAW_KEYS = {key for law in LAWS.values() for key in choices.parameters(law)}
 _SHARED_KEYS = {
     *("law", "capacity", "ceiling", "buffer", "estimate", "average", "delay", "loss"),
     *("feedback_interval", "measurement_interval"),
+    *("min_capacity", "target_delay", "line", "line_buffer"),
     *_LAW_KEYS,
 }
 _LAB_KEYS = {"description", "duration", "topology", "flows", "changes"}
@@ -47,7 +54,7 @@ class Link:
 
     sender: str
     receiver: str
-    capacity_pps: float
+    capacity_pps: float  # as stated; infinite for "auto"
     fixed_ceiling_pps: float | None  # None follows the capacity
     buffer: float
     cost: float
@@ -58,6 +65,16 @@ class Link:
     measurement_interval: float
     delay: float
     loss: float
+    min_capacity_pps: float
+    target_delay: float
+    line: Capacity | None
+    line_buffer: float
+
+    @property
+    def measured(self) -> bool:
+        """Whether it follows its line. Under a published law that has to be asked for."""
+        asked = self.law.follows_line or self.min_capacity_pps or self.capacity_pps == math.inf
+        return bool(asked) and self.min_capacity_pps < self.capacity_pps
 
     @property
     def name(self) -> str:
@@ -82,8 +99,12 @@ class Network:
     key_file: str | None = None
 
 
-def parse_network(top: Section, *, lab: bool = False) -> Network:
-    """The `lab` gives nodes their addresses, so there they need none, nor to be listed."""
+def parse_network(top: Section, *, lab: bool = False, read: Read | None = None) -> Network:
+    """The `lab` gives nodes their addresses, so there they need none, nor to be listed.
+
+    `read` gives the text of a trace. Without it, `line` is ignored.
+    """
+    read = read and cache(read)
     top.allow(_TOP_KEYS)
     interval = top.get("interval", _interval, 0.5)
     nodes = _parse_nodes(top, lab)
@@ -96,9 +117,10 @@ def parse_network(top: Section, *, lab: bool = False) -> Network:
             one, other = section.require("between", partial(parse_ends, nodes=known))
             if (one, other) in links:
                 raise BadInput(f"{one} and {other} are already linked; a link serves both ways")
-            for ends in (one, other), (other, one):
+            for way, ends in enumerate([(one, other), (other, one)]):
                 with error_context(">".join(ends)):
-                    links[ends] = _parse_link(ends, section, top, interval)
+                    link = _parse_link(ends, way, section, top, interval, read)
+                    links[ends] = _in_lab(link) if lab else link
     if known is None:
         names = dict.fromkeys(sender for sender, _ in links)
         nodes = {name: Node(name, number) for number, name in enumerate(names, 1)}
@@ -192,13 +214,48 @@ def _parse_law(own: Section, top: Section) -> Law:
     return choices.create(law, {k: v for k, v in (top.values | own.values).items() if k in keys})
 
 
-def _parse_link(ends: tuple[str, str], own: Section, top: Section, interval: float) -> Link:
+def _one_way(parse: Callable[[object], T], way: int) -> Callable[[object], T]:
+    """A value for both directions, or a pair in the order of `between`."""
+
+    def parse_either(value: object) -> T:
+        if isinstance(value, list) and len(value) != 2:
+            raise BadInput(
+                f'{quote(value)} is not one rate, or a pair such as ["50Mbit", "10Mbit"]'
+            )
+        return parse(value[way] if isinstance(value, list) else value)
+
+    return parse_either
+
+
+def _capacity(value: object) -> float:
+    return math.inf if str(value).strip().lower() == "auto" else parse_rate(value)
+
+
+def _line(value: object, way: int, read: Read) -> Capacity:
+    """Steps are a list too, but of lists that start with a time."""
+    if isinstance(value, list) and len(value) == 2:
+        first = value[0]
+        is_pair = isinstance(first[0], list) if isinstance(first, list) and first else True
+        value = value[way] if is_pair else value
+    return parse_line(value, read)
+
+
+def _in_lab(link: Link) -> Link:
+    """A link follows only a `line`, so that the published experiments stay exact."""
+    if link.line is None and link.capacity_pps == math.inf:
+        raise BadInput("give the link a `capacity`, or a `line` to measure")
+    return link if link.line else replace(link, min_capacity_pps=link.capacity_pps)
+
+
+def _parse_link(
+    ends: tuple[str, str], way: int, own: Section, top: Section, interval: float, read: Read | None
+) -> Link:
     section = Section({k: v for k, v in top.values.items() if k in _SHARED_KEYS} | own.values)
     feedback_interval = section.get("feedback_interval", _interval, interval)
     estimates = {"count": False, "declared": True}
     link = Link(
         *ends,
-        capacity_pps=section.require("capacity", parse_rate),
+        capacity_pps=section.get("capacity", _one_way(_capacity, way), math.inf),
         fixed_ceiling_pps=section.get("ceiling", _ceiling, None),
         buffer=section.get("buffer", parse_time, 0.05),
         cost=section.get("cost", parse_number, 1.0),
@@ -209,19 +266,29 @@ def _parse_link(ends: tuple[str, str], own: Section, top: Section, interval: flo
         measurement_interval=section.get("measurement_interval", _interval, feedback_interval),
         delay=section.get("delay", partial(parse_time, zero=True), 0.0),
         loss=section.get("loss", _share, 0.0),
+        min_capacity_pps=section.get("min_capacity", _one_way(parse_rate, way), 0.0),
+        target_delay=section.get("target_delay", parse_time, DEFAULT_TARGET_DELAY),
+        line=section.get("line", partial(_line, way=way, read=read), None) if read else None,
+        line_buffer=section.get("line_buffer", units.parse_size, DEFAULT_LINE_BUFFER),
     )
     check_link(link)
     return link
 
 
 def check_link(link: Link) -> None:
-    if link.ceiling_pps < link.capacity_pps:
+    if link.min_capacity_pps > link.capacity_pps:
+        raise BadInput("min_capacity is above the capacity; lower it")
+    if not 0.001 <= link.target_delay <= 1:
+        raise BadInput('target_delay must be from 1ms to 1s; write one such as "15ms"')
+    if link.ceiling_pps < (
+        link.capacity_pps if link.capacity_pps < math.inf else link.min_capacity_pps
+    ):
         raise BadInput('the ceiling is below the capacity; raise it, or set it to "none"')
     if link.measurement_interval > link.feedback_interval:
         raise BadInput("measurement_interval is longer than the feedback interval; shorten it")
     if link.average > 1 and not link.declared:
         raise BadInput('average applies to declared rates; set estimate = "declared"')
-    if link.law.needs_queue and link.ceiling_pps == math.inf:
+    if link.law.needs_queue and link.fixed_ceiling_pps == math.inf:
         raise BadInput("this law prices the queue, which needs a ceiling; set it to the capacity")
     if link.buffer > 60 or link.delay > 60:
         raise BadInput("a buffer or a delay may be at most 60s")

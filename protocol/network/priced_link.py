@@ -4,19 +4,20 @@ The daemon and the simulator both use it. Its owner adds to `arrived` and keeps 
 """
 
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from statistics import fmean
 
 from protocol.bucket import next_tick
 from protocol.network.file import Link, Network
 from protocol.schemes.feedback import feedback_of
 from protocol.schemes.laws import LinkState
-from protocol.units import format_rate
+from protocol.units import MAX_RATE_PPS, format_rate
 from protocol.wire.curve import MAX_PRICE, MIN_PRICE
-from protocol.wire.packet import MAX_HOPS
-from protocol.wire.probe import FlowKey, Hop, Probe, Refused, flow_timeout
+from protocol.wire.packet import MAX_HOPS, Envelope
+from protocol.wire.probe import FlowKey, Hop, Probe, Refused, Slowdown, flow_timeout
 
 MAX_FLOWS = 20_000
+GUARANTEED = 0.95  # of a line that has fallen below its minimum rates; the rest is for probes
 
 
 @dataclass(slots=True)
@@ -24,6 +25,8 @@ class _Flow:
     declared_pps: deque[float]
     min_rate_pps: float = 0.0
     expires: float = 0.0
+    envelope: Envelope = field(default_factory=Envelope)
+    probe_time: float = 0.0  # on its source's clock
 
 
 class PricedLink:
@@ -38,25 +41,55 @@ class PricedLink:
         self._window = now, 0.0  # the time and the count at which measuring began
         self._updated = now
         self._next_update = self.deadline = now + link.feedback_interval
-        self.configure(link, network, now)
+        self.configure(link, network, now, min(link.capacity_pps, MAX_RATE_PPS))
         self._schedule()
 
     @property
     def price(self) -> float:
         return self._state.price
 
-    def configure(self, link: Link, network: Network, now: float) -> None:
-        """Take new settings. The price and the flows stay."""
+    def configure(self, link: Link, network: Network, now: float, capacity_pps: float) -> None:
+        """Take new settings, and the capacity to aim at. The price and the flows stay."""
         if link.law != self.link.law:
             self._law = replace(link.law)
         self.link = link
         self.marking_base = self._law.marking_base
         self._name = link.name
-        self._hop = Hop(network.nodes[link.sender].id, self.price, link.capacity_pps)
-        self._state.capacity = link.capacity_pps / network.rate_unit_pps
+        self._hop = Hop(network.nodes[link.sender].id, self.price, capacity_pps)
         self._state.unit_pps, self._state.interval = network.rate_unit_pps, network.interval
+        self._aim(capacity_pps)
         self._next_update = min(self._next_update, now + link.feedback_interval)
         self.deadline = min(self.deadline, self._next_update)
+
+    @property
+    def capacity_pps(self) -> float:
+        return self._hop.capacity_pps
+
+    def _aim(self, capacity_pps: float) -> None:
+        self._hop = self._hop._replace(capacity_pps=min(capacity_pps, MAX_RATE_PPS))
+        self._state.capacity = capacity_pps / self._state.unit_pps
+        self._limited = capacity_pps < self.link.capacity_pps
+        self._share_minimums()
+
+    def _share_minimums(self) -> None:
+        room = GUARANTEED * self.capacity_pps
+        short = self._limited and self._reserved_pps > room
+        self._state.guarantee = room / self._reserved_pps if short else 1.0
+
+    def resize(self, capacity_pps: float, now: float) -> list[Slowdown]:
+        """Follow the line. Returns what to tell sources at once."""
+        if capacity_pps == self.capacity_pps:
+            return []
+        self._aim(capacity_pps)
+        rates = self._law.on_resize(self._state, now)
+        return [
+            Slowdown(flow.envelope.reversed(), key[2], rate, flow.probe_time)
+            for key, rate in rates.items()
+            if (flow := self.flows.get(key))
+        ]
+
+    def share_pps(self, flow: FlowKey) -> float:
+        return self._law.share_pps(flow)
 
     def advance(self, now: float, queue: float) -> None:
         """Call at `deadline`. The measurement interval opens, or the feedback interval ends."""
@@ -74,6 +107,7 @@ class PricedLink:
             self._forget(key, now)
         if self._reserved_pps:  # summing afresh sheds the rounding of the running total
             self._reserved_pps = sum(flow.min_rate_pps for flow in self.flows.values())
+        self._share_minimums()
 
         state = self._state
         state.rate = (self._declared() if self.link.declared else self.rate_pps) / state.unit_pps
@@ -105,7 +139,7 @@ class PricedLink:
             self._law.on_probe(state, key, probe, now)
         if self._hop.price != state.price:
             self._hop = self._hop._replace(price=state.price)
-        probe.add_hop(self._hop)
+        probe.add_hop(self._hop, elastic=self._limited and self._law.follows_line)
         feedback.on_way_out(probe, state.price)
 
     def stamp_echo(self, echo: Probe) -> None:
@@ -116,9 +150,11 @@ class PricedLink:
         flow = self.flows.get(key)
         if flow is None or probe.min_rate_pps != flow.min_rate_pps:
             flow = self.flows[key] = self._admit(probe, flow)
+            self._share_minimums()
         if self.link.declared:
             # Bounded, or one absurd claim would wind up a price that takes hours to fall.
-            flow.declared_pps.append(min(probe.rate_pps, 10 * self.link.capacity_pps))
+            flow.declared_pps.append(min(probe.rate_pps, 10 * self.capacity_pps))
+        flow.envelope, flow.probe_time = probe.envelope, probe.time
         flow.expires = now + flow_timeout(probe.rate_pps, self._state.interval)
 
     def _admit(self, probe: Probe, known: _Flow | None) -> _Flow:
@@ -141,3 +177,4 @@ class PricedLink:
         if flow := self.flows.pop(key, None):
             self._reserved_pps -= flow.min_rate_pps
             self._law.forget(key, now)
+            self._share_minimums()

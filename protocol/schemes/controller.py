@@ -13,7 +13,7 @@ from protocol.bucket import Bucket, next_tick
 from protocol.schemes.preferences import LOCAL_RATE_PPS, Demand, Preferences
 from protocol.wire.curve import Curve
 from protocol.wire.packet import Envelope
-from protocol.wire.probe import UNLIMITED, Hop, Probe, Service, flow_timeout, probe_gap
+from protocol.wire.probe import UNLIMITED, Hop, Probe, Service, Slowdown, flow_timeout, probe_gap
 
 FAST_PROBES = 12  # an interval, while the price moves
 SAVED_PROBES = 10  # how many unused probes a flow may save; it starts with that many
@@ -49,7 +49,9 @@ class Controller:
         self._rate_pps = 0.0
         self._capacity_pps = LOCAL_RATE_PPS
         self._demand: Demand | None = None
+        self._lent: tuple[object, Demand] | None = None
         self._curve: Curve | None = None
+        self._slowdown: Slowdown | None = None
         self._budget = Bucket(1 / interval, SAVED_PROBES, now, SAVED_PROBES)
         self._probed = self._fast_until = -math.inf
         self._unheard_after = now + flow_timeout(math.inf, interval)
@@ -89,8 +91,12 @@ class Controller:
         """Whether echoes have stopped."""
         return now > self._unheard_after or not self.established
 
-    def curve_at(self, price: float) -> Curve | None:
-        return self._demand.curve(price) if self._demand else None
+    def curve_for(self, probe: Probe, price: float) -> Curve | None:
+        """This flow's demand on the way back, which the peer's probe has just crossed."""
+        path = self.preferences, probe.limit_pps(LOCAL_RATE_PPS), self._unit_pps
+        if self._lent is None or self._lent[0] != path:
+            self._lent = path, Demand(*path)
+        return self._lent[1].curve(price)
 
     def probe(self, now: float, last: bool = False) -> Probe:
         if now > self._unheard_after + self.interval and (self.established or self.min_rate_pps):
@@ -135,6 +141,11 @@ class Controller:
         soon = max(self._probed + self.interval / FAST_PROBES, self._budget.ready(), now)
         self.next_probe = min(self.next_probe, soon)
 
+    def on_slowdown(self, slowdown: Slowdown, now: float) -> None:
+        if self._newest <= slowdown.probe_time <= now and slowdown.rate_pps < self._rate_pps:
+            self._slowdown, self._rate_pps = slowdown, slowdown.rate_pps
+            self.probe_faster(now)
+
     def on_echo(self, echo: Probe, now: float) -> None:
         """Take an echo. Raises `BadInput` if the preferences cannot work on its path."""
         if echo.time > now or (self.established and echo.time <= self._newest):
@@ -157,6 +168,10 @@ class Controller:
         else:
             wanted = self._decide(echo, price, min(intervals, 1.0))
         self.share_pps, self._rate_pps = wanted, min(wanted, echo.granted_pps)
+        if echo.elastic:
+            self.share_pps = min([wanted, *(hop.capacity_pps for hop in echo.hops)])
+        if self._slowdown and echo.time <= self._slowdown.probe_time:  # it has the old price
+            self._rate_pps = min(self._rate_pps, self._slowdown.rate_pps)
         self._unheard_after = now + self.round_trip + flow_timeout(rate, self.interval)
         moved = (
             abs(price - self.price) > SIGNIFICANT_CHANGE * price
@@ -167,7 +182,7 @@ class Controller:
         self.price, self.established = price, True
 
     def _decide(self, echo: Probe, price: float, intervals: float) -> float:
-        capacity = min((hop.capacity_pps for hop in echo.hops), default=LOCAL_RATE_PPS)
+        capacity = echo.limit_pps(LOCAL_RATE_PPS)
         if self._demand is None or (capacity, self._unit_pps) != self._path:
             self._demand = Demand(self.preferences, capacity, self._unit_pps)
             self._capacity_pps, self._curve, self._path = capacity, None, (capacity, self._unit_pps)

@@ -198,3 +198,8 @@ def mark(batch: Batch, probability: float, draw: Callable[[], float]) -> None:
 
 def count_marks(batch: Batch) -> int:
     return batch[CONTROL_AT::SIZE].translate(_MARKED).count(1)
+
+
+def after_last_control(batch: Batch) -> int:
+    """How many packets follow the last one that is not data."""
+    return count(batch) - 1 - batch[TYPE_AT::SIZE].translate(_NOT_DATA).rfind(1)

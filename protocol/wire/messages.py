@@ -78,6 +78,12 @@ class LinkStatus(msgspec.Struct, frozen=True):
     flows: int
     packets: int
     dropped: int
+    # A daemon of the first release leaves these out.
+    stated_capacity_pps: float | None = None
+    measuring: str = "off"
+    line_delay_seconds: float = 0.0
+    round_trip_seconds: float = 0.0
+    loss: float = 0.0
 
 
 class ClientStatus(msgspec.Struct, frozen=True):

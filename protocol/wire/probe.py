@@ -44,13 +44,14 @@ FIELDS = c.Struct(
     "phi" / c.Float32b,
 )
 HOP = c.Struct("node" / c.Int16ub, "price" / c.Float32b, "capacity" / c.Float32b)
-PROBE = c.Struct(*FIELDS.subcons, "curve" / CURVE, "hops" / HOP[MAX_HOPS])
+PROBE = c.Struct(*FIELDS.subcons, "curve" / CURVE, "hops" / HOP[MAX_HOPS], "elastic" / c.Int32ub)
 NOTICE = c.Struct(*packet.FLOW.subcons, "final" / c.Flag, "text" / c.Bytes(400))
+SLOWDOWN = c.Struct(*NOTICE.subcons, "rate" / c.Float32b, "probe_time" / c.Float64b)
 
 _FIXED = packet.layout(c.Struct("head" / packet.HEAD, "fields" / FIELDS))
-_HOP, _NOTICE = packet.layout(HOP), packet.layout(NOTICE)
-_CURVE_AT, _HOPS_AT, FEEDBACK_AT = (
-    BODY_AT + packet.offset(PROBE, name) for name in ("curve", "hops", "feedback")
+_HOP, _NOTICE, _SLOWDOWN = map(packet.layout, (HOP, NOTICE, SLOWDOWN))
+_CURVE_AT, _HOPS_AT, _ELASTIC_AT, FEEDBACK_AT = (
+    BODY_AT + packet.offset(PROBE, name) for name in ("curve", "hops", "elastic", "feedback")
 )
 _NO_CURVE = bytes(CURVE.sizeof())
 _MAX_SUM = MAX_PRICE * (MAX_HOPS + 1)
@@ -107,6 +108,7 @@ class Probe:
     phi: float = 0.0
     curve: Curve | None = None
     hops: list[Hop] = field(default_factory=list)
+    elastic: int = 0  # a bit for each hop whose capacity is an estimate that may grow
 
     @property
     def key(self) -> FlowKey:
@@ -122,8 +124,22 @@ class Probe:
             rest += hop.price
         return rest
 
-    def add_hop(self, hop: Hop) -> None:
+    def limit_pps(self, default: float) -> float:
+        """The most that the path can carry, as far as a source need allow for.
+
+        An estimate grows only if it is filled. So it counts as a round number well above itself,
+        which seldom changes.
+        """
+        limit = math.inf if self.hop_count else default
+        for index, (_, _, capacity) in enumerate(self.hops[: self.hop_count]):
+            if self.elastic >> index & 1:
+                capacity = 4.0 ** math.ceil(math.log(capacity, 4) + 1)
+            limit = min(limit, capacity)
+        return limit
+
+    def add_hop(self, hop: Hop, elastic: bool = False) -> None:
         index = self.hop_count
+        self.elastic |= elastic << index
         if index < len(self.hops) and self.hops[index].node == hop.node:
             self.hops[index] = hop
         else:  # a new path: what was known of the old one is of no use
@@ -155,6 +171,7 @@ class Probe:
             bool(control & packet.MAXIMUM), sent, received, marked, lost,
             _SERVICES[service], feedback, established, last, hop_count, time, round_trip,
             low, high, offered, granted, explicit_rate, phi, curve, hops,
+            int.from_bytes(data[_ELASTIC_AT : _ELASTIC_AT + 4]),
         )  # fmt: skip
 
     def write(self, data: bytearray) -> bytearray:
@@ -172,6 +189,7 @@ class Probe:
         data[_CURVE_AT:_HOPS_AT] = self.curve.packed if self.curve else _NO_CURVE
         for index, hop in enumerate(self.hops):
             _HOP.pack_into(data, _HOPS_AT + index * _HOP.size, *hop)
+        data[_ELASTIC_AT : _ELASTIC_AT + 4] = self.elastic.to_bytes(4)
         return data
 
     def build(self, kind: Kind = Kind.PROBE) -> bytearray:
@@ -221,6 +239,24 @@ class Notice(NamedTuple):
     def build(self, envelope: Envelope) -> bytearray:
         body = _NOTICE.pack(self.flow, self.final, self.text.encode(errors="replace"))
         return packet.build(Kind.NOTICE, envelope, body)
+
+
+class Slowdown(NamedTuple):
+    """A link's word to a source that its line has fallen. It is a notice with no text."""
+
+    envelope: Envelope
+    flow: int
+    rate_pps: float  # the most to send, until the echo of a probe later than this one:
+    probe_time: float
+
+    @classmethod
+    def read(cls, data: bytearray) -> "Slowdown | None":
+        flow, _, _, rate, time = _SLOWDOWN.unpack_from(data, BODY_AT)
+        return cls(Envelope.read(data), flow, rate, time) if rate > 0 else None
+
+    def build(self) -> bytearray:
+        body = _SLOWDOWN.pack(self.flow, False, b"", self.rate_pps, self.probe_time)
+        return packet.build(Kind.NOTICE, self.envelope, body)
 
 
 class Refused(Exception):

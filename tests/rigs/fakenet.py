@@ -2,6 +2,7 @@
 
 import heapq
 import itertools
+import json
 import math
 from random import Random
 
@@ -20,7 +21,7 @@ from protocol.wire.probe import Service
 def network_text(links="ab", capacity="400pps", top="", nodes=None, ports=None):
     """`links` is such as "ab bc". A dict gives each link keys of its own."""
     links = links if isinstance(links, dict) else dict.fromkeys(links.split(), "")
-    text = f'capacity = "{capacity}"\n{top}\n'
+    text = f"capacity = {json.dumps(capacity)}\n{top}\n"
     for name in sorted({*"".join(links), *(nodes or ())}):
         port = ports[name] if ports else 7000 + ord(name)
         text += f'[nodes.{name}]\naddress = "127.0.0.1:{port}"\n{(nodes or {}).get(name, "")}\n'
@@ -42,6 +43,7 @@ class Net:
         self.timeout = TIMEOUT  # of new clients
         self.lateness = lambda: 0.0  # of every timer
         self.cut = set()  # such as "ab", or "a>b" for one way
+        self.lines = {}  # by direction, such as "ab": when a packet sent now arrives, or None
         self.tap = lambda sender, receiver, batch: None
         self.network = parse(network_text(*shape, **more))
         self.routers, self.machines = {}, {}
@@ -182,6 +184,11 @@ class Net:
         ends = chr(sender[1] - 7000) + chr(peer[1] - 7000)
         if ends in self.cut or ends[::-1] in self.cut or ">".join(ends) in self.cut:
             return
+        if line := self.lines.get(ends):
+            for packet in packets(batch):
+                if (time := line(self.now)) is not None:
+                    self.at(time, self.deliver, sender, peer, packet)
+            return
         draw, kept = self.random.random, []
         if not (self.loss or self.control_loss or self.duplication or self.jitter):
             self.at(self.now + self.delay, self.deliver, sender, peer, batch)
@@ -194,7 +201,7 @@ class Net:
                 self.now + self.delay + self.jitter * draw(), self.deliver, sender, peer, join(part)
             )
 
-    def deliver(self, sender, peer, batch):
+    def deliver(self, sender, peer, batch, waited=0.0):
         if batch and (machine := self.machines.get(peer)):
-            machine.receive(batch, sender, self.now)
+            machine.receive(batch, sender, self.now, lambda: waited)
             self.poll(peer)

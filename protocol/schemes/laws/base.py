@@ -16,6 +16,7 @@ class LinkState:
     price: float = 0.0
     rate: float = 0.0  # over the last interval
     queue: float = 0.0  # packets
+    guarantee: float = 1.0  # the part of each minimum rate that the capacity has room for
     elapsed: float = 1.0  # seconds since the update before
 
 
@@ -24,6 +25,7 @@ class Law:
     """A law's fields are its parameters. Only `update` is required."""
 
     needs_queue: ClassVar[bool] = False
+    follows_line: ClassVar[bool] = False  # unless the file says otherwise
 
     def update(self, link: LinkState, now: float) -> float:
         """The price for the next interval."""
@@ -34,6 +36,14 @@ class Law:
 
     def forget(self, flow: FlowKey, now: float) -> None:
         """A flow has gone."""
+
+    def share_pps(self, flow: FlowKey) -> float:
+        """What the present price entitles a flow to, if the law knows."""
+        return 0.0
+
+    def on_resize(self, link: LinkState, now: float) -> dict[FlowKey, float]:
+        """The capacity has changed. The law may change the price, and name flows to slow down."""
+        return {}
 
     @property
     def marking_base(self) -> float:

@@ -14,8 +14,11 @@ gradient law's optimum, and there is no step to choose. Three things make it hol
 - Flows hear of a new price at different times. So the link books the rate of each, and lets one
   speed up only into room that the others have left.
 - What arrives beyond the bookings is measured every interval, and taken off the capacity.
+
+When the capacity falls, the link clears at once, and names the flows that must slow down.
 """
 
+import heapq
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -31,6 +34,9 @@ SETTLED = 0.0002  # one that is not worth a new price
 FIRST_STRIDE, SHORTEST_STRIDE, LONGEST_STRIDE = 0.7, 0.1, 1.0
 CRAWL, MOMENTUM = 0.02, 0.85
 ARREARS_KEPT = 0.8  # from one update to the next
+FALL = 0.08  # by which demand must exceed a new capacity for sources to be told at once
+REST = 50e-6  # seconds for each flow between clearings, which bounds the CPU that they take
+MAX_SLOWDOWNS = 64  # for one fall; the other flows hear of it from their echoes
 
 
 class _Bid:
@@ -44,8 +50,12 @@ class _Bid:
         self.trip = 0.0  # how long the flow takes to carry a price round its path
         self.wanted = self.booked = 0.0  # at the current price; and what there is room for
 
+    def entitled(self, price: float) -> float:
+        """What it would take if it had enough to send."""
+        return self.curve.at(max(self.rest, price) if self.maximum else self.rest + price)
+
     def demand(self, price: float) -> float:
-        rate = self.curve.at(max(self.rest, price) if self.maximum else self.rest + price)
+        rate = self.entitled(price)
         if rate > self.offered:
             rate = self.offered
         return rate if rate > self.floor else self.floor
@@ -55,13 +65,15 @@ class _Bid:
 class Clearing(Law):
     """All rates here are in packets per second."""
 
+    follows_line = True
+
     def __post_init__(self) -> None:
         self._bids: dict[FlowKey, _Bid] = {}
         self._quoted = self._wanted = self._booked = 0.0
         self._unaccounted = self._last_surplus = self._arrears = 0.0
         self._booked_packets = 0.0  # since the last update, up to `_tallied`
         self._tallied, self._ready = 0.0, -math.inf
-        self._stride, self._last_move = FIRST_STRIDE, 0.0
+        self._stride, self._last_move, self._cleared = FIRST_STRIDE, 0.0, -math.inf
 
     def on_probe(self, link: LinkState, flow: FlowKey, probe: Probe, now: float) -> None:
         # This runs for every probe at every hop, where `min` and `max` cost more than an `if`.
@@ -83,6 +95,8 @@ class Clearing(Law):
         granted = max(
             HEADROOM * capacity - self._unaccounted - self._booked, rate, probe.min_rate_pps
         )
+        if link.guarantee < 1 and probe.min_rate_pps:
+            granted = link.guarantee * probe.min_rate_pps
         granted = probe.granted_pps = granted if granted < probe.granted_pps else probe.granted_pps
         bid.booked = max(rate, granted if granted < bid.wanted else bid.wanted, bid.floor)
         self._booked += bid.booked
@@ -93,6 +107,23 @@ class Clearing(Law):
         if bid := self._bids.pop(flow, None):
             self._wanted -= bid.wanted
             self._booked -= bid.booked
+
+    def share_pps(self, flow: FlowKey) -> float:
+        bid = self._bids.get(flow)
+        return bid.entitled(self._quoted) if bid else 0.0
+
+    def on_resize(self, link: LinkState, now: float) -> dict[FlowKey, float]:
+        supply, rested = self._supply(link), self._cleared + REST * len(self._bids)
+        self._ready = min(self._ready, rested)
+        if self._wanted < (1 + FALL) * supply or not self._bids or now < rested:
+            return {}
+        link.price = self._clear(link, now)
+        scale = min(supply / self._wanted, 1)  # the price may have gone only part of the way
+        worst = heapq.nlargest(
+            MAX_SLOWDOWNS, self._bids.items(), lambda item: item[1].booked - item[1].wanted
+        )
+        shares = ((flow, bid, scale * bid.entitled(link.price)) for flow, bid in worst)
+        return {flow: share for flow, bid, share in shares if share < bid.booked}
 
     def update(self, link: LinkState, now: float) -> float:
         self._measure(link, now)
@@ -142,7 +173,7 @@ class Clearing(Law):
             crawling = self._stride == LONGEST_STRIDE and abs(move) < CRAWL * link.price
             move = self._stride * move + crawling * MOMENTUM * self._last_move
             price = max(link.price + move, 0)
-        self._last_move = move
+        self._last_move, self._cleared = move, now
         if price != self._quoted:
             self._quote(price)
         lag = sum([bid.wanted * bid.trip for bid in bids])

@@ -1,0 +1,81 @@
+"""A line: the real path to a neighbour. Where it leads, whether it answers, and what it carries."""
+
+import math
+from enum import IntEnum
+from random import Random
+
+from protocol.network.file import Link
+from protocol.network.measurement import PACKETS_PER_REPORT, Meter
+from protocol.network.shaper import Shaper
+from protocol.units import Address
+from protocol.wire.packet import WRAP
+from protocol.wire.report import MARKER_AT, MARKER_LAYOUT
+
+DEAD_AFTER = 1.25  # seconds
+REPORT_SHARE = 0.04  # of this direction's capacity, for reports on the other
+MARKER_PACKETS, MARKER_GAP = 100, 0.04  # with both passed since the last marker, a hello is due
+_CLUE_LIFE = 3.0  # seconds
+
+
+class Clue(IntEnum):
+    """Something that explains a silence. The first is the most telling."""
+
+    FORGED, MISPLACED, SEND_ERROR = range(3)
+
+
+class Line:
+    def __init__(self, link: Link, random: Random, now: float) -> None:
+        self.candidates: list[Address] = []  # every address that the neighbour's name has
+        self.address: Address | None = None
+        self.lookup_failed = False
+        self.heard = -math.inf
+        self.shaper = Shaper(link, random.getrandbits(32), now)
+        self.meter = Meter(random.getrandbits(32) | 1)
+        self.data_arrived = False  # since the last report
+        self._added, self._marked = now, (self.shaper.gauge.sent, now)
+        self._clues: dict[Clue, tuple[str, float]] = {}
+
+    def is_up(self, now: float) -> bool:
+        return now - self.heard < DEAD_AFTER
+
+    def is_dead(self, now: float) -> bool:
+        """A new line is not up, but it is given time to answer."""
+        return now - max(self.heard, self._added) >= DEAD_AFTER
+
+    def note(self, clue: Clue, text: str, now: float) -> None:
+        self._clues[clue] = text, now
+
+    def clue(self, now: float) -> str | None:
+        clues = sorted(self._clues.items())
+        return next((text for _, (text, at) in clues if now - at < _CLUE_LIFE), None)
+
+    def locate(self, candidates: list[Address]) -> None:
+        """A failed look-up gives none, and the last good addresses stay."""
+        self.lookup_failed = not candidates
+        if candidates:
+            self.candidates = candidates
+            if self.address not in candidates:
+                self.address = candidates[0]
+
+    def try_next_address(self) -> None:
+        if self.address in self.candidates:
+            index = self.candidates.index(self.address) + 1
+            self.address = self.candidates[index % len(self.candidates)]
+
+    def mark(self, packet: bytearray, now: float) -> None:
+        """Count a control packet that is about to leave, and write its position on it."""
+        gauge = self.shaper.gauge
+        gauge.on_sent(1, now)
+        MARKER_LAYOUT.pack_into(packet, MARKER_AT, gauge.sent % WRAP)
+        self._marked = gauge.sent, now
+
+    def next_report(self) -> float:
+        """When a hello is due for the sake of measuring, in either direction."""
+        if not self.shaper.reporting:
+            return math.inf
+        due, (position, marked_at) = math.inf, self._marked
+        if self.data_arrived or self.meter.unreported >= PACKETS_PER_REPORT:
+            due = self.meter.next_report(1 / (REPORT_SHARE * self.shaper.known_pps))
+        if self.shaper.gauge.sent >= position + MARKER_PACKETS:
+            due = min(due, marked_at + MARKER_GAP)
+        return due

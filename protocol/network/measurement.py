@@ -1,0 +1,175 @@
+"""Measuring a line: a `Meter` at its far end, and a `Gauge` at the end that sends.
+
+The meter reports when the packet at some position in the stream arrived. The gauge knows when that
+one left. The difference is the one-way delay plus the offset between two clocks. Its least value
+over the last few seconds is taken for that of an empty line, and the rest is queue. So the offset
+cancels, drift has no time to add up, a new route is accepted soon, and the way back plays no part.
+"""
+
+import math
+from bisect import bisect_left
+from collections import deque
+from itertools import islice, pairwise
+from typing import NamedTuple
+
+from protocol.wire.packet import unwrap
+from protocol.wire.report import MAX_SAMPLES, Report
+
+RESOLUTION = 0.0005  # seconds: packets closer than this share one time
+REPORT_GAP, SLOW_REPORT_GAP, PACKETS_PER_REPORT = 0.02, 0.1, 8
+REORDER_MEMORY = 0.3  # seconds
+BASE_MEMORY = 3.0  # seconds
+JITTER_MEMORY, MAX_JITTER = 0.5, 0.03  # seconds
+MAX_LOG = 20_000  # entries, for a neighbour that has stopped reporting
+SPAN_SECONDS, SPAN_PACKETS = 0.08, 16  # the least over which a rate is measured
+PAUSE = 0.25  # seconds without an arrival, across which no rate is measured
+
+
+class Extreme:
+    """The least, or with `sign` -1 the greatest, of the values of the last `memory` seconds."""
+
+    def __init__(self, memory: float, sign: int = 1) -> None:
+        self.memory, self._sign = memory, sign
+        self._candidates = deque[tuple[float, float]]()
+
+    def add(self, value: float, now: float) -> float:
+        candidates = self._candidates
+        while candidates and self._sign * candidates[-1][0] >= self._sign * value:
+            candidates.pop()
+        candidates.append((value, now))
+        while candidates[0][1] < now - self.memory:
+            candidates.popleft()
+        return candidates[0][0]
+
+
+class Meter:
+    def __init__(self, epoch: int) -> None:
+        self.unreported = 0
+        self._epoch, self._received, self._lost = epoch, 0, 0
+        self._gaps = Extreme(REORDER_MEMORY, -1)
+        self._arrivals: list[tuple[int, float]] = []
+        self._sampled = self._reported = -math.inf
+
+    def on_packets(self, packets: int, arrived: float) -> None:
+        self._received += packets
+        self.unreported += packets
+        if arrived < self._sampled + RESOLUTION and self._arrivals:
+            self._arrivals.pop()
+        else:
+            self._sampled = arrived
+        self._arrivals.append((self._received + self._lost, arrived))
+
+    def on_marker(self, position: int, behind: int, arrived: float) -> None:
+        """A marker is among the packets just counted, with `behind` of them after it."""
+        lost = unwrap(position + behind - self._received, self._lost)
+        if abs(lost - self._lost) > 1 << 24:  # the sender has restarted
+            self._gaps, self._arrivals = Extreme(REORDER_MEMORY, -1), []
+        # A marker that was overtaken understates the gap, so take the greatest of the latest.
+        self._lost = int(self._gaps.add(lost, arrived))
+        self._arrivals[-1:] = [(self._received + self._lost, arrived)]
+
+    def next_report(self, shortest_gap: float) -> float:
+        """When to report, if there has been data."""
+        gap = REPORT_GAP if self.unreported >= PACKETS_PER_REPORT else SLOW_REPORT_GAP
+        return self._reported + max(gap, shortest_gap)
+
+    def report(self, now: float) -> Report:
+        arrivals, self._arrivals = self._arrivals, []
+        self.unreported, self._reported = 0, now
+        step = math.ceil(len(arrivals) / MAX_SAMPLES) or 1
+        return Report(self._epoch, now, self._lost, arrivals[::-step][::-1])
+
+
+class Arrival(NamedTuple):
+    position: int
+    sent: float
+    arrived: float  # on the other clock
+
+
+class Observation(NamedTuple):
+    """What one report shows."""
+
+    arrivals: list[Arrival]
+    packets: int  # that it covers, arrived or lost
+    lost: int
+    queue: float  # seconds
+    jitter: float  # how much the delay differs from one packet to the next, at its recent worst
+    sent_pps: float  # the rate at which the latest packets left; zero if they are too few
+    passed_pps: float  # the rate at which the same ones came through, or were lost
+
+
+class Gauge:
+    def __init__(self, first: int) -> None:
+        """From a random `first` position, reports of an earlier run make no sense."""
+        self.sent = self.reported = first
+        self.round_trip = 0.0  # of the latest packet, with the queues of both directions
+        self._positions, self._times = [first], [-math.inf]
+        self._epoch, self._report_time, self._lost = 0, -math.inf, 0
+        self._base, self._span = Extreme(BASE_MEMORY), deque[Arrival]()
+        self._jitter, self._worst_jitter = 0.0, Extreme(BASE_MEMORY, -1)
+
+    def on_sent(self, packets: int, now: float) -> None:
+        self.sent += packets
+        if now < self._times[-1] + RESOLUTION:
+            self._positions[-1] = self.sent
+            return
+        self._positions.append(self.sent)
+        self._times.append(now)
+        if len(self._times) > MAX_LOG:
+            del self._positions[1 : MAX_LOG // 2], self._times[1 : MAX_LOG // 2]
+
+    def on_report(self, report: Report, now: float) -> Observation | None:
+        if report.epoch != self._epoch:
+            self._epoch, self._report_time, self._lost = report.epoch, -math.inf, report.lost
+            self._base, self._span = Extreme(BASE_MEMORY), deque()
+        if report.time <= self._report_time or not (arrivals := self._match(report)):
+            return None
+        last, self._report_time = arrivals[-1], report.time
+        packets, self.reported = last.position - self.reported, last.position
+        done = bisect_left(self._positions, last.position)
+        del self._positions[:done], self._times[:done]
+        lost = unwrap(report.lost, self._lost) - self._lost
+        if lost > 0 or lost < -(1 << 24):  # a small fall is a late packet, and offsets later losses
+            self._lost += lost
+        self.round_trip = max(now - last.sent - (report.time - last.arrived), 0)
+
+        delays = [arrival.arrived - arrival.sent for arrival in arrivals]
+        base = self._base.add(min(delays), now)
+        queue = min(delays[len(delays) // 2 :]) - base
+        lost = lost if 0 < lost < 1 << 24 else 0
+        for one, other in pairwise([*islice(reversed(self._span), 1), *arrivals]):
+            change = abs((other.arrived - other.sent) - (one.arrived - one.sent))
+            weight = min((other.sent - one.sent) / JITTER_MEMORY, 0.25)
+            self._jitter += weight * (min(change, MAX_JITTER) - self._jitter)
+        jitter = self._worst_jitter.add(self._jitter, now)
+        return Observation(arrivals, packets, lost, queue, jitter, *self._rates(arrivals))
+
+    def _match(self, report: Report) -> list[Arrival]:
+        arrivals, newest = [], self.reported
+        for position, arrived in report.arrivals:
+            position = unwrap(position, newest)
+            if newest < position <= self.sent:
+                sent = self._times[bisect_left(self._positions, position)]
+                arrivals.append(Arrival(newest := position, sent, arrived))
+        return arrivals
+
+    def _rates(self, arrivals: list[Arrival]) -> tuple[float, float]:
+        span, last = self._span, arrivals[-1]
+        for arrival in arrivals:
+            if span and arrival.arrived - span[-1].arrived > PAUSE:
+                span.clear()
+            span.append(arrival)
+
+        def is_enough(first: Arrival) -> bool:
+            return (
+                last.position - first.position >= SPAN_PACKETS
+                and last.arrived - first.arrived >= SPAN_SECONDS
+            )
+
+        while len(span) > 1 and is_enough(span[1]):
+            span.popleft()
+        if not is_enough(first := span[0]):
+            return 0.0, 0.0
+        packets = last.position - first.position
+        sending, passing = max(last.sent - first.sent, RESOLUTION), last.arrived - first.arrived
+        return packets / sending, packets / passing
