@@ -18,6 +18,8 @@ leave a queue at the line's whole rate whoever else is in it. That gives this li
 
 import math
 from collections import deque
+from dataclasses import dataclass
+from typing import cast
 
 from protocol.network.measurement import Observation
 
@@ -28,10 +30,24 @@ TRACKING = 0.06  # seconds in which the estimate moves most of the way to what i
 GROWTH = 0.25  # of the set point: the queue that one loop's growth adds on a full line
 LEAST_OPTIMISM, MAX_OPTIMISM = 0.25, 1000.0
 KEEPING_UP = 0.9  # a line that delivers this much of what is sent is not shown to be slower
+PLATEAU = 1.15
 LOSS_CUT, MAX_RANDOM_LOSS, LOSS_MEMORY = 0.92, 0.1, 3000  # the last in packets
 NOISE, MAX_NOISE = 4, 0.03  # times the jitter, and seconds: what is added to the set point
 TRAIN_LIFE = 1.2  # seconds for which a train may support a claim
 CLAIM, CLAIM_TIME, STUCK_TIME = 0.46, 10.0, 0.5
+
+
+@dataclass
+class Cut:
+    """A slowing down for loss, which is undone if the loss goes on."""
+
+    time: float
+    start: int  # the positions of the packets that show it
+    end: int
+    estimate_pps: float  # before it
+    optimism: float
+    packets: int = 0
+    lost: int = 0
 
 
 class LossDetector:
@@ -39,27 +55,23 @@ class LossDetector:
 
     def __init__(self) -> None:
         self._calm_lost, self._calm_packets = 0.0, 50.0
-        self._lost = self._packets = 0
+        self._surplus = 0.0
 
     @property
     def random_loss(self) -> float:
         return min(self._calm_lost / self._calm_packets, MAX_RANDOM_LOSS)
 
-    def learn(self, seen: Observation) -> None:
+    def learn(self, seen: Observation | Cut) -> None:
         """These packets were sent too slowly to have caused their losses."""
         memory = math.exp(-seen.packets / LOSS_MEMORY)
         self._calm_lost = self._calm_lost * memory + seen.lost
         self._calm_packets = self._calm_packets * memory + seen.packets
 
-    def excess(self, seen: Observation, chance: float) -> float:
-        """The share of packets that congestion has taken, once that is sure. Until then, zero."""
-        self._lost, self._packets = self._lost + seen.lost, self._packets + seen.packets
-        surplus = self._lost - self._packets * (1.5 * chance + 0.003)
-        sure = surplus > 3 + 200 * chance
-        share = min(self._lost / self._packets - chance, 1) if sure else 0.0
-        if sure or surplus <= 0:
-            self._lost = self._packets = 0
-        return share
+    def is_congested(self, seen: Observation, chance: float) -> bool:
+        self._surplus = max(self._surplus + seen.lost - seen.packets * (1.5 * chance + 0.003), 0)
+        if sure := self._surplus > 3 + 200 * chance:
+            self._surplus = 0.0
+        return sure
 
 
 class Estimator:
@@ -70,7 +82,8 @@ class Estimator:
         self._optimism = MAX_OPTIMISM
         self._trains, self._timed = deque[float](maxlen=3), -math.inf
         self._noise = 0.0
-        self._loss, self._cut_at, self._calm_until = LossDetector(), 0, 0
+        self._loss, self._cut = LossDetector(), cast(Cut | None, None)
+        self._plateau = 0.0  # the rate up to which it grows with care, as it has met loss there
         self.configure(least_pps, most_pps, target_delay)
 
     def configure(self, least_pps: float, most_pps: float, target_delay: float) -> None:
@@ -99,7 +112,9 @@ class Estimator:
         """`loop` is how long a new rate takes to show in reports. `blocked` is by the window."""
         elapsed, self._updated = min(now - self._updated, loop), now
         busy = blocked or seen.sent_pps > self.estimate_pps / 3
-        calm = self._check_loss(seen, sent, busy, loop, now)
+        # What the line loses by chance has used its capacity too.
+        seen = seen._replace(delivered_pps=seen.delivered_pps / (1 - self._loss.random_loss))
+        self._check_loss(seen, sent, busy, loop, now)
         # Packets that queue behind each other differ by one packet's time, which is no jitter.
         self._noise = min(NOISE * max(seen.jitter - 1 / self.estimate_pps, 0), MAX_NOISE)
         excess = seen.queue - self.set_point
@@ -108,17 +123,17 @@ class Estimator:
             self._on_queue(seen, blocked, elapsed, loop, now)
         else:
             self._drained, excess = now, 0.0
-            if not calm:
+            if not self._cut:
                 self._grow(seen, elapsed, loop)
         floor = 0.0
-        if seen.passed_pps < seen.sent_pps * 0.6:  # the line has changed since they were sent
+        if seen.delivered_pps < seen.sent_pps * 0.6:  # the line has changed since they were sent
             self._trains.clear()
         if (
             self.is_contended(now)
             and len(self._trains) > 1
             and now < self._timed + TRAIN_LIFE + loop
         ):
-            floor = min(CLAIM * min(self._trains), 2 * max(seen.passed_pps, self.rate_pps))
+            floor = min(CLAIM * min(self._trains), 2 * max(seen.delivered_pps, self.rate_pps))
             self.estimate_pps = max(self.estimate_pps, floor)
             if self.share < 0.6:
                 self.contended = now
@@ -139,14 +154,14 @@ class Estimator:
         )
         if seen.queue > 2 * self.set_point:
             self._optimism = LEAST_OPTIMISM
-        passed, draining = seen.passed_pps, seen.sent_pps < KEEPING_UP * self.estimate_pps
-        if passed and (
+        delivered, draining = seen.delivered_pps, seen.sent_pps < KEEPING_UP * self.estimate_pps
+        if delivered and (
             blocked
             or not draining
-            or passed < KEEPING_UP * seen.sent_pps
-            or passed > self.estimate_pps
+            or delivered < KEEPING_UP * seen.sent_pps
+            or delivered > self.estimate_pps
         ):
-            self.estimate_pps += (passed - self.estimate_pps) * -math.expm1(-elapsed / TRACKING)
+            self.estimate_pps += (delivered - self.estimate_pps) * -math.expm1(-elapsed / TRACKING)
         if seen.queue < 2 * self.set_point:
             self._drained = now
         elif now > self._drained + STUCK_TIME + DRAIN_LOOPS * loop:
@@ -158,29 +173,46 @@ class Estimator:
         headroom = 1 - seen.queue / self.set_point
         if headroom > 0.5:
             self._optimism = min(self._optimism * 2 ** (elapsed / loop), MAX_OPTIMISM)
+        if self.estimate_pps < self._plateau:
+            self._optimism = min(self._optimism, 1)
         per_loop = min(
             GROWTH * self.set_point / loop * max(self._optimism, 1) * max(headroom, 0), 3
         )
         grown = self.estimate_pps * (1 + per_loop) ** (elapsed / loop)
-        self.estimate_pps = max(min(grown, 2 * seen.passed_pps), self.estimate_pps)
+        self.estimate_pps = max(min(grown, 2 * seen.delivered_pps), self.estimate_pps)
 
     def _check_loss(
         self, seen: Observation, sent: int, busy: bool, loop: float, now: float
-    ) -> bool:
-        """Returns whether the rate is to be held, after a cut."""
-        position = seen.arrivals[-1].position
-        if position - seen.packets < self._cut_at or not seen.passed_pps:
-            return position < self._calm_until
-        if position < self._calm_until or not busy:
+    ) -> None:
+        position, cut, chance = seen.arrivals[-1].position, self._cut, self._loss.random_loss
+        if not seen.delivered_pps or (cut and position - seen.packets < cut.start):
+            return
+        if cut:
+            cut.packets, cut.lost = cut.packets + seen.packets, cut.lost + seen.lost
+            if cut.lost > 2 * MAX_RANDOM_LOSS * cut.packets + 8:
+                self._cut_for_loss(seen, sent, loop, now)
+            elif position >= cut.end:
+                self._judge(cut)
+            return
+        if not busy:
             self._loss.learn(seen)
-        if excess := self._loss.excess(seen, self._loss.random_loss if busy else MAX_RANDOM_LOSS):
-            delivered = min(seen.passed_pps, self.estimate_pps) * (1 - excess)
-            self.estimate_pps, self._optimism = LOSS_CUT * delivered, LEAST_OPTIMISM
-            # Losses show only at the next marker, so those of the old rate come a little late.
-            self._cut_at = sent + int(0.05 * delivered)
-            self._calm_until = self._cut_at + int(max(2 * loop * delivered, 100))
-            if (
-                excess > MAX_RANDOM_LOSS
-            ):  # more than TCP causes, so the line has no room for a claim
-                self.contended, self._drained = -math.inf, now
-        return position < self._calm_until
+        if self._loss.is_congested(seen, chance if busy else MAX_RANDOM_LOSS):
+            self._cut_for_loss(seen, sent, loop, now)
+
+    def _cut_for_loss(self, seen: Observation, sent: int, loop: float, now: float) -> None:
+        carried = min(seen.delivered_pps, self.estimate_pps)
+        # Losses show only at the next marker, so those of the old rate come a little late.
+        start = sent + int(0.05 * carried)
+        end = start + int(max(2 * loop * carried, 100))
+        self._cut = Cut(now, start, end, self.estimate_pps, self._optimism)
+        self.estimate_pps, self._optimism = LOSS_CUT * carried, LEAST_OPTIMISM
+        self._plateau = PLATEAU * carried
+        # More than TCP causes, so the line has no room for a claim.
+        if self.share > CLAIM / 2 and seen.delivered_pps < 0.75 * seen.sent_pps:
+            self.contended, self._drained = -math.inf, now
+
+    def _judge(self, cut: Cut) -> None:
+        self._cut = None
+        self._loss.learn(cut)
+        if 0.005 < cut.lost / cut.packets < MAX_RANDOM_LOSS and self.congested < cut.time:
+            self.estimate_pps, self._optimism, self._plateau = cut.estimate_pps, cut.optimism, 0.0

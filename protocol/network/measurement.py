@@ -95,7 +95,7 @@ class Observation(NamedTuple):
     queue: float  # seconds
     jitter: float  # how much the delay differs from one packet to the next, at its recent worst
     sent_pps: float  # the rate at which the latest packets left; zero if they are too few
-    passed_pps: float  # the rate at which the same ones came through, or were lost
+    delivered_pps: float  # the rate at which those of them that were not lost arrived
 
 
 class Gauge:
@@ -105,7 +105,7 @@ class Gauge:
         self.round_trip = 0.0  # of the latest packet, with the queues of both directions
         self._positions, self._times = [first], [-math.inf]
         self._epoch, self._report_time, self._lost = 0, -math.inf, 0
-        self._base, self._span = Extreme(BASE_MEMORY), deque[Arrival]()
+        self._base, self._span = Extreme(BASE_MEMORY), deque[tuple[Arrival, int]]()
         self._jitter, self._worst_jitter = 0.0, Extreme(BASE_MEMORY, -1)
 
     def on_sent(self, packets: int, now: float) -> None:
@@ -137,12 +137,14 @@ class Gauge:
         base = self._base.add(min(delays), now)
         queue = min(delays[len(delays) // 2 :]) - base
         lost = lost if 0 < lost < 1 << 24 else 0
-        for one, other in pairwise([*islice(reversed(self._span), 1), *arrivals]):
+        # A loss shows only at the next marker, so until then arrivals are taken for earlier ones.
+        before = [arrival for arrival, _ in islice(reversed(self._span), 1)]
+        for one, other in pairwise([] if lost else before + arrivals):
             change = abs((other.arrived - other.sent) - (one.arrived - one.sent))
             weight = min((other.sent - one.sent) / JITTER_MEMORY, 0.25)
             self._jitter += weight * (min(change, MAX_JITTER) - self._jitter)
         jitter = self._worst_jitter.add(self._jitter, now)
-        return Observation(arrivals, packets, lost, queue, jitter, *self._rates(arrivals))
+        return Observation(arrivals, packets, lost, queue, jitter, *self._rates(last))
 
     def _match(self, report: Report) -> list[Arrival]:
         arrivals, newest = [], self.reported
@@ -153,12 +155,11 @@ class Gauge:
                 arrivals.append(Arrival(newest := position, sent, arrived))
         return arrivals
 
-    def _rates(self, arrivals: list[Arrival]) -> tuple[float, float]:
-        span, last = self._span, arrivals[-1]
-        for arrival in arrivals:
-            if span and arrival.arrived - span[-1].arrived > PAUSE:
-                span.clear()
-            span.append(arrival)
+    def _rates(self, last: Arrival) -> tuple[float, float]:
+        span = self._span
+        if span and last.arrived - span[-1][0].arrived > PAUSE:
+            span.clear()
+        span.append((last, self._lost))
 
         def is_enough(first: Arrival) -> bool:
             return (
@@ -166,10 +167,12 @@ class Gauge:
                 and last.arrived - first.arrived >= SPAN_SECONDS
             )
 
-        while len(span) > 1 and is_enough(span[1]):
+        while len(span) > 1 and is_enough(span[1][0]):
             span.popleft()
-        if not is_enough(first := span[0]):
+        first, lost_before = span[0]
+        if not is_enough(first):
             return 0.0, 0.0
         packets = last.position - first.position
-        sending, passing = max(last.sent - first.sent, RESOLUTION), last.arrived - first.arrived
-        return packets / sending, packets / passing
+        delivered = max(packets - (self._lost - lost_before), 1)
+        sending, arriving = max(last.sent - first.sent, RESOLUTION), last.arrived - first.arrived
+        return packets / sending, delivered / arriving

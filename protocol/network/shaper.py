@@ -23,7 +23,8 @@ WINDOW_SLACK, IDLE_WINDOW_SLACK, MIN_WINDOW = 0.05, 0.25, 16  # seconds, seconds
 MIN_BUFFER = 32  # packets
 DRAIN_TIME = 0.25  # seconds in which the link's own queue is to be worked off
 SOURCE_LAG = 0.04  # seconds, beyond a round trip, until sources have taken up a new price
-PULSE_GAP, CONTENDED_PULSE_GAP, MAX_DIP, MIN_TRAIN = 2.0, 0.5, 0.12, 4
+PULSE_GAP, CONTENDED_PULSE_GAP, MAX_DIP = 2.0, 0.5, 0.12
+MIN_TRAIN, TRAIN = 4, 8  # packets: the fewest that can be timed, and those that support a claim
 DEADBAND = 0.002  # a change of capacity that is not worth a new price
 STATUS_MEMORY = 1.0  # seconds
 
@@ -112,22 +113,23 @@ class Shaper:
 
     def take(self, packets: int, now: float) -> int:
         """How many of these may leave now."""
+        if now >= self._dip_end:
+            self._dip_end = math.inf
+            self._pace(now)
+            if (train := min(packets, self._held)) >= MIN_TRAIN:
+                self._train = range(self.gauge.sent + 1, self.gauge.sent + 1 + train)
+                self._train_arrivals.clear()
+                return train
         if packets > (room := self.window_end - self.gauge.sent):
             packets = max(int(room), 0)
             self._blocked |= not packets
-        if now < self._dip_end:
-            return self.bucket.take(packets, now)
-        packets, self._dip_end = min(packets, self._held), math.inf
-        self._train = range(self.gauge.sent + 1, self.gauge.sent + 1 + packets)
-        self._train_arrivals.clear()
-        self._pace(now)
-        return packets
+        return self.bucket.take(packets, now)
 
     def ready(self) -> float:
         """When `take` will next give something. Only a report opens a closed window."""
         if self.window_end - self.gauge.sent < 1:
             self._blocked = True
-            return math.inf
+            return self._dip_end
         return min(self.bucket.ready(), self._dip_end)
 
     # Reports
@@ -151,7 +153,7 @@ class Shaper:
         self._blocked = False
         if now > self._dip_end and not queued:  # there was nothing to hold back
             self._dip_end = math.inf
-        self._consider_pulse(now)
+        self._consider_pulse(queued, now)
         self._pace(now)
         self._sell(queued - self._held if self._dip_end < math.inf else queued)
 
@@ -177,15 +179,16 @@ class Shaper:
         if abs(rate / self.capacity_pps - 1) > DEADBAND or not self.limited:
             self.capacity_pps = rate
 
-    def _consider_pulse(self, now: float) -> None:
+    def _consider_pulse(self, queued: float, now: float) -> None:
         estimator = self._estimator
         contended = estimator.contended == now
         gap = CONTENDED_PULSE_GAP if contended else PULSE_GAP
         if self.limited and (contended or estimator.congested == now) and now > self._pulsed + gap:
             dip = min(2 * (estimator.set_point / max(estimator.share, 0.25) + 0.008), MAX_DIP)
-            dip = max(dip, 2 * (MIN_TRAIN + 1) / estimator.rate_pps)
-            self._pulsed, self._dip_end = now, now + dip
-            self._held = math.ceil(estimator.rate_pps * dip / 2)
+            held = estimator.rate_pps * dip / 2
+            if contended and held < TRAIN:
+                held, dip = TRAIN, max(TRAIN - queued, 0) * 2 / estimator.rate_pps
+            self._pulsed, self._dip_end, self._held = now, now + dip, math.ceil(held)
             self.bucket.tokens = min(self.bucket.fill(now), 0)
 
     def _time_train(self, seen: Observation, now: float) -> None:

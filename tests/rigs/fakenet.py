@@ -62,7 +62,7 @@ class Net:
             self.network, node, self.now, random, self.key, counter
         )
         self.machines[self.address(node)] = Emulation(router, random)
-        self.poll(self.address(node))
+        self.at(self.now, self.poll, self.address(node))  # by when the lines have been set
 
     def kill(self, node):
         del self.machines[self.address(node)]
