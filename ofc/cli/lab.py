@@ -84,8 +84,9 @@ def weights(name: str, words: Sequence[str], as_json: bool) -> None:
 
 def simulate(name: str, out: Path | None, law: str | None, seed: int, synchronous: bool) -> None:
     loaded = _load(name, law)
+    simulation = Simulation(loaded, seed, synchronous)
     folder, optima = _folder(out, loaded.name), optimum.solve(loaded)
-    trace = Simulation(loaded, seed, synchronous).run()
+    trace = simulation.run()
     mode = "simulated in step" if synchronous else f"simulated with seed {seed}"
     _conclude(folder, loaded, results.summarize(loaded, optima, trace, mode), trace)
 
@@ -182,7 +183,8 @@ def _conclude(folder: Path, loaded: Scenario, summary: Summary, trace: Trace) ->
     ]
     heads = ["phase", "flow", "packets/s", "optimal", "error", "path price", "optimal"]
     heads += ["clearing"] if beside else []
-    print_table(heads, rows[:MAX_TABLE_ROWS], title="Means over the last tenth of each phase")
+    span = "each phase" if loaded.has_trace else "the last tenth of each phase"
+    print_table(heads, rows[:MAX_TABLE_ROWS], title=f"Means over {span}")
     if len(rows) > MAX_TABLE_ROWS:
         print(f"... and {len(rows) - MAX_TABLE_ROWS} more rows in summary.json")
     if beside:

@@ -57,9 +57,9 @@ def solve(scenario: Scenario) -> list[Optimum]:
                 [index[ends] for ends in flow.path],
                 flow.preferences.feedback.maximum,
             )
-            for flow in phase.flows
+            for flow in phase.served()
         }
-        supplies = [_supply(links[ends], phase.network.rate_unit_pps) for ends in index]
+        supplies = [_supply(phase.link(ends), phase.network.rate_unit_pps) for ends in index]
         try:
             prices = solver.solve(list(demands.values()), supplies, prices)
         except solver.NoEquilibrium:

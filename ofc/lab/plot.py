@@ -1,4 +1,7 @@
-"""Rates, prices and queue delay on one time axis, after Low and Lapsley's Figs. 3 and 4."""
+"""Rates, prices and queue delay on one time axis, after Low and Lapsley's Figs. 3 and 4.
+
+If links have lines, a first panel shows those beside the capacities that the links aim at.
+"""
 
 import warnings
 from collections import defaultdict
@@ -8,24 +11,29 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ofc.lab.results import PhaseResult, Summary, Trace
+from ofc.lab.results import LineRow, PhaseResult, Summary, Trace
 from protocol.errors import OfcError, sanitize
 from protocol.io.files import cause
 
 MAX_NAMED, MAX_DRAWN = 10, 200
+LABELS = "line (packets/s)", "sending rate (packets/s)", "path price", "link price", "queue (ms)"
 Points = Iterable[tuple[str, float, float]]
 
 
 def draw(runs: Sequence[tuple[Summary, Trace]], path: Path) -> None:
     """One column for each run."""
-    figure = Figure(figsize=(4 + 4.5 * len(runs), 8), dpi=110, layout="constrained")
+    lined = any(trace.lines for _, trace in runs)
+    heights = [2.5, 2.5, 1.3, 1.3, 1.8] if lined else [3, 2, 2, 1.3]
+    figure = Figure(figsize=(4 + 4.5 * len(runs), 8 + lined), dpi=110, layout="constrained")
     grid = figure.subplots(
-        4, len(runs), sharex=True, sharey="row", squeeze=False, height_ratios=[3, 2, 2, 1.3]
+        len(heights), len(runs), sharex=True, sharey="row", squeeze=False, height_ratios=heights
     )
     for column, (summary, trace) in zip(grid.T, runs, strict=True):
-        rates, paths, prices, delays = column
+        rates, paths, prices, delays = column[-4:]
         title = f"{summary.scenario}: {', '.join(summary.laws[:3])}, {summary.mode}"
-        rates.set_title(sanitize(title), parse_math=False)
+        column[0].set_title(sanitize(title), parse_math=False)
+        if lined:
+            _capacities(column[0], trace.lines, summary.interval)
         phases = summary.phases
         busy = {row.link for row in trace.links if row.price or row.queue_delay_seconds}
         links = [row for row in trace.links if row.link in busy]
@@ -39,15 +47,20 @@ def draw(runs: Sequence[tuple[Summary, Trace]], path: Path) -> None:
             lambda p: p.path_prices,
         )
         _lines(prices, ((r.link, r.time, r.price) for r in links), phases)
-        _lines(delays, ((r.link, r.time, 1000 * r.queue_delay_seconds) for r in links), phases)
+        waits = [(r.link, r.time, 1000 * r.queue_delay_seconds) for r in links]
+        waits += [(f"{r.link} in the line", r.time, 1000 * r.delay_seconds) for r in trace.lines]
+        _lines(delays, waits, phases)
+        for axes in column[2:] if lined else ():  # these are shorter, and their legends are not
+            axes.margins(y=0.5)
         delays.set_xlabel("time (s)")
     # A source that starts at its maximum rate would squash everything else.
     optima = (rate for summary, _ in runs for p in summary.phases for rate in p.rates.values())
     if highest := max(optima, default=0):
         rates.set_ylim(0, 1.6 * highest)
+    if fastest := max((row.line_pps for _, trace in runs for row in trace.lines), default=0):
+        grid[0, 0].set_ylim(0, 1.6 * fastest)
     delays.set_ylim(0, max(delays.get_ylim()[1], 10))
-    labels = "sending rate (packets/s)", "path price", "link price", "queue (ms)"
-    for axes, label in zip(grid[:, 0], labels, strict=True):
+    for axes, label in zip(grid[:, 0], LABELS[-len(heights) :], strict=True):
         axes.set_ylabel(label)
         axes.set_ylim(bottom=0)  # only now, as it fixes the scale of the whole row
     try:
@@ -55,6 +68,19 @@ def draw(runs: Sequence[tuple[Summary, Trace]], path: Path) -> None:
             figure.savefig(path)
     except OSError as error:
         raise OfcError(f"cannot write {path}: {cause(error)}") from None
+
+
+def _capacities(axes: Axes, rows: Sequence[LineRow], interval: float) -> None:
+    for name in list(dict.fromkeys(row.link for row in rows))[:MAX_DRAWN]:
+        ends, rates = zip(*((r.time, r.line_pps) for r in rows if r.link == name), strict=True)
+        edges = [ends[0] - interval, *ends]
+        axes.stairs(rates, edges, fill=True, alpha=0.2, label=_label(f"{name} line"))
+    axes.set_prop_cycle(None)  # so that each estimate has the colour of its line
+    _lines(axes, ((f"{r.link} estimate", r.time, r.capacity_pps) for r in rows), ())
+
+
+def _label(name: str) -> str:
+    return sanitize(name).replace("$", " ")
 
 
 def _lines(
@@ -67,7 +93,7 @@ def _lines(
     for name, time, value in points:
         series[name].append((time, value))
     for name, values in list(series.items())[:MAX_DRAWN]:
-        axes.plot(*zip(*values, strict=True), linewidth=1.3, label=sanitize(name).replace("$", " "))
+        axes.plot(*zip(*values, strict=True), linewidth=1.3, label=_label(name))
     if optimum:
         drawn = set(list(series)[:MAX_DRAWN])
         levels = {

@@ -1,4 +1,4 @@
-"""A result folder: `flows.csv`, `links.csv`, `summary.json` and `report.png`."""
+"""A result folder: `flows.csv`, `links.csv`, any `lines.csv`, `summary.json` and `report.png`."""
 
 import csv
 import io
@@ -38,7 +38,16 @@ class LinkRow(NamedTuple):
     dropped: int
 
 
-Row = TypeVar("Row", FlowRow, LinkRow)
+class LineRow(NamedTuple):
+    time: float
+    link: str
+    line_pps: float
+    capacity_pps: float
+    delay_seconds: float
+    lost: int
+
+
+Row = TypeVar("Row", FlowRow, LinkRow, LineRow)
 
 
 class Trace(NamedTuple):
@@ -46,10 +55,11 @@ class Trace(NamedTuple):
 
     flows: list[FlowRow]
     links: list[LinkRow]
+    lines: list[LineRow]
 
 
 class Measured(msgspec.Struct):
-    """Means over the last tenth of a phase."""
+    """Means over the last tenth of a phase, or with a trace over all of it."""
 
     rates: dict[str, float]
     path_prices: dict[str, float]
@@ -84,8 +94,9 @@ def _means(pairs: Iterable[tuple[str, float]]) -> dict[str, float]:
 
 def summarize(scenario: Scenario, optima: Sequence[Optimum], trace: Trace, mode: str) -> Summary:
     interval, phases = scenario.network.interval, []
+    parts = 1 if scenario.has_trace else 10
     for optimum in optima:
-        start = optimum.end - max((optimum.end - optimum.start) / 10, interval)
+        start = optimum.end - max((optimum.end - optimum.start) / parts, interval)
         flows = [r for r in between(trace.flows, start, optimum.end) if r.flow in optimum.rates]
         measured = Measured(
             _means((row.flow, row.sent_pps) for row in flows),
@@ -106,18 +117,24 @@ def make_folder(folder: Path) -> None:
 
 def write(folder: Path, summary: Summary, trace: Trace) -> None:
     try:
-        for name, kind, rows in ("flows", FlowRow, trace.flows), ("links", LinkRow, trace.links):
-            with (folder / f"{name}.csv").open("w", newline="", encoding="utf-8") as file:
-                writer = csv.writer(file, lineterminator="\n")
-                writer.writerow(kind._fields)
-                writer.writerows(
-                    [f"{v:.10g}" if isinstance(v, float) else v for v in row] for row in rows
-                )
+        _write_rows(folder / "flows.csv", FlowRow, trace.flows)
+        _write_rows(folder / "links.csv", LinkRow, trace.links)
+        if trace.lines:
+            _write_rows(folder / "lines.csv", LineRow, trace.lines)
+        else:  # or an earlier run's would be drawn with this one
+            (folder / "lines.csv").unlink(missing_ok=True)
         (folder / "summary.json").write_bytes(
             msgspec.json.format(msgspec.json.encode(summary)) + b"\n"
         )
     except OSError as error:
         raise OfcError(f"cannot write the results in {folder}: {cause(error)}") from None
+
+
+def _write_rows(path: Path, kind: type[Row], rows: list[Row]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(kind._fields)
+        writer.writerows([f"{v:.10g}" if isinstance(v, float) else v for v in row] for row in rows)
 
 
 def read(folder: Path) -> tuple[Summary, Trace]:
@@ -130,9 +147,9 @@ def read(folder: Path) -> tuple[Summary, Trace]:
             summary = msgspec.convert(found, Summary)
         except (msgspec.DecodeError, RecursionError) as error:
             raise BadInput(str(error)) from None
-    return summary, Trace(
-        _rows(folder / "flows.csv", FlowRow), _rows(folder / "links.csv", LinkRow)
-    )
+    flows, links = _rows(folder / "flows.csv", FlowRow), _rows(folder / "links.csv", LinkRow)
+    lines = folder / "lines.csv"
+    return summary, Trace(flows, links, _rows(lines, LineRow) if lines.exists() else [])
 
 
 def _text(path: Path) -> str:

@@ -2,7 +2,8 @@
 
 At speed N the interval, buffers and delays are N times shorter, and every rate and the rate unit
 are N times higher, so the laws see the same numbers. Python takes a while to start, so all the
-sources start first and wait for a cue.
+sources start first and wait for a cue. A line's time starts when a daemon first reads it, so the
+network file has no `line` until that cue.
 """
 
 import csv
@@ -18,10 +19,11 @@ from pathlib import Path
 import numpy as np
 
 from ofc.lab.processes import Processes, free_ports
-from ofc.lab.results import FlowRow, LinkRow, Trace
+from ofc.lab.results import FlowRow, LineRow, LinkRow, Trace
 from ofc.lab.scenario import Flow, Phase, Scenario
 from protocol.errors import BadInput, OfcError
-from protocol.network.file import MIN_INTERVAL, Network
+from protocol.network.capacity import Capacity, Steps, mean_pps
+from protocol.network.file import MIN_INTERVAL, Link, Network
 from protocol.parsing import choices
 from protocol.schemes.feedback import FEEDBACKS
 from protocol.schemes.laws import LAWS
@@ -37,6 +39,8 @@ Stats = list[dict[str, str]]
 def run(scenario: Scenario, speed: float, progress: Callable[[float], object]) -> Trace:
     """`progress` is given the scenario's time, now and then."""
     network = scenario.network
+    if scenario.lines and speed != 1:
+        raise BadInput("--speed: a link measures its `line` in real time; leave the flag out")
     shortest = min(
         network.interval, *(link.measurement_interval for link in network.links.values())
     )
@@ -49,7 +53,8 @@ def run(scenario: Scenario, speed: float, progress: Callable[[float], object]) -
         stage = _Run(scenario, speed, Path(name), processes)
         stage.set_up(sinks)
         stage.play(progress)
-        return Trace(sorted(stage.flow_rows(), key=lambda row: row.time), stage.link_rows())
+        flows = sorted(stage.flow_rows(), key=lambda row: row.time)
+        return Trace(flows, stage.link_rows(), stage.line_rows())
 
 
 class _Run:
@@ -64,7 +69,7 @@ class _Run:
         interval = scenario.network.interval
         self._ticks = np.arange(int(scenario.duration / interval + 1e-6) + 1) * interval
 
-    def _write_network(self, network: Network) -> None:
+    def _write_network(self, network: Network, *, started: bool) -> None:
         speed = self._speed
         lines = [f"interval = {network.interval / speed:.12g}"]
         lines.append(f'rate_unit = "{network.rate_unit_pps * speed}pps"')
@@ -74,11 +79,10 @@ class _Run:
         for (one, other), link in network.links.items():
             if one > other:
                 continue
-            ceiling = link.ceiling_pps * speed
+            both = link, network.links[other, one]
             keys = {
                 "between": [one, other],
-                "capacity": f"{link.capacity_pps * speed}pps",
-                "ceiling": "none" if ceiling == math.inf else f"{ceiling}pps",
+                **self._rate_keys(both),
                 "estimate": "declared" if link.declared else "count",
                 "law": choices.name_in(LAWS, link.law),
                 **choices.settings(link.law),
@@ -88,6 +92,10 @@ class _Run:
                     for key in ("buffer", "delay", "feedback_interval", "measurement_interval")
                 },
             }
+            if link.line:
+                keys |= {"target_delay": link.target_delay, "line_buffer": link.line_buffer}
+            if link.line and started:
+                keys["line"] = [self._line(each.line) for each in both if each.line]
             lines += [
                 "[[links]]",
                 *(f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in keys.items()),
@@ -95,6 +103,25 @@ class _Run:
         draft = self._file.with_suffix(".new")
         draft.write_text("\n".join(lines), encoding="utf-8")
         draft.replace(self._file)
+
+    def _rate_keys(self, both: tuple[Link, Link]) -> dict[str, object]:
+        def spell(rate_pps: float, unlimited: str = "auto") -> str:
+            return unlimited if rate_pps == math.inf else f"{rate_pps * self._speed}pps"
+
+        keys: dict[str, object] = {"capacity": [spell(link.capacity_pps) for link in both]}
+        if both[0].min_capacity_pps:
+            keys["min_capacity"] = [spell(link.min_capacity_pps) for link in both]
+        if ceiling := both[0].fixed_ceiling_pps:
+            keys["ceiling"] = spell(ceiling, "none")
+        return keys
+
+    def _line(self, line: Capacity) -> object:
+        if isinstance(line, Steps):
+            return [[at, f"{rate}pps"] for at, rate in zip(line.times, line.rates_pps, strict=True)]
+        path = self._folder / f"{id(line)}.trace"
+        if not path.exists():
+            path.write_text("".join(f"{1000 * at:.3f}\n" for at in line.times))
+        return str(path)
 
     def _words(self, flow: Flow) -> dict[str, str]:
         preferences, speed = flow.preferences, self._speed
@@ -121,7 +148,7 @@ class _Run:
 
     def set_up(self, sinks: list[str]) -> None:
         processes = self._processes
-        self._write_network(self._scenario.network)
+        self._write_network(self._scenario.network, started=False)
         for node in self._ports:
             self._start(
                 f"daemon {node}", "ofcd", "--config", self._file, "--node", node, "--emulate"
@@ -155,8 +182,9 @@ class _Run:
                     processes.check()
                     progress((time.monotonic() - zero) * self._speed)
                 time.sleep(0.05 if wait > 0.1 else wait)
-            if phase.end and phase.network is not before.network:
-                self._write_network(phase.network)
+            lines_start = scenario.lines and not phase.start
+            if phase.end and (lines_start or phase.network is not before.network):
+                self._write_network(phase.network, started=True)
                 for node in self._ports:
                     processes.running[f"daemon {node}"].send_signal(signal.SIGHUP)
             for name in {flow.name for flow in before.flows} - {flow.name for flow in phase.flows}:
@@ -237,6 +265,25 @@ class _Run:
                     result.append(
                         LinkRow(round(float(end), 9), name, rate, prices[at], delay, drops)
                     )
+        return sorted(result, key=lambda row: row.time)
+
+    def line_rows(self) -> list[LineRow]:
+        interval, result = self._scenario.network.interval, []
+        for ends, line in self._scenario.lines.items():
+            link = self._scenario.network.links[ends]
+            rows = self._stats(f"daemon {link.sender}", "link")[link.name]
+            times = self._times(rows)
+            capacities, trips, losses = (
+                self._latest(times, rows, key, 0)
+                for key in ("capacity_pps", "round_trip_seconds", "loss")
+            )
+            sent = self._per_tick(times, [float(row["packets"]) for row in rows])
+            lost = _whole([loss * packets for loss, packets in zip(losses, sent, strict=True)])
+            for at, end in enumerate(self._ticks[1:].tolist()):
+                # Not the daemon's line delay, which takes a queue that stays for the line's own.
+                delay = max(trips[at] - 2 * link.delay, 0)
+                figures = mean_pps(line, end - interval, end), capacities[at], delay, lost[at]
+                result.append(LineRow(round(end, 9), link.name, *figures))
         return sorted(result, key=lambda row: row.time)
 
 

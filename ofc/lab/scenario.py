@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
@@ -11,7 +12,9 @@ from ofc.lab.topology import add_topology
 from ofc.transport.flow import TIMEOUT
 from protocol.errors import BadInput, error_context, unknown
 from protocol.io.files import read_table, read_text
+from protocol.network.capacity import Capacity, Steps, mean_pps
 from protocol.network.file import Link, Network, check_link, parse_ends, parse_network, parse_node
+from protocol.network.priced_link import GUARANTEED
 from protocol.network.routes import Routes
 from protocol.parsing import choices
 from protocol.parsing.document import Section, parse_toml
@@ -20,7 +23,7 @@ from protocol.schemes.laws import LAWS, Law
 from protocol.schemes.preferences import KEYS, LOCAL_RATE_PPS, Demand, Preferences
 from protocol.units import format_rate, parse_name, parse_rate, parse_text, parse_time
 from protocol.wire.packet import MAX_HOPS, Envelope
-from protocol.wire.probe import Probe, Refused
+from protocol.wire.probe import Hop, Probe, Refused
 
 BUILT_IN = Path(__file__).parent / "scenarios"
 MAX_FLOWS, MAX_CHANGES, MAX_ROWS = 100_000, 10_000, 20_000_000
@@ -49,10 +52,52 @@ class Phase:
     network: Network
     flows: tuple[Flow, ...]
 
+    def link(self, ends: Ends) -> Link:
+        """With the capacity that it really has: its line's mean, if that is below the stated."""
+        link = self.network.links[ends]
+        if link.line and (mean := mean_pps(link.line, self.start, self.end)) < link.capacity_pps:
+            return replace(link, capacity_pps=mean, fixed_ceiling_pps=None)
+        return link
+
     def demand(self, flow: Flow) -> Demand:
-        capacities = (self.network.links[ends].capacity_pps for ends in flow.path)
-        capacity = min(capacities, default=LOCAL_RATE_PPS)
+        capacity = min(map(self._limit_pps, flow.path), default=LOCAL_RATE_PPS)
         return Demand(flow.preferences, capacity, self.network.rate_unit_pps)
+
+    def _limit_pps(self, ends: Ends) -> float:
+        """What a probe tells its source that the link can carry."""
+        stated, real = self.network.links[ends], self.link(ends)
+        if real is stated or not stated.measured:
+            return stated.capacity_pps
+        probe = Probe(Envelope(), 0)
+        probe.add_hop(Hop(0, 0, max(real.capacity_pps, 1)), elastic=stated.law.follows_line)
+        return probe.limit_pps(LOCAL_RATE_PPS)
+
+    @cached_property
+    def reserved_pps(self) -> Counter[Ends]:
+        reserved = Counter[Ends]()
+        for flow in self.flows:
+            if minimum := flow.preferences.min_rate_pps:
+                reserved.update(dict.fromkeys(flow.path, minimum))
+        return reserved
+
+    def served(self) -> list[Flow]:
+        """The flows that no dead line stops, with their minimum rates cut to fit their lines."""
+        flows = []
+        for flow in self.flows:
+            rooms = {
+                ends: GUARANTEED * real.capacity_pps
+                for ends in flow.path
+                if (real := self.link(ends)) is not self.network.links[ends]
+            }
+            if not all(rooms.values()):
+                continue
+            if minimum := flow.preferences.min_rate_pps:
+                cuts = (minimum * room / self.reserved_pps[ends] for ends, room in rooms.items())
+                if (rate := min(cuts, default=minimum)) < minimum:
+                    cut = replace(flow.preferences, min_rate_pps=rate, max_rate_pps=rate)
+                    flow = replace(flow, preferences=cut)
+            flows.append(flow)
+        return flows
 
 
 @dataclass(frozen=True)
@@ -75,6 +120,7 @@ class Scenario:
     def phases(self) -> list[Phase]:
         times = {0.0, self.duration, *(change.at for change in self.changes)}
         times |= {time for flow in self.flows for time in (flow.start, flow.stop)}
+        times |= _step_times(self.network, self.flows)
         network, flows = self.network, {flow.name: flow for flow in self.flows}
         changes, phases = list(reversed(self.changes)), []
         for start, end in pairwise(sorted(time for time in times if time <= self.duration)):
@@ -83,7 +129,7 @@ class Scenario:
                 if change.flow:
                     flows[change.flow.name] = change.flow
                 if change.capacity:
-                    network = _with_capacity(network, *change.capacity)
+                    network = _with_capacity(network, self.network, *change.capacity)
             active = tuple(flow for flow in flows.values() if flow.start <= start < flow.stop)
             phases.append(Phase(start, end, network, active))
         return phases
@@ -92,6 +138,16 @@ class Scenario:
     def used_links(self) -> list[Ends]:
         used = {ends for flow in self.flows for ends in flow.path}
         return [ends for ends in self.network.links if ends in used]
+
+    @cached_property
+    def lines(self) -> dict[Ends, Capacity]:
+        """Of the links that flows use."""
+        return {ends: line for ends in self.used_links if (line := self.network.links[ends].line)}
+
+    @property
+    def has_trace(self) -> bool:
+        """Then nothing settles, and only a whole phase can be held to its optimum."""
+        return not all(isinstance(line, Steps) for line in self.lines.values())
 
     @property
     def laws(self) -> list[str]:
@@ -112,14 +168,27 @@ class Scenario:
             return _checked(replace(self, network=replace(self.network, links=links)))
 
 
-def _with_capacity(network: Network, ends: Ends, capacity_pps: float) -> Network:
-    """A ceiling that was set keeps its ratio to the capacity."""
+def _step_times(network: Network, flows: Iterable[Flow]) -> set[float]:
+    lines = (network.links[ends].line for ends in {ends for flow in flows for ends in flow.path})
+    return {time for line in lines if isinstance(line, Steps) for time in line.times}
+
+
+def _with_capacity(network: Network, first: Network, ends: Ends, capacity_pps: float) -> Network:
+    """A ceiling that was set keeps its ratio, and a link that was `first` unmeasured stays so."""
+    both = ends, (ends[1], ends[0])
+    widest = max(network.links[e].capacity_pps for e in both)
 
     def resized(link: Link) -> Link:
-        ceiling = link.fixed_ceiling_pps and link.ceiling_pps / link.capacity_pps * capacity_pps
-        return replace(link, capacity_pps=capacity_pps, fixed_ceiling_pps=ceiling)
+        ceiling, stated = link.fixed_ceiling_pps, first.links[link.sender, link.receiver]
+        if ceiling:  # it has no ratio to "auto"
+            ceiling = ceiling / widest * capacity_pps if widest < math.inf else ceiling
+            ceiling = max(ceiling, capacity_pps)
+        pinned = stated.min_capacity_pps == stated.capacity_pps
+        least = capacity_pps if pinned else min(stated.min_capacity_pps, capacity_pps)
+        return replace(
+            link, capacity_pps=capacity_pps, fixed_ceiling_pps=ceiling, min_capacity_pps=least
+        )
 
-    both = ends, (ends[1], ends[0])
     return replace(network, links=network.links | {e: resized(network.links[e]) for e in both})
 
 
@@ -141,13 +210,14 @@ def parse_scenario(text: str, name: str = "scenario", folder: Path = Path()) -> 
     top = parse_toml(text)
     if "topology" in top.values:
         add_topology(top, folder / top.require("topology", parse_text))
-    network = parse_network(top, lab=True)
+    network = parse_network(top, lab=True, read=partial(read_table, folder=folder))
     flows = _parse_flows(top, network, folder)
     changes = _parse_changes(top, network, dict(flows), folder)
     times = [c.at for c in changes] + [flow.start for flow in flows.values()]
     stops = [flow.stop for flow in flows.values()]
+    steps = _step_times(network, flows.values())
     if math.inf in stops:
-        latest = max(time for time in times + stops if time < math.inf)
+        latest = max(time for time in (*times, *stops, *steps) if time < math.inf)
         stops = [latest + LAST_PHASE * network.interval]
     duration = top.get("duration", parse_time, max(stops))
     if max(times) >= duration:
@@ -158,7 +228,7 @@ def parse_scenario(text: str, name: str = "scenario", folder: Path = Path()) -> 
         raise BadInput("it lasts less than one interval; lengthen it")
     if duration / network.interval * (len(flows) + len(network.links)) > MAX_ROWS:
         raise BadInput(f"its results would pass the limit of {MAX_ROWS:,} rows; shorten it")
-    if len({*times, *stops}) * len(flows) > MAX_ROWS // 10:
+    if len({*times, *stops, *steps}) * len(flows) > MAX_ROWS // 10:
         raise BadInput(f"flows times phases is over the limit of {MAX_ROWS // 10:,}")
     description = top.get("description", parse_text, "")
     return _checked(Scenario(name, description, network, (*flows.values(),), changes, duration))
@@ -229,17 +299,14 @@ def _checked(scenario: Scenario) -> Scenario:
             check_link(link)
     seen: set[int] = set()
     for phase in scenario.phases:
-        reserved = Counter[Ends]()
         for flow in phase.flows:
-            if minimum := flow.preferences.min_rate_pps:
-                reserved.update(dict.fromkeys(flow.path, minimum))
             if id(flow) not in seen:
                 seen.add(id(flow))
                 with error_context(f"flow {flow.name}"):
                     phase.demand(flow)
                     _check_feedback(flow, phase.network)
                     _check_round_trip(flow, phase.network)
-        for ends, total in reserved.items():
+        for ends, total in phase.reserved_pps.items():
             link = phase.network.links[ends]
             if total > link.capacity_pps * 1.000001:
                 raise BadInput(

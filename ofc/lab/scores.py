@@ -18,7 +18,7 @@ class Score(msgspec.Struct):
     settling_seconds: float | None  # in the slowest phase; None if one never settles
     error: float  # of the worst flow, at the end of the worst phase
     utilization: float  # of the links that have a price at the optimum
-    queue_delay_seconds: float  # 95th percentile on those links
+    queue_delay_seconds: float  # 95th percentile on those links, with the wait in their lines
     dropped: int
 
 
@@ -42,19 +42,24 @@ def settling_time(trace: Trace, optimum: Optimum) -> float | None:
 
 def score(law: str, scenario: Scenario, optima: Sequence[Optimum], trace: Trace) -> Score:
     times, worst, used, waits = [], [0.0], [], []
+    lines = {(row.time, row.link): row for row in trace.lines}
     for phase, optimum in zip(scenario.phases, optima, strict=True):
         times.append(settling_time(trace, optimum))
         worst += [max(each) for _, each in errors(trace, optimum)[-1:]]
-        capacities = {link.name: link.capacity_pps for link in phase.network.links.values()}
+        capacities = {link.name: link.capacity_pps for link in map(phase.link, scenario.used_links)}
+        stated = {link.name: link.capacity_pps for link in phase.network.links.values()}
         for row in between(trace.links, optimum.start, optimum.end):
             if optimum.link_prices[row.link]:
-                used.append(min(row.rate_pps / capacities[row.link], 1))
-                waits.append(row.queue_delay_seconds)
+                rate, wait = min(row.rate_pps, stated[row.link]), row.queue_delay_seconds
+                if line := lines.get((row.time, row.link)):
+                    rate, wait = min(rate, line.line_pps), wait + line.delay_seconds
+                used.append(rate / capacities[row.link])
+                waits.append(wait)
     return Score(
         law,
         None if None in times else max(filter(None, times), default=0.0),
         max(worst),
         float(np.mean(used or [0])),
         float(np.percentile(waits or [0], 95)),
-        sum(row.dropped for row in trace.links),
+        sum(row.dropped for row in trace.links) + sum(row.lost for row in trace.lines),
     )

@@ -2,6 +2,7 @@
 
 Probes and echoes are events, which take each link's delay and may be lost. Data is a rate: a link
 adds up the rates that reach it, queues what exceeds its ceiling, and thins what it passes on.
+A link with a `line` sends packets instead, and has a module of its own.
 
 When synchronous, every link updates at the same instant and every source then hears its price at
 once. That is Low and Lapsley's algorithm A1.
@@ -17,34 +18,20 @@ from typing import Any
 
 import numpy as np
 
-from ofc.lab.results import FlowRow, LinkRow, Trace
-from ofc.lab.scenario import Flow, Phase, Scenario
-from protocol.errors import OfcError
-from protocol.network.file import Link, Network
-from protocol.network.priced_link import PricedLink
+from ofc.lab.fluid import FluidLink
+from ofc.lab.line import TICK, LineLink
+from ofc.lab.results import FlowRow, LineRow, LinkRow, Trace
+from ofc.lab.scenario import Ends, Flow, Phase, Scenario
+from protocol.errors import BadInput, OfcError
+from protocol.network.capacity import mean_pps
+from protocol.network.file import Link
 from protocol.schemes.controller import Controller
 from protocol.schemes.feedback import STAMPED_ECHOES
 from protocol.wire.packet import Envelope
-from protocol.wire.probe import Probe, Refused
+from protocol.wire.probe import Probe, Refused, Slowdown
 
-
-class _Link:
-    def __init__(self, link: Link, network: Network, began: float) -> None:
-        self.priced = PricedLink(link, network, began)
-        self.load_pps = self.queue = self.longest_queue = self.dropped = self.reported = 0.0
-        self.passing = 1 - link.loss  # the share of what arrives that reaches the next node
-        self.users: dict[_Source, int] = {}  # and which hop of theirs this is
-        self._time = 0.0
-
-    def catch_up(self, now: float) -> None:
-        elapsed, self._time = now - self._time, now
-        self.priced.arrived += self.load_pps * elapsed
-        link = self.priced.link
-        if elapsed and (self.queue or self.load_pps > link.ceiling_pps):
-            queue = max(self.queue + (self.load_pps - link.ceiling_pps) * elapsed, 0)
-            self.queue = min(queue, link.buffer_packets)
-            self.dropped += queue - self.queue
-            self.longest_queue = max(self.longest_queue, self.queue)
+THINNING_TICKS = 20  # how often a line's drops are charged to its flows
+MAX_LINE_WORK = 1e8  # packets and ticks
 
 
 class _Total:
@@ -61,13 +48,27 @@ class _Total:
 
 
 class _Source:
-    def __init__(self, flow: Flow, controller: Controller, path: list[_Link]) -> None:
-        self.flow, self.controller, self.path = flow, controller, path
+    def __init__(
+        self, flow: Flow, number: int, controller: Controller, path: list[FluidLink]
+    ) -> None:
+        self.flow, self.number, self.controller, self.path = flow, number, controller, path
         self.offered = [0.0] * len(path)
         self.sent, self.received, self.lost = _Total(), _Total(), _Total()
         self.reported = 0.0, 0.0, 0
         self.echoed = self.marked = 0
         self.running, self.alarm = True, math.inf
+
+
+def _check_lines(scenario: Scenario, synchronous: bool) -> None:
+    if synchronous and scenario.lines:
+        raise BadInput("--synchronous: a `line` is measured by its delays, and A1 has none")
+    whole = Phase(0, scenario.duration, scenario.network, ())
+    work = sum(whole.link(ends).capacity_pps + 2 / TICK for ends in scenario.lines)
+    if work * scenario.duration > MAX_LINE_WORK:
+        raise BadInput(
+            "a `line` is simulated packet by packet;"
+            f" at these rates the scenario may last {MAX_LINE_WORK / work:.3g}s at most"
+        )
 
 
 class Simulation:
@@ -80,12 +81,19 @@ class Simulation:
         self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order, self._now = itertools.count(), 0.0
         self._sources: dict[str, _Source] = {}
-        self._trace = Trace([], [])
-        network = scenario.network
-        self._links = {}
+        self._trace = Trace([], [], [])
+        _check_lines(scenario, synchronous)
+        network, lined = scenario.network, {*scenario.lines, *(e[::-1] for e in scenario.lines)}
+        self._links: dict[Ends, FluidLink] = {}
         for ends, link in network.links.items():
             began = 0 if synchronous or in_step else -self._random.random() * link.feedback_interval
-            self._links[ends] = _Link(self._as_modelled(link), network, began)
+            kind = LineLink if ends in lined else FluidLink
+            self._links[ends] = kind(self._as_modelled(link), network, began, self._random)
+        self._lines = {e: link for e, link in self._links.items() if isinstance(link, LineLink)}
+        for (one, other), line in self._lines.items():
+            line.back = self._lines[other, one]
+        # The flows on each link, and which hop of theirs it is.
+        self._users = {link: dict[_Source, int]() for link in self._links.values()}
 
     def _as_modelled(self, link: Link) -> Link:
         if not self._synchronous:
@@ -114,6 +122,8 @@ class Simulation:
         else:
             for ends in scenario.used_links:
                 self._at(max(self._links[ends].priced.deadline, 0), self._update, self._links[ends])
+        if self._lines:
+            self._at(0.0, self._poll_lines, 0)
         while events and events[0][0] <= ticks[-1]:
             self._now, _, action, arguments = heapq.heappop(events)
             action(*arguments)
@@ -124,12 +134,7 @@ class Simulation:
         for ends, link in self._links.items():
             if link.priced.link.capacity_pps != network.links[ends].capacity_pps:
                 link.catch_up(now)
-                link.priced.configure(
-                    self._as_modelled(network.links[ends]),
-                    network,
-                    now,
-                    network.links[ends].capacity_pps,
-                )
+                link.configure(self._as_modelled(network.links[ends]), network, now)
         for source in self._sources.values():
             if source.running and source.flow.stop <= now:
                 source.running = False
@@ -137,14 +142,15 @@ class Simulation:
                 self._cross(source, source.controller.probe(now, last=True))
         for flow in phase.flows:
             if (known := self._sources.get(flow.name)) is None:
+                number = next(self._order)
                 controller = Controller(
-                    flow.preferences, Envelope(), next(self._order), network.interval,
+                    flow.preferences, Envelope(), number, network.interval,
                     network.rate_unit_pps, now,
                 )  # fmt: skip
                 path = [self._links[ends] for ends in flow.path]
-                known = self._sources[flow.name] = _Source(flow, controller, path)
+                known = self._sources[flow.name] = _Source(flow, number, controller, path)
                 for hop, link in enumerate(path):
-                    link.users[known] = hop
+                    self._users[link][known] = hop
             elif known.flow is not flow:
                 known.flow = flow
                 known.controller.prefer(flow.preferences, now)
@@ -160,19 +166,31 @@ class Simulation:
 
     # Links
 
-    def _update(self, link: _Link) -> None:
+    def _update(self, link: FluidLink) -> None:
         priced, price = link.priced, link.priced.price
         link.catch_up(self._now)
         priced.advance(self._now, link.queue)
         if priced.price != price:
             self.price_updates.append((self._now, priced.link.name))
-        overflowing = link.queue >= priced.link.buffer_packets and link.load_pps > 0
-        passing = min(priced.link.ceiling_pps / link.load_pps, 1) if overflowing else 1
-        if link.passing != (passing := passing * (1 - priced.link.loss)):
-            link.passing = passing
-            for source, hop in link.users.items():
-                self._offer(source, hop, source.offered[hop])
+        if not isinstance(link, LineLink):
+            self._thin(link)
         self._at(priced.deadline, self._update, link)
+
+    def _thin(self, link: FluidLink) -> None:
+        if link.passing != (passing := link.kept() * (1 - link.priced.link.loss)):
+            link.passing = passing
+            for source, hop in self._users[link].items():
+                self._offer(source, hop, source.offered[hop])
+
+    def _poll_lines(self, tick: int) -> None:
+        for line in self._lines.values():
+            if slowdowns := {each.flow: each for each in line.poll(self._now)}:
+                for source, hop in self._users[line].items():
+                    if source.number in slowdowns:
+                        self._return(source, hop, slowdowns[source.number])
+            if tick % THINNING_TICKS == 0:
+                self._thin(line)
+        self._at((tick + 1) * TICK, self._poll_lines, tick + 1)
 
     def _send(self, source: _Source, rate_pps: float) -> None:
         if rate_pps != source.sent.rate:
@@ -214,8 +232,8 @@ class Simulation:
     def _cross(self, source: _Source, probe: Probe) -> None:
         now, path = self._now, source.path
         while probe.hop_count < len(path):
-            priced = path[probe.hop_count].priced
-            price, link = priced.price, priced.link
+            link = path[probe.hop_count]
+            priced, price = link.priced, link.priced.price
             try:
                 priced.stamp(probe, now)
             except Refused as refusal:
@@ -223,36 +241,47 @@ class Simulation:
                     raise OfcError(f"flow {source.flow.name}: {refusal}") from None
                 return  # a flow that has just stopped may hold its place a moment longer
             if priced.price != price:
-                self.price_updates.append((now, link.name))
-            if link.loss and self._random.random() < link.loss:
+                self.price_updates.append((now, priced.link.name))
+            if (delay := link.carry(now)) is None:
                 return
-            if link.delay:
-                self._at(now + link.delay, self._cross, source, probe)
+            if delay:
+                self._at(now + delay, self._cross, source, probe)
                 return
         if not probe.last:
             self._echo(source, probe)
 
     def _echo(self, source: _Source, echo: Probe) -> None:
-        delay = 0.0
         if echo.phi:
             packets = int(source.received.at(self._now)) - source.echoed
             source.echoed += packets
             source.marked += int(self._marks.binomial(packets, 1 - echo.phi**-echo.price))
             echo.received, echo.marked = source.echoed, source.marked
-        for priced in [link.priced for link in reversed(source.path)]:
-            if priced.link.loss and self._random.random() < priced.link.loss:
-                return
-            delay += priced.link.delay
-            if echo.feedback in STAMPED_ECHOES:
-                priced.stamp_echo(echo)
-        if delay:
-            self._at(self._now + delay, self._on_echo, source, echo)
-        else:
-            self._on_echo(source, echo)
+        self._return(source, len(source.path), echo)
 
-    def _on_echo(self, source: _Source, echo: Probe) -> None:
+    def _return(self, source: _Source, hops: int, word: Probe | Slowdown) -> None:
+        """Carry an echo or a slowdown back over the first `hops` links of a path."""
+        now, delay = self._now, 0.0
+        for hop in reversed(range(hops)):
+            link = source.path[hop]
+            if delay and isinstance(link, LineLink):  # which takes its packets in order of time
+                self._at(now + delay, self._return, source, hop + 1, word)
+                return
+            if (crossing := link.carry_back(now)) is None:
+                return
+            delay += crossing
+            if isinstance(word, Probe) and word.feedback in STAMPED_ECHOES:
+                link.priced.stamp_echo(word)
+        if delay:
+            self._at(now + delay, self._on_return, source, word)
+        else:
+            self._on_return(source, word)
+
+    def _on_return(self, source: _Source, word: Probe | Slowdown) -> None:
         if source.running:
-            source.controller.on_echo(echo, self._now)
+            if isinstance(word, Probe):
+                source.controller.on_echo(word, self._now)
+            else:
+                source.controller.on_slowdown(word, self._now)
             self._send(source, source.controller.rate_pps(self._now))
             self._set_alarm(source)
 
@@ -271,13 +300,17 @@ class Simulation:
             elif not any(source.offered):
                 del self._sources[name]
                 for link in source.path:
-                    del link.users[source]
+                    del self._users[link][source]
         for link in self._links.values():
             link.catch_up(now)
             priced = link.priced
             rate, link.reported = (priced.arrived - link.reported) / interval, priced.arrived
-            delay, dropped = link.longest_queue / priced.link.ceiling_pps, int(link.dropped)
+            delay, dropped = link.pop_longest_wait(), int(link.dropped)
             self._trace.links.append(
                 LinkRow(now, priced.link.name, max(rate, 0), priced.price, delay, dropped)
             )
-            link.longest_queue, link.dropped = link.queue, link.dropped - dropped
+            link.dropped -= dropped
+        for ends, capacity in self._scenario.lines.items():
+            line, line_pps = self._lines[ends], mean_pps(capacity, now - interval, now)
+            figures = line_pps, line.priced.capacity_pps, *line.pop_line_figures()
+            self._trace.lines.append(LineRow(now, line.priced.link.name, *figures))

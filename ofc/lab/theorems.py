@@ -36,7 +36,7 @@ def step_bound(scenario: Scenario) -> StepBound | None:
 
 def _bound(phase: Phase) -> tuple[float, str] | None:
     sharing = Counter(ends for flow in phase.flows for ends in flow.path)
-    links = [phase.network.links[ends] for ends in sharing]
+    links = [phase.link(ends) for ends in sharing]
     law, rules = type(links[0].law), {type(flow.preferences.rule) for flow in phase.flows}
     bids = [(flow, phase.demand(flow).utility, flow.preferences.weight) for flow in phase.flows]
     size = max(len(flow.path) for flow in phase.flows) * max(sharing.values())
@@ -82,7 +82,7 @@ def suitable_step(scenario: Scenario, optima: Sequence[Optimum]) -> float:
     steepest = 0.0
     for phase, optimum in zip(scenario.phases, optima, strict=True):
         slopes = dict.fromkeys(scenario.used_links, 0.0)
-        for flow in phase.flows:
+        for flow in phase.served():
             demand = phase.demand(flow)
             price = max(optimum.path_prices[flow.name], demand.lowest_price)
             slope = (demand.rate_at(price) - demand.rate_at(1.001 * price)) / (0.001 * price or 1)
@@ -98,7 +98,7 @@ def weights(scenario: Scenario, targets: Mapping[str, float]) -> dict[str, float
     This is the construction behind Low and Lapsley's Theorem 4: give each full link a price, and
     each flow the weight at which its path's price buys its target.
     """
-    phase = Phase(0, math.inf, scenario.network, scenario.flows)
+    phase = Phase(0, scenario.duration, scenario.network, scenario.flows)
     names = [flow.name for flow in phase.flows]
     for name in targets.keys() - names:
         raise unknown("flow", name, names)
@@ -131,13 +131,13 @@ def _full_links(phase: Phase, targets: Mapping[str, float]) -> set[Ends]:
         for ends in flow.path:
             loads[ends] = loads.get(ends, 0) + targets[flow.name]
     for ends, load in loads.items():
-        link = phase.network.links[ends]
+        link = phase.link(ends)
         if FULL * load > link.capacity_pps:
             raise BadInput(
                 f"no weights do: the targets on link {link.name} add up to {format_rate(load)},"
                 f" above its {format_rate(link.capacity_pps)}"
             )
-    return {e for e, load in loads.items() if load >= FULL * phase.network.links[e].capacity_pps}
+    return {e for e, load in loads.items() if load >= FULL * phase.link(e).capacity_pps}
 
 
 def _weight_for(phase: Phase, flow: Flow, target_pps: float, path_price: float) -> float:

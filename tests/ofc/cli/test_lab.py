@@ -18,6 +18,8 @@ from tests.rigs.answers import RECURSION, price_for
 from tests.rigs.hosts import wait_for
 
 STORED = Path(__file__).parent / "stored"
+LINK = '[[links]]\nbetween = ["a", "b"]\n'
+FLOW = '[[flows]]\nfrom = "a"\nto = "b"\n'
 
 
 def lab(*words):
@@ -50,6 +52,30 @@ def test_simulate_writes_a_folder_that_plot_reads(tmp_path):
     (tmp_path / "flows.csv").write_text(heads[0] + "\n1,s1,oops")
     with pytest.raises(BadInput, match="line 2"):
         lab("plot", tmp_path)
+
+
+def test_lines_are_written_and_drawn_only_for_a_scenario_that_has_one(tmp_path):
+    path, out = tmp_path / "short.toml", tmp_path / "out"
+    path.write_text(f'duration = "2s"\nline = "1Mbit"\n{LINK}{FLOW}')
+    lab("simulate", path, "--out", out)
+    head, *rows = (out / "lines.csv").read_text().split()
+    assert head == "time,link,line_pps,capacity_pps,delay_seconds,lost"
+    assert [row.split(",")[:3] for row in rows] == [
+        [time, "a>b", "250"] for time in ("0.5", "1", "1.5", "2")
+    ]
+    drawn = (out / "report.png").read_bytes()
+    (out / "lines.csv").write_text("\n".join([head, *rows]).replace(",250,", ",200,"))
+    lab("plot", out)
+    assert (out / "report.png").read_bytes() != drawn
+    path.write_text(f'duration = "2s"\ncapacity = "1Mbit"\n{LINK}{FLOW}')
+    lab("simulate", path, "--out", out)
+    assert not (out / "lines.csv").exists()
+
+
+@pytest.mark.parametrize("words", ["simulate --synchronous", "run --speed 2"])
+def test_flags_that_a_line_rules_out(tmp_path, words):
+    with pytest.raises(BadInput, match=f"^{words.split()[1]}: .*`line`"):
+        lab(*words.split(), "varying", "--out", tmp_path)
 
 
 def test_a_stored_folder_of_format_1_opens():
@@ -105,6 +131,17 @@ def test_a_run_applies_loss_and_changes(hosts):
     for phase in summary.phases:
         assert medians(trace, phase, "sent_pps") == approx(phase.rates, rel=0.25)
     assert sum(row.lost for row in trace.flows) > 100
+
+
+def test_a_run_follows_a_line(hosts):
+    line = 'line = [["0s", "3Mbit"], ["4s", "1Mbit"]]\ndelay = "10ms"'
+    (hosts.folder / "fall.toml").write_text(f'duration = "8s"\n{line}\n{LINK}{FLOW}')
+    hosts.start("ofc", "lab", "run", "fall.toml", "--out", "out").finish(seconds=60)
+    _, trace = results.read(hosts.folder / "out")
+    for end, rate in (4, 750), (8, 250):
+        flows, lines = (results.between(rows, end - 2, end) for rows in (trace.flows, trace.lines))
+        assert median(row.received_pps for row in flows) == approx(rate, rel=0.4)
+        assert median(row.capacity_pps for row in lines) == approx(rate, rel=0.4)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

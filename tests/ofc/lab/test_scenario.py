@@ -20,8 +20,9 @@ def test_every_built_in_scenario_settles_on_its_equilibrium(name):
     loaded = scenario.load(name)
     summary = results.summarize(loaded, optimum.solve(loaded), Simulation(loaded).run(), "")
     assert loaded.description
+    margin = 0.1 if name == "rem" or loaded.lines else 0.02
     for phase in summary.phases:
-        assert phase.measured.rates == approx(phase.rates, rel=0.1 if name == "rem" else 0.02)
+        assert phase.measured.rates == approx(phase.rates, rel=margin)
 
 
 @pytest.mark.parametrize("in_step", [False, True])
