@@ -108,7 +108,9 @@ def share_error(sink):
     flows = {row["flow"] for row in rows}
     rates = sorted(mean_rate([row for row in rows if row["flow"] == f][-21:]) for f in flows)
     weights = WEIGHTS[: len(rates)]
-    return max(abs(r / sum(rates) * sum(weights) / w - 1) for r, w in zip(rates, weights, strict=True))
+    return max(
+        abs(r / sum(rates) * sum(weights) / w - 1) for r, w in zip(rates, weights, strict=True)
+    )
 
 
 def seconds_to_fill(record, owner, start):
@@ -153,7 +155,9 @@ def call_note(call, record, began, start, end):
 
 def main(*words):
     encrypted, words = "--encrypted" in words, [word for word in words if word != "--encrypted"]
-    cases = {name: case for name, case in CASES.items() if not words or any(w in name for w in words)}
+    cases = {
+        name: case for name, case in CASES.items() if not words or any(w in name for w in words)
+    }
     for path in filter(Path.is_file, map(Path, words)):
         seconds = float(path.read_text().split()[-1]) / 1000
         cases[path.name] = Case(str(path), seconds=seconds, call=True)

@@ -99,7 +99,9 @@ class RunningLine(Process):
         ends = sum(lines)
         while True:
             time.sleep(0.0004)
-            ready = select([*lines, orders], [], [], max(flying[0][0] - self.now, 0) if flying else 1)
+            ready = select(
+                [*lines, orders], [], [], max(flying[0][0] - self.now, 0) if flying else 1
+            )
             now = self.now
             for end in ready[0]:
                 if end is orders:
