@@ -66,7 +66,8 @@ class StatsFile:
             if used:
                 with path.open(errors="replace") as old:
                     known = old.readline(1000).strip()
-                if not (header + ",").startswith(known + ",") or known.count(",") < MIN_COLUMNS:
+                is_older = header.startswith(known + ",") and known.count(",") >= MIN_COLUMNS
+                if known != header and not is_older:
                     raise BadInput(f"--stats: {path} holds something else; name a new file")
                 header = known
             # Opening a named pipe only for writing would wait for its reader.

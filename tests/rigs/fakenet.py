@@ -162,7 +162,8 @@ class Net:
         return [(f.source.packets - b) / seconds for f, b in zip(flows, before, strict=True)]
 
     def poll(self, address):
-        machine = self.machines[address]
+        if (machine := self.machines.get(address)) is None:
+            return
         for peer, batch in machine.poll(self.now):
             self._transmit(address, peer, batch)
         if machine.deadline < self._alarms.get(machine, math.inf):
