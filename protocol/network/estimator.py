@@ -5,9 +5,10 @@ rate that came through, and the link aims a little lower, to drain what is above
 there is none, the line may carry more: the estimate grows, and faster the longer it meets nothing.
 It never passes twice what was delivered, and falls only for cause, so an idle line keeps it.
 
-Loss is congestion only if slowing down cures it. What is still lost just after a cut is taken for
-the line's own, and only a lasting excess over that cuts again. That finds a policer or a short
-buffer, which drops without delay, and lets random loss pass.
+Loss is congestion only if slowing down cures it. What is still lost after two cuts is taken for the
+line's own: they are undone, and only a lasting excess over that cuts again. A cut that helps stays,
+and the estimate then grows with care until it is well past that rate. This finds a policer or a
+short buffer, which drops without delay, and lets random loss pass.
 
 Others may share the line. Now and then the shaper sends a train of packets back to back, which
 leave a queue at the line's whole rate whoever else is in it. That gives this link's share.
@@ -32,6 +33,7 @@ LEAST_OPTIMISM, MAX_OPTIMISM = 0.25, 1000.0
 KEEPING_UP = 0.9  # a line that delivers this much of what is sent is not shown to be slower
 PLATEAU = 1.15
 LOSS_CUT, MAX_RANDOM_LOSS, LOSS_MEMORY = 0.92, 0.1, 3000  # the last in packets
+STRAY_LOSS, LUMP = 0.008, 200  # a share that is never worth a cut, and packets
 NOISE, MAX_NOISE = 4, 0.03  # times the jitter, and seconds: what is added to the set point
 TRAIN_LIFE = 1.2  # seconds for which a train may support a claim
 CLAIM, CLAIM_TIME, STUCK_TIME = 0.46, 10.0, 0.5
@@ -46,6 +48,7 @@ class Cut:
     end: int
     estimate_pps: float  # before it
     optimism: float
+    repeated: bool = False
     packets: int = 0
     lost: int = 0
 
@@ -67,8 +70,13 @@ class LossDetector:
         self._calm_lost = self._calm_lost * memory + seen.lost
         self._calm_packets = self._calm_packets * memory + seen.packets
 
+    def explains(self, cut: Cut) -> bool:
+        return cut.lost <= cut.packets * (1.5 * self.random_loss + STRAY_LOSS)
+
     def is_congested(self, seen: Observation, chance: float) -> bool:
-        self._surplus = max(self._surplus + seen.lost - seen.packets * (1.5 * chance + 0.003), 0)
+        allowed = 1.5 * chance + STRAY_LOSS
+        # Losses show in lumps, at markers. So what was allowed between two of those is kept.
+        self._surplus = max(self._surplus + seen.lost - seen.packets * allowed, -LUMP * allowed)
         if sure := self._surplus > 3 + 200 * chance:
             self._surplus = 0.0
         return sure
@@ -112,9 +120,9 @@ class Estimator:
         """`loop` is how long a new rate takes to show in reports. `blocked` is by the window."""
         elapsed, self._updated = min(now - self._updated, loop), now
         busy = blocked or seen.sent_pps > self.estimate_pps / 3
+        self._check_loss(seen, sent, busy, loop, now)
         # What the line loses by chance has used its capacity too.
         seen = seen._replace(delivered_pps=seen.delivered_pps / (1 - self._loss.random_loss))
-        self._check_loss(seen, sent, busy, loop, now)
         # Packets that queue behind each other differ by one packet's time, which is no jitter.
         self._noise = min(NOISE * max(seen.jitter - 1 / self.estimate_pps, 0), MAX_NOISE)
         excess = seen.queue - self.set_point
@@ -191,15 +199,22 @@ class Estimator:
             cut.packets, cut.lost = cut.packets + seen.packets, cut.lost + seen.lost
             if cut.lost > 2 * MAX_RANDOM_LOSS * cut.packets + 8:
                 self._cut_for_loss(seen, sent, loop, now)
-            elif position >= cut.end:
+            elif position >= cut.end and (cut.repeated or self._loss.explains(cut)):
                 self._judge(cut)
+            elif position >= cut.end:  # a policer's burst may have hidden how slow it is
+                again = self._cut_for_loss(seen, sent, loop, now)
+                again.estimate_pps, again.optimism, again.repeated = (
+                    cut.estimate_pps,
+                    cut.optimism,
+                    True,
+                )
             return
         if not busy:
             self._loss.learn(seen)
         if self._loss.is_congested(seen, chance if busy else MAX_RANDOM_LOSS):
             self._cut_for_loss(seen, sent, loop, now)
 
-    def _cut_for_loss(self, seen: Observation, sent: int, loop: float, now: float) -> None:
+    def _cut_for_loss(self, seen: Observation, sent: int, loop: float, now: float) -> Cut:
         carried = min(seen.delivered_pps, self.estimate_pps)
         # Losses show only at the next marker, so those of the old rate come a little late.
         start = sent + int(0.05 * carried)
@@ -210,6 +225,7 @@ class Estimator:
         # More than TCP causes, so the line has no room for a claim.
         if self.share > CLAIM / 2 and seen.delivered_pps < 0.75 * seen.sent_pps:
             self.contended, self._drained = -math.inf, now
+        return self._cut
 
     def _judge(self, cut: Cut) -> None:
         self._cut = None

@@ -17,7 +17,6 @@ from protocol.wire.report import MAX_SAMPLES, Report
 
 RESOLUTION = 0.0005  # seconds: packets closer than this share one time
 REPORT_GAP, SLOW_REPORT_GAP, PACKETS_PER_REPORT = 0.02, 0.1, 8
-REORDER_MEMORY = 0.3  # seconds
 BASE_MEMORY = 3.0  # seconds
 JITTER_MEMORY, MAX_JITTER = 0.5, 0.03  # seconds
 MAX_LOG = 20_000  # entries, for a neighbour that has stopped reporting
@@ -46,7 +45,6 @@ class Meter:
     def __init__(self, epoch: int) -> None:
         self.unreported = 0
         self._epoch, self._received, self._lost = epoch, 0, 0
-        self._gaps = Extreme(REORDER_MEMORY, -1)
         self._arrivals: list[tuple[int, float]] = []
         self._sampled = self._reported = -math.inf
 
@@ -63,9 +61,8 @@ class Meter:
         """A marker is among the packets just counted, with `behind` of them after it."""
         lost = unwrap(position + behind - self._received, self._lost)
         if abs(lost - self._lost) > 1 << 24:  # the sender has restarted
-            self._gaps, self._arrivals = Extreme(REORDER_MEMORY, -1), []
-        # A marker that was overtaken understates the gap, so take the greatest of the latest.
-        self._lost = int(self._gaps.add(lost, arrived))
+            self._arrivals = []
+        self._lost = lost
         self._arrivals[-1:] = [(self._received + self._lost, arrived)]
 
     def next_report(self, shortest_gap: float) -> float:
@@ -136,15 +133,18 @@ class Gauge:
         delays = [arrival.arrived - arrival.sent for arrival in arrivals]
         base = self._base.add(min(delays), now)
         queue = min(delays[len(delays) // 2 :]) - base
+        before = [arrival for arrival, _ in islice(reversed(self._span), 1)]
+        sent_pps, delivered_pps = self._rates(last)
+        if -(1 << 24) < lost < 0 and sent_pps:  # out of order, so positions are uncertain too
+            self._jitter = max(self._jitter, min(-lost / sent_pps, MAX_JITTER))
         lost = lost if 0 < lost < 1 << 24 else 0
         # A loss shows only at the next marker, so until then arrivals are taken for earlier ones.
-        before = [arrival for arrival, _ in islice(reversed(self._span), 1)]
         for one, other in pairwise([] if lost else before + arrivals):
             change = abs((other.arrived - other.sent) - (one.arrived - one.sent))
             weight = min((other.sent - one.sent) / JITTER_MEMORY, 0.25)
             self._jitter += weight * (min(change, MAX_JITTER) - self._jitter)
         jitter = self._worst_jitter.add(self._jitter, now)
-        return Observation(arrivals, packets, lost, queue, jitter, *self._rates(last))
+        return Observation(arrivals, packets, lost, queue, jitter, sent_pps, delivered_pps)
 
     def _match(self, report: Report) -> list[Arrival]:
         arrivals, newest = [], self.reported
