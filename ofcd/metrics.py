@@ -8,10 +8,18 @@ from protocol.io.metrics import family
 from protocol.wire.messages import LinkStatus, Status
 from protocol.wire.packet import SIZE
 
-_PER_LINK: dict[str, tuple[str, Callable[[LinkStatus], float]]] = {
+_PER_LINK: dict[str, tuple[str, Callable[[LinkStatus], float | None]]] = {
     "price": ("The link's price.", lambda link: link.price),
     "rate_bytes_per_second": ("What arrives for the link.", lambda link: link.rate_pps * SIZE),
     "capacity_bytes_per_second": ("What the price aims at.", lambda link: link.capacity_pps * SIZE),
+    "stated_capacity_bytes_per_second": (
+        "The capacity in the file, if it has one.",
+        lambda link: link.stated_capacity_pps and link.stated_capacity_pps * SIZE,
+    ),
+    "measuring": ("Whether the link follows its line.", lambda link: link.measuring == "on"),
+    "line_delay_seconds": ("The queue in the line.", lambda link: link.line_delay_seconds),
+    "round_trip_seconds": ("The line's round trip.", lambda link: link.round_trip_seconds),
+    "loss_ratio": ("The share of packets that the line loses.", lambda link: link.loss),
     "queue_delay_seconds": (
         "The longest wait in the last interval.",
         lambda link: link.queue_delay_seconds,

@@ -19,6 +19,7 @@ FILE = Path(__file__).parent / "dashboards" / "ofc.json"
 Panel = TypeVar("Panel", stat.Panel, bargauge.Panel, timeseries.Panel)
 
 LINK_RATE, CAPACITY = "ofcd_link_rate_bytes_per_second", "ofcd_link_capacity_bytes_per_second"
+STATED = "ofcd_link_stated_capacity_bytes_per_second"
 RECEIVED = '8 * sum by (flow) (ofc_flow_rate_bytes_per_second{job="ofc-sink"})'
 SENT = '8 * sum by (flow) (ofc_flow_rate_bytes_per_second{job="ofc-source"})'
 
@@ -86,6 +87,16 @@ def build() -> str:
         .thresholds(colours("red", (1, "green"))),
         graph("Sending rate", "bps", {SENT: "{{flow}}"}),
         graph("Link use", "percentunit", {f"{LINK_RATE} / {CAPACITY}": "{{link}}"}),
+        graph("Capacity", "bps", {f"8 * {CAPACITY}": "{{link}}", f"8 * {STATED}": "{{link}} stated"}),
+        graph(
+            "Line delay",
+            "s",
+            {
+                "ofcd_link_line_delay_seconds": "{{link}} queue",
+                "ofcd_link_round_trip_seconds": "{{link}} round trip",
+            },
+        ),
+        graph("Line loss", "percentunit", {"ofcd_link_loss_ratio": "{{link}}"}),
         graph("Path price", "none", {'ofc_flow_path_price{job="ofc-source"}': "{{flow}}"}),
         graph("Link price", "none", {"ofcd_link_price": "{{link}}"}),
         graph("Queue delay", "s", {"ofcd_link_queue_delay_seconds": "{{link}}"}),

@@ -46,6 +46,30 @@ tests:
           - exp_labels: {severity: warning, link: "a>b"}
             exp_annotations: {summary: "Link a>b has a standing queue."}
 
+  - interval: 61s
+    input_series:
+      - {series: 'ofcd_link_stated_capacity_bytes_per_second{link="a>b"}', values: "200000x4"}
+      - {series: 'ofcd_link_stated_capacity_bytes_per_second{link="b>c"}', values: "200000x4"}
+      - {series: 'ofcd_link_capacity_bytes_per_second{link="a>b"}', values: "90000x4"}
+      - {series: 'ofcd_link_capacity_bytes_per_second{link="b>c"}', values: "90000 180000x3"}
+      - {series: 'ofcd_link_loss_ratio{link="a>b"}', values: "0.08x4"}
+      - {series: 'ofcd_link_loss_ratio{link="b>c"}', values: "0.02x4"}
+      - {series: 'ofcd_link_line_delay_seconds{link="b>a"}', values: "0.5x4"}
+      - {series: 'ofcd_link_line_delay_seconds{link="b>c"}', values: "0.5 0.01x3"}
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: OfcLineSlow
+        exp_alerts:
+          - exp_labels: {severity: warning, link: "a>b"}
+            exp_annotations: {summary: "The line of link a>b carries under half of its stated capacity."}
+      - eval_time: 3m
+        alertname: OfcLinePoor
+        exp_alerts:
+          - exp_labels: {severity: warning, link: "a>b"}
+            exp_annotations: {summary: "The line of link a>b loses packets, or has a long queue."}
+          - exp_labels: {severity: warning, link: "b>a"}
+            exp_annotations: {summary: "The line of link b>a loses packets, or has a long queue."}
+
   # Steady drops with one scrape missed, a trickle, and a single burst.
   - interval: 61s
     input_series:

@@ -30,6 +30,20 @@ groups:
         annotations:
           summary: "Link {{ $labels.link }} has a standing queue."
 
+      - alert: OfcLineSlow
+        expr: ofcd_link_capacity_bytes_per_second < 0.5 * ofcd_link_stated_capacity_bytes_per_second
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The line of link {{ $labels.link }} carries under half of its stated capacity."
+
+      - alert: OfcLinePoor
+        expr: ofcd_link_loss_ratio > 0.05 or ofcd_link_line_delay_seconds > 0.2
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The line of link {{ $labels.link }} loses packets, or has a long queue."
+
       # The window holds four scrapes a minute apart. One burst has left it before `for` is over.
       - alert: OfcDroppingPackets
         expr: rate(ofcd_dropped_packets_total[4m]) > 10

@@ -17,7 +17,7 @@ from protocol.errors import OfcError
 from protocol.io.command import discard
 from protocol.io.environment import daemon_address
 from protocol.units import Address, format_rate
-from protocol.wire.messages import Message, Status, Topic
+from protocol.wire.messages import LinkStatus, Message, Status, Topic
 from protocol.wire.packet import SIZE, Kind, Malformed
 
 log = logging.getLogger("ofc")
@@ -89,6 +89,14 @@ def _ask(sockets: list[socket.socket], timeout: float) -> Status | None:
     return None
 
 
+def _line_row(link: LinkStatus) -> tuple[str, ...]:
+    stated = format_rate(link.stated_capacity_pps) if link.stated_capacity_pps else "auto"
+    if not link.round_trip_seconds:
+        return link.link, stated, link.measuring, "-", "-", "-"
+    times = (f"{time * 1000:.1f} ms" for time in (link.line_delay_seconds, link.round_trip_seconds))
+    return link.link, stated, link.measuring, *times, f"{link.loss:.1%}"
+
+
 def _print_status(status: Status, clear: bool) -> None:
     links = [
         (
@@ -100,6 +108,8 @@ def _print_status(status: Status, clear: bool) -> None:
     ]
     heads = "link", "state", "law", "price", "rate", "capacity", "queue", "flows", "dropped"
     print_table(heads, links, title=f"node {status.node}", clear=clear)
+    if lines := [_line_row(link) for link in status.links]:
+        print_table(("line", "stated", "measuring", "delay", "round trip", "loss"), lines)
     if clients := [
         (c.port, c.address, c.flows, format_rate(c.allowed_pps), c.policed) for c in status.clients
     ]:

@@ -11,13 +11,12 @@ from random import Random
 from ofc.lab.fluid import FluidLink
 from protocol.network.capacity import Bottleneck
 from protocol.network.file import Link, Network
-from protocol.network.measurement import PACKETS_PER_REPORT, Meter
+from protocol.network.measurement import HELLO_GAP, Meter
 from protocol.network.shaper import Shaper
 from protocol.wire.probe import Slowdown
 from protocol.wire.report import Report
 
 TICK = 0.001  # seconds; shorter than the shaper's shortest burst, or it could not keep its rate
-HELLO_GAP, REPORT_SHARE, MARKER_PACKETS, MARKER_GAP = 0.25, 0.04, 100, 0.04  # as the daemon's
 LEAST_KEPT = 1e-6  # above zero, as a flow's loss is worked out from what it delivers
 
 
@@ -33,7 +32,7 @@ class LineLink(FluidLink):
         self._queued = deque[float]()  # when each packet came
         self._flying = deque[tuple[float, float, int]]()  # arrival, wait, and a marker or zero
         self._reports = deque[tuple[float, Report]]()
-        self._marked, self._greeted, self._data_arrived = (0, 0.0), 0.0, False
+        self._greeted = 0.0
         self._offered = self._refused = self._arrived = self._lost = 0
         self._longest_wait = self._line_waits = 0.0
         self._shaper.on_report(self._meter.report(0.0), 0, 0.0, 0.0)  # the daemons have met
@@ -51,7 +50,7 @@ class LineLink(FluidLink):
         self.catch_up(now)
         self._send_data(now)
         self._deliver(now)
-        if now >= self._next_hello():
+        if now >= min(self._greeted + HELLO_GAP, self._shaper.next_hello(self.back._meter)):
             self._send_hello(now)
         slowdowns = []
         while self._reports and self._reports[0][0] <= now:
@@ -80,9 +79,10 @@ class LineLink(FluidLink):
     def _transmit(self, now: float, *, control: bool) -> float | None:
         """Put a packet on the line. Returns how long it takes, or None if it is lost."""
         gauge = self._shaper.gauge
-        gauge.on_sent(1, now)
         if control:
-            self._marked = gauge.sent, now
+            gauge.mark(now)
+        else:
+            gauge.on_sent(1, now)
         delay = super().carry(now)
         if delay is None or (leaves := self._bottleneck.admit(now)) is None:
             self._refused += delay is not None and not control
@@ -97,23 +97,15 @@ class LineLink(FluidLink):
             self._meter.on_packets(1, arrived)
             if marker:
                 self._meter.on_marker(marker, 0, arrived)
-            self._data_arrived |= not marker
+            self._meter.data_arrived |= not marker
             self._arrived += 1
             self._line_waits += wait
 
     # Control packets skip the link's queue, but not the line's.
 
-    def _next_hello(self) -> float:
-        due, back, (position, marked_at) = self._greeted + HELLO_GAP, self.back, self._marked
-        if back._data_arrived or back._meter.unreported >= PACKETS_PER_REPORT:
-            due = min(due, back._meter.next_report(1 / (REPORT_SHARE * self._shaper.known_pps)))
-        if self._shaper.gauge.sent >= position + MARKER_PACKETS:
-            due = min(due, marked_at + MARKER_GAP)
-        return due
-
     def _send_hello(self, now: float) -> None:
         report = self.back._meter.report(now)
-        self._greeted, self.back._data_arrived = now, False
+        self._greeted = now
         self.priced.arrived += self._shaper.limited
         if (delay := self._transmit(now, control=True)) is not None:
             self.back._reports.append((now + delay, report))

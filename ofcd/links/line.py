@@ -5,15 +5,13 @@ from enum import IntEnum
 from random import Random
 
 from protocol.network.file import Link
-from protocol.network.measurement import PACKETS_PER_REPORT, Meter
+from protocol.network.measurement import Meter
 from protocol.network.shaper import Shaper
 from protocol.units import Address
 from protocol.wire.packet import WRAP
 from protocol.wire.report import MARKER_AT, MARKER_LAYOUT
 
 DEAD_AFTER = 1.25  # seconds
-REPORT_SHARE = 0.04  # of this direction's capacity, for reports on the other
-MARKER_PACKETS, MARKER_GAP = 100, 0.04  # with both passed since the last marker, a hello is due
 _CLUE_LIFE = 3.0  # seconds
 
 
@@ -31,8 +29,7 @@ class Line:
         self.heard = -math.inf
         self.shaper = Shaper(link, random.getrandbits(32), now)
         self.meter = Meter(random.getrandbits(32) | 1)
-        self.data_arrived = False  # since the last report
-        self._added, self._marked = now, (self.shaper.gauge.sent, now)
+        self._added = now
         self._clues: dict[Clue, tuple[str, float]] = {}
 
     def is_up(self, now: float) -> bool:
@@ -64,18 +61,4 @@ class Line:
 
     def mark(self, packet: bytearray, now: float) -> None:
         """Count a control packet that is about to leave, and write its position on it."""
-        gauge = self.shaper.gauge
-        gauge.on_sent(1, now)
-        MARKER_LAYOUT.pack_into(packet, MARKER_AT, gauge.sent % WRAP)
-        self._marked = gauge.sent, now
-
-    def next_report(self) -> float:
-        """When a hello is due for the sake of measuring, in either direction."""
-        if not self.shaper.reporting:
-            return math.inf
-        due, (position, marked_at) = math.inf, self._marked
-        if self.data_arrived or self.meter.unreported >= PACKETS_PER_REPORT:
-            due = self.meter.next_report(1 / (REPORT_SHARE * self.shaper.known_pps))
-        if self.shaper.gauge.sent >= position + MARKER_PACKETS:
-            due = min(due, marked_at + MARKER_GAP)
-        return due
+        MARKER_LAYOUT.pack_into(packet, MARKER_AT, self.shaper.gauge.mark(now) % WRAP)

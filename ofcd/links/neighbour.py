@@ -17,8 +17,7 @@ from protocol.wire.report import Report
 
 log = logging.getLogger("ofc")
 
-HELLO_GAP = 0.25  # seconds; any other control packet serves as a hello
-_FORCED_HELLO_GAP = 2.0  # only a real one carries the nonces and the settings
+_FORCED_HELLO_GAP = 2.0  # seconds; only a real one carries the nonces and the settings
 
 
 class Neighbour:
@@ -66,7 +65,7 @@ class Neighbour:
         body = nonces.ljust(agreement.OFFSET, b"\0") + self.settings
         hello = packet.build(Kind.HELLO, Envelope(self.node.id, 0, own_id, 0), body)
         self.line.meter.report(now).write(hello)
-        self._hello_sent, self.line.data_arrived = now, False
+        self._hello_sent = now
         if self.line.shaper.limited:  # then it takes a part of what the link sells
             self.link.priced.arrived += 1
         return hello

@@ -133,7 +133,7 @@ class ControlPlane:
         """Send the hellos that measuring needs. Returns when the next is due."""
         deadline = math.inf
         for neighbour in self._tables.neighbours.values():
-            if now >= (due := neighbour.line.next_report()):
+            if now >= (due := neighbour.line.shaper.next_hello(neighbour.line.meter)):
                 self._send(neighbour.hello(self._id, now), neighbour, now)
                 neighbour.sent_control, due = True, now + REPORT_GAP
             deadline = min(deadline, due)

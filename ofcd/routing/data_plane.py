@@ -81,7 +81,7 @@ class DataPlane:
                 MARKER_LAYOUT.unpack_from(control[-1], MARKER_AT)[0], behind, arrived
             )
         if data:
-            line.data_arrived = True
+            line.meter.data_arrived = True
             self._forward(data, now)
         for packet in control:
             try:

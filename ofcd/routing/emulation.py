@@ -25,12 +25,11 @@ class Emulation:
     def poll(self, now: float) -> Outgoing:
         links = {n.line.address: n.link.priced.link for n in self._router.neighbours.values()}
         for each in links.values():  # a line's time starts when the file first has it
-            known, _ = self._bottlenecks.get(each.name, (None, None))
-            if each.line and each.line is not known and each.line != known:
-                self._bottlenecks[each.name] = (
-                    each.line,
-                    Bottleneck(each.line, each.line_buffer, now),
-                )
+            known, bottleneck = self._bottlenecks.get(each.name, (None, None))
+            if each.line and each.line is not known:
+                if bottleneck is None or each.line != known:
+                    bottleneck = Bottleneck(each.line, each.line_buffer, now)
+                self._bottlenecks[each.name] = each.line, bottleneck
         flying, out = self._in_flight, []
         for peer, batch in self._router.poll(now):
             link = links.get(peer)

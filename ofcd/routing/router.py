@@ -8,7 +8,7 @@ from ofcd.clients.registry import Registry
 from ofcd.links import agreement
 from ofcd.links.authentication import NONCE_BYTES, Authenticator
 from ofcd.links.line import Clue
-from ofcd.links.neighbour import HELLO_GAP, Neighbour
+from ofcd.links.neighbour import Neighbour
 from ofcd.routing.control_plane import ControlPlane
 from ofcd.routing.data_plane import DataPlane
 from ofcd.routing.link_state import LinkStateTable
@@ -16,7 +16,7 @@ from ofcd.routing.tables import Tables
 from protocol.bucket import next_tick
 from protocol.machine import Outgoing
 from protocol.network.file import Link, Network
-from protocol.network.measurement import REPORT_GAP
+from protocol.network.measurement import HELLO_GAP, REPORT_GAP
 from protocol.units import Address, ip_version
 from protocol.wire.batch import coalesce
 from protocol.wire.messages import Directory, Status

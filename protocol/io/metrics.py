@@ -28,13 +28,14 @@ COLLECT_TIMEOUT, CONNECTION_TIMEOUT, REST = 5.0, 15.0, 0.02  # seconds
 
 
 def family(
-    name: str, text: str, labels: list[str], samples: Iterable[tuple[Iterable[str], float]]
+    name: str, text: str, labels: list[str], samples: Iterable[tuple[Iterable[str], float | None]]
 ) -> Metric:
     """A counter if the name ends in `_total`, otherwise a gauge."""
     kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
     metric = kind(name, text, labels=labels)
     for values, value in samples:
-        metric.add_metric(list(values), value)
+        if value is not None:
+            metric.add_metric(list(values), value)
     return metric
 
 

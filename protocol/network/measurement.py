@@ -17,6 +17,9 @@ from protocol.wire.report import MAX_SAMPLES, Report
 
 RESOLUTION = 0.0005  # seconds: packets closer than this share one time
 REPORT_GAP, SLOW_REPORT_GAP, PACKETS_PER_REPORT = 0.02, 0.1, 8
+REPORT_SHARE = 0.04  # of a line, for reports on its other direction
+MARKER_PACKETS, MARKER_GAP = 100, 0.04  # with both passed since the last marker, another is due
+HELLO_GAP = 0.25  # seconds; any other control packet serves as a hello
 BASE_MEMORY = 3.0  # seconds
 JITTER_MEMORY, MAX_JITTER = 0.5, 0.03  # seconds
 MAX_LOG = 20_000  # entries, for a neighbour that has stopped reporting
@@ -43,14 +46,14 @@ class Extreme:
 
 class Meter:
     def __init__(self, epoch: int) -> None:
-        self.unreported = 0
+        self.data_arrived, self._unreported = False, 0  # since the last report
         self._epoch, self._received, self._lost = epoch, 0, 0
         self._arrivals: list[tuple[int, float]] = []
         self._sampled = self._reported = -math.inf
 
     def on_packets(self, packets: int, arrived: float) -> None:
         self._received += packets
-        self.unreported += packets
+        self._unreported += packets
         if arrived < self._sampled + RESOLUTION and self._arrivals:
             self._arrivals.pop()
         else:
@@ -65,14 +68,17 @@ class Meter:
         self._lost = lost
         self._arrivals[-1:] = [(self._received + self._lost, arrived)]
 
-    def next_report(self, shortest_gap: float) -> float:
-        """When to report, if there has been data."""
-        gap = REPORT_GAP if self.unreported >= PACKETS_PER_REPORT else SLOW_REPORT_GAP
-        return self._reported + max(gap, shortest_gap)
+    def next_report(self, back_pps: float) -> float:
+        """When to report, on a way back that carries so much."""
+        many = self._unreported >= PACKETS_PER_REPORT
+        if not (many or self.data_arrived):
+            return math.inf
+        gap = REPORT_GAP if many else SLOW_REPORT_GAP
+        return self._reported + max(gap, 1 / (REPORT_SHARE * back_pps))
 
     def report(self, now: float) -> Report:
         arrivals, self._arrivals = self._arrivals, []
-        self.unreported, self._reported = 0, now
+        self.data_arrived, self._unreported, self._reported = False, 0, now
         step = math.ceil(len(arrivals) / MAX_SAMPLES) or 1
         return Report(self._epoch, now, self._lost, arrivals[::-step][::-1])
 
@@ -101,6 +107,7 @@ class Gauge:
         self.sent = self.reported = first
         self.round_trip = 0.0  # of the latest packet, with the queues of both directions
         self._positions, self._times = [first], [-math.inf]
+        self._marked = first, -math.inf
         self._epoch, self._report_time, self._lost = 0, -math.inf, 0
         self._base, self._span = Extreme(BASE_MEMORY), deque[tuple[Arrival, int]]()
         self._jitter, self._worst_jitter = 0.0, Extreme(BASE_MEMORY, -1)
@@ -114,6 +121,16 @@ class Gauge:
         self._times.append(now)
         if len(self._times) > MAX_LOG:
             del self._positions[1 : MAX_LOG // 2], self._times[1 : MAX_LOG // 2]
+
+    def mark(self, now: float) -> int:
+        """Count a control packet that is about to leave. Returns its position."""
+        self.on_sent(1, now)
+        self._marked = self.sent, now
+        return self.sent
+
+    def next_marker(self) -> float:
+        position, time = self._marked
+        return time + MARKER_GAP if self.sent >= position + MARKER_PACKETS else math.inf
 
     def on_report(self, report: Report, now: float) -> Observation | None:
         if report.epoch != self._epoch:

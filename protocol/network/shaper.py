@@ -14,7 +14,7 @@ import math
 from protocol.bucket import Bucket
 from protocol.network.estimator import Estimator
 from protocol.network.file import DEFAULT_CEILING, Link
-from protocol.network.measurement import REPORT_GAP, Arrival, Gauge, Observation
+from protocol.network.measurement import REPORT_GAP, Arrival, Gauge, Meter, Observation
 from protocol.wire.report import Report
 
 BURST_SECONDS, BURST_PACKETS = 0.01, 4  # what may pass at once after a lull
@@ -133,6 +133,12 @@ class Shaper:
         return min(self.bucket.ready(), self._dip_end)
 
     # Reports
+
+    def next_hello(self, meter: Meter) -> float:
+        """When one is due for the sake of measuring. `meter` is that of the other direction."""
+        if not self.reporting:
+            return math.inf
+        return min(meter.next_report(self.known_pps), self.gauge.next_marker())
 
     def on_report(self, report: Report | None, queued: float, arrived: float, now: float) -> None:
         """A hello has come. `queued` packets wait for the line."""

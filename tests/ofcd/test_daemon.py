@@ -39,7 +39,10 @@ def test_weights_share_a_link_and_every_report_agrees(hosts):
         daemon["ofcd_link_price", "a>b"] == price
         and sent["ofc_flow_path_price", "a>b:5001"] == price
     )
-    assert daemon["ofcd_link_up", "a>b"] == 1
+    assert daemon["ofcd_link_up", "a>b"] == daemon["ofcd_link_measuring", "a>b"] == 1
+    assert daemon["ofcd_link_stated_capacity_bytes_per_second", "a>b"] == 750_000
+    assert 0 < daemon["ofcd_link_round_trip_seconds", "a>b"] < 0.5
+    assert "round trip" in hosts.ofc("a", "status").finish().out
     status = hosts.status("a")
     assert (status["links"][0]["flows"], len(status["clients"])) == (2, 2)
     assert "a>b" in hosts.ofc("a", "path", "b").finish().out

@@ -181,3 +181,15 @@ def test_statistics_files_that_the_release_began_are_continued(release, tmp_path
         assert added and not any(None in row for row in added)  # no cell is beyond the header
         filled = {key: value for key, value in before[-1].items() if value != ""}
         assert fields(filled) <= fields(added[-1])
+
+
+@pytest.mark.parametrize(("capacity", "advice"), [("2Mbit", False), ("auto", True)])
+def test_a_link_to_a_daemon_that_does_not_report_says_so(release, tmp_path, capacity, advice):
+    with MixedHosts(tmp_path, {"a": TODAY, "b": release}, {"a": TODAY}) as hosts:
+        hosts.write("ab", "2Mbit")
+        hosts.daemon("b").says("listening")
+        hosts.write("ab", capacity)
+        daemon = hosts.daemon("a").says("is not measured, as b runs an older release")
+        assert ("Give it a `capacity`" in daemon.err) == advice
+        [link] = hosts.status("a")["links"]
+        assert link["measuring"] == "no reports" and (advice or link["capacity_pps"] == 500)
