@@ -87,7 +87,7 @@ def build() -> str:
         .thresholds(colours("red", (1, "green"))),
         graph("Sending rate", "bps", {SENT: "{{flow}}"}),
         graph("Link use", "percentunit", {f"{LINK_RATE} / {CAPACITY}": "{{link}}"}),
-        graph("Capacity", "bps", {f"8 * {CAPACITY}": "{{link}}", f"8 * {STATED}": "{{link}} stated"}),
+        graph("Capacity", "bps", {f"8 * {CAPACITY}": "{{link}}", f"8 * {STATED}": "{{link}} file"}),
         graph(
             "Line delay",
             "s",

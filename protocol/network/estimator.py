@@ -132,7 +132,7 @@ class Estimator:
         else:
             self._drained, excess = now, 0.0
             if not self._cut:
-                self._grow(seen, elapsed, loop)
+                self._grow(seen, busy, elapsed, loop)
         floor = 0.0
         if seen.delivered_pps < seen.sent_pps * 0.6:  # the line has changed since they were sent
             self._trains.clear()
@@ -177,9 +177,9 @@ class Estimator:
                 self._trains.clear()  # they may be of a line that has since fallen
             self.contended = now
 
-    def _grow(self, seen: Observation, elapsed: float, loop: float) -> None:
+    def _grow(self, seen: Observation, busy: bool, elapsed: float, loop: float) -> None:
         headroom = 1 - seen.queue / self.set_point
-        if headroom > 0.5:
+        if headroom > 0.5 and busy:
             self._optimism = min(self._optimism * 2 ** (elapsed / loop), MAX_OPTIMISM)
         if self.estimate_pps < self._plateau:
             self._optimism = min(self._optimism, 1)

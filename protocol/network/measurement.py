@@ -20,7 +20,7 @@ REPORT_GAP, SLOW_REPORT_GAP, PACKETS_PER_REPORT = 0.02, 0.1, 8
 REPORT_SHARE = 0.04  # of a line, for reports on its other direction
 MARKER_PACKETS, MARKER_GAP = 100, 0.04  # with both passed since the last marker, another is due
 HELLO_GAP = 0.25  # seconds; any other control packet serves as a hello
-BASE_MEMORY = 3.0  # seconds
+BASE_MEMORY, LONG_MEMORY = 3.0, 20.0  # seconds
 JITTER_MEMORY, MAX_JITTER = 0.5, 0.03  # seconds
 MAX_LOG = 20_000  # entries, for a neighbour that has stopped reporting
 SPAN_SECONDS, SPAN_PACKETS = 0.08, 16  # the least over which a rate is measured
@@ -96,6 +96,7 @@ class Observation(NamedTuple):
     packets: int  # that it covers, arrived or lost
     lost: int
     queue: float  # seconds
+    doubt: float  # by how much the base has risen of late: a new route, or a queue that has lasted
     jitter: float  # how much the delay differs from one packet to the next, at its recent worst
     sent_pps: float  # the rate at which the latest packets left; zero if they are too few
     delivered_pps: float  # the rate at which those of them that were not lost arrived
@@ -110,6 +111,7 @@ class Gauge:
         self._marked = first, -math.inf
         self._epoch, self._report_time, self._lost = 0, -math.inf, 0
         self._base, self._span = Extreme(BASE_MEMORY), deque[tuple[Arrival, int]]()
+        self._old_base = Extreme(LONG_MEMORY)
         self._jitter, self._worst_jitter = 0.0, Extreme(BASE_MEMORY, -1)
 
     def on_sent(self, packets: int, now: float) -> None:
@@ -136,6 +138,7 @@ class Gauge:
         if report.epoch != self._epoch:
             self._epoch, self._report_time, self._lost = report.epoch, -math.inf, report.lost
             self._base, self._span = Extreme(BASE_MEMORY), deque()
+            self._old_base = Extreme(LONG_MEMORY)
         if report.time <= self._report_time or not (arrivals := self._match(report)):
             return None
         last, self._report_time = arrivals[-1], report.time
@@ -150,6 +153,7 @@ class Gauge:
         delays = [arrival.arrived - arrival.sent for arrival in arrivals]
         base = self._base.add(min(delays), now)
         queue = min(delays[len(delays) // 2 :]) - base
+        doubt = base - self._old_base.add(base, now)
         before = [arrival for arrival, _ in islice(reversed(self._span), 1)]
         sent_pps, delivered_pps = self._rates(last)
         if -(1 << 24) < lost < 0 and sent_pps:  # out of order, so positions are uncertain too
@@ -161,7 +165,7 @@ class Gauge:
             weight = min((other.sent - one.sent) / JITTER_MEMORY, 0.25)
             self._jitter += weight * (min(change, MAX_JITTER) - self._jitter)
         jitter = self._worst_jitter.add(self._jitter, now)
-        return Observation(arrivals, packets, lost, queue, jitter, sent_pps, delivered_pps)
+        return Observation(arrivals, packets, lost, queue, doubt, jitter, sent_pps, delivered_pps)
 
     def _match(self, report: Report) -> list[Arrival]:
         arrivals, newest = [], self.reported

@@ -24,6 +24,7 @@ MIN_BUFFER = 32  # packets
 DRAIN_TIME = 0.25  # seconds in which the link's own queue is to be worked off
 SOURCE_LAG = 0.04  # seconds, beyond a round trip, until sources have taken up a new price
 PULSE_GAP, CONTENDED_PULSE_GAP, MAX_DIP = 2.0, 0.5, 0.12
+EMPTY_TIME = 0.008  # seconds of queue that a dip would drain beyond what there is
 MIN_TRAIN, TRAIN = 4, 8  # packets: the fewest that can be timed, and those that support a claim
 DEADBAND = 0.002  # a change of capacity that is not worth a new price
 STATUS_MEMORY = 1.0  # seconds
@@ -159,7 +160,7 @@ class Shaper:
         self._blocked = False
         if now > self._dip_end and not queued:  # there was nothing to hold back
             self._dip_end = math.inf
-        self._consider_pulse(queued, now)
+        self._consider_pulse(seen, queued, now)
         self._pace(now)
         self._sell(queued - self._held if self._dip_end < math.inf else queued)
 
@@ -185,12 +186,15 @@ class Shaper:
         if abs(rate / self.capacity_pps - 1) > DEADBAND or not self.limited:
             self.capacity_pps = rate
 
-    def _consider_pulse(self, queued: float, now: float) -> None:
+    def _consider_pulse(self, seen: Observation, queued: float, now: float) -> None:
         estimator = self._estimator
         contended = estimator.contended == now
         gap = CONTENDED_PULSE_GAP if contended else PULSE_GAP
         if self.limited and (contended or estimator.congested == now) and now > self._pulsed + gap:
-            dip = min(2 * (estimator.set_point / max(estimator.share, 0.25) + 0.008), MAX_DIP)
+            queue = estimator.set_point / max(estimator.share, 0.25)
+            if not estimator.is_contended(now):
+                queue = max(queue, seen.queue + seen.doubt)
+            dip = min(2 * (queue + EMPTY_TIME), MAX_DIP)
             held = estimator.rate_pps * dip / 2
             if contended and held < TRAIN:
                 held, dip = TRAIN, max(TRAIN - queued, 0) * 2 / estimator.rate_pps
