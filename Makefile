@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-docker lint bench
+.PHONY: demo test test-releases test-root test-docker lint bench
 
 demo: .venv/has-lab
 	$(BIN)/ofc lab run homogeneous --speed 10
 
 test: .venv/has-dev
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/releases
+
+test-releases: .venv/has-dev
+	$(BIN)/pytest -n 2 --dist loadfile tests/releases
+
+test-root: .venv/has-dev
+	$(BIN)/pytest -m root -rP
 
 test-docker: .venv/has-dev
 	$(BIN)/pytest -m docker -rP

@@ -1,6 +1,6 @@
 """Coverage-guided fuzzing with atheris. A finding ends the run with its traceback.
 
-Usage: python -m benchmarks.fuzz packets|files [libFuzzer's flags, such as -max_total_time=600]
+Usage: python -m benchmarks.fuzz packets|datagrams|files [libFuzzer's flags, such as -max_total_time=600]
 """
 
 import logging
@@ -9,16 +9,20 @@ import tempfile
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
+from unittest.mock import patch
 
 import atheris
 
 with atheris.instrument_imports(include=["protocol", "ofcd", "ofc"]):
     from ofc.lab import scenario
+    from ofcd.links.session import mac
     from protocol.errors import BadInput
     from protocol.network.file import parse_network
     from protocol.parsing.document import decode, parse_toml
     from protocol.parsing.spreadsheet import parse_points
-    from protocol.wire.packet import SIZE
+    from protocol.wire.packet import SIZE, Envelope, Kind, build
+    from protocol.wire.sealed import Sealed, squeeze
+    from tests.rigs.fakenet import Net, datagrams
     from tests.test_hostile_packets import busy_net, samples
 
 
@@ -37,6 +41,37 @@ class Packets:
             one = bytearray(data[1:SIZE].ljust(SIZE - 1, b"\0") + b"\x7e")
             self._net.deliver(*self._ways[data[0] % len(self._ways)], one)
             self._net.run(0.005)
+
+
+class Datagrams:
+    """An input reaches an encrypted link as it is, as a handshake, and sealed by the neighbour."""
+
+    def __init__(self):
+        self._turns, self.seeds = count(), [bytes(squeeze(data)) for _, data in samples()]
+        self._start(lambda *ends: isinstance(ends[2], Sealed) and self._keep(ends[2]))
+
+    def _keep(self, sealed):
+        self.seeds += [bytes(each.data) for each, _ in datagrams(sealed)][:1]
+
+    def _start(self, tap=lambda *ends: None):
+        self._net = net = Net(keyed="ab")
+        net.tap = tap
+        net.sink("b"), net.source("ab", max_rate="20pps")
+        net.run(0.6)
+        net.tap = lambda *ends: None
+
+    def __call__(self, data):
+        if next(self._turns) % 500 == 0:
+            self._start()
+        net, data = self._net, data[:1000]
+        session = net.routers["a"].neighbours["b"].session
+        tries = [data, data[:109] + mac(session.peer, data[:109])]
+        if cipher := session.current:
+            with patch("ofcd.links.cipher.squeeze", lambda packet: data):
+                tries.append(cipher.seal(build(Kind.HELLO, Envelope()), 0).data)
+        for each in filter(None, tries):
+            net.deliver(net.address("a"), net.address("b"), Sealed.of(each))
+        net.run(0.005)
 
 
 class Files:
@@ -59,7 +94,7 @@ class Files:
 
 def main(name, *flags):
     logging.disable()
-    target = {"packets": Packets, "files": Files}[name]()
+    target = {"packets": Packets, "datagrams": Datagrams, "files": Files}[name]()
     with tempfile.TemporaryDirectory(prefix="ofc-") as corpus:
         for number, seed in enumerate(target.seeds):
             Path(corpus, str(number)).write_bytes(seed)

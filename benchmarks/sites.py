@@ -3,7 +3,9 @@
 import secrets
 from contextlib import ExitStack, contextmanager
 
+from protocol.network.keys import public_key_of, spell_key
 from tests.deploy.stack import base_images, inspect, run
+from tests.rigs.fakenet import private_key
 from tests.rigs.hosts import free_port
 from tests.rigs.lines import FakeLine
 from tests.rigs.namespaces import Namespaces, Site
@@ -15,6 +17,8 @@ def start_daemons(hosts, sites, capacity, encrypted=False, **options):
     text = f'capacity = "{capacity}"\n[[links]]\nbetween = ["a", "b"]\n'
     for node, site in sites.items():
         text += f'[nodes.{node}]\naddress = "{site.address}:{hosts.ports[node]}"\n'
+        text += f'public_key = "{spell_key(public_key_of(private_key(node)))}"\n' * encrypted
+    hosts.write_keys(sites)
     hosts.file.write_text(text)
     for node, site in sites.items():
         hosts.daemon(node, "--metrics", free_port(), within=site.within, **options).says(

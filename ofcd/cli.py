@@ -6,7 +6,6 @@ from pathlib import Path
 
 import click
 
-from protocol.errors import error_context
 from protocol.io.command import DISTRIBUTION, SETTINGS, Parsed, run_command, run_until_signal
 from protocol.units import Address, parse_address
 
@@ -22,6 +21,9 @@ _FILE = click.Path(path_type=Path, readable=False)
     help="Serve Prometheus metrics here. With no host, on loopback.",
 )
 @click.option("--stats", type=_FILE, metavar="FILE", help="Add a CSV row per link and interval.")
+@click.option(
+    "--private-key", type=_FILE, metavar="FILE", help="Default: NAME.key beside the network file."
+)
 @click.option("--check", is_flag=True, help="Only validate the network file.")
 @click.option("--emulate", is_flag=True, hidden=True)
 @click.version_option(package_name=DISTRIBUTION)
@@ -30,6 +32,7 @@ def ofcd(
     node: str | None,
     metrics: Address | None,
     stats: Path | None,
+    private_key: Path | None,
     check: bool,
     emulate: bool,
 ) -> None:
@@ -43,10 +46,10 @@ def ofcd(
     from protocol.network.file import parse_node
     from protocol.network.routes import Routes
 
-    settings = load(config, emulate)
+    read = partial(load, config, node, private_key, emulate)
+    settings = read()
     nodes, links = settings.network.nodes, settings.network.links
-    with error_context("--node"):
-        name = None if node is None else parse_node(node, nodes)
+    name = None if node is None else parse_node(node, nodes)
     if check:
         click.echo(f"{config} is valid: nodes {len(nodes)}, links {len(links) // 2}")
         reached = Routes(settings.network).paths_from(first := next(iter(nodes)))
@@ -58,7 +61,7 @@ def ofcd(
     else:
         from ofcd.daemon import Daemon
 
-        daemon = Daemon(partial(load, config, emulate), config, name, settings)
+        daemon = Daemon(read, config, name, settings)
         run_until_signal(partial(daemon.run, metrics, stats, emulate), reloads=True)
 
 

@@ -26,7 +26,7 @@ from protocol.io import resolver
 from protocol.io.files import StatsFile, cause
 from protocol.io.metrics import serve_metrics
 from protocol.io.udp import BatchSocket
-from protocol.units import Address, format_address, ip_version
+from protocol.units import DEFAULT_PORT, Address, format_address, ip_version
 from protocol.wire.messages import LinkStatus, Status
 
 log = logging.getLogger("ofc")
@@ -34,7 +34,7 @@ log = logging.getLogger("ofc")
 
 class Daemon:
     def __init__(
-        self, load: Callable[[], Settings], path: Path, name: str, settings: Settings
+        self, load: Callable[..., Settings], path: Path, name: str, settings: Settings
     ) -> None:
         self._load = load
         self._path, self._name, self._settings = path, name, settings
@@ -43,17 +43,17 @@ class Daemon:
     async def run(self, metrics_at: Address | None, stats: Path | None, emulate: bool) -> None:
         self._clock = trio.lowlevel.current_clock().current_time  # for the forwarder's thread too
         network, now = self._settings.network, self._clock()
-        random = SystemRandom() if self._settings.key else Random()
+        key, private_key = self._settings.key, self._settings.private_key
         router = self._router = Router(
-            network, self._name, now, random, self._settings.key, time.time_ns() // 1000
+            network, self._name, now, SystemRandom(), key, time.time_ns() // 1000, private_key
         )
         router.on_interval = self._report
         node = network.nodes[self._name]
-        assert node.address
+        address = node.address or ("::", DEFAULT_PORT)
         with ExitStack() as stack:
             hangups = stack.enter_context(trio.open_signal_receiver(signal.SIGHUP))
             signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
-            self._sockets = _listen(node.address, router.drops, stack)
+            self._sockets = _listen(address, router.drops, stack)
             if stats:
                 self._stats = StatsFile(stats, LinkStatus.__struct_fields__)
                 stack.enter_context(closing(self._stats))
@@ -71,7 +71,7 @@ class Daemon:
                 log.info(
                     "node %s is listening on %s, with a receive buffer of %d KiB",
                     self._name,
-                    format_address(node.address),
+                    format_address(address),
                     self._sockets[0].buffer_bytes // 1024,
                 )
                 nursery.start_soon(self._forwarder.run)
@@ -95,21 +95,25 @@ class Daemon:
         self._forwarder.call(partial(self._router.locate, name, addresses))
 
     async def _reload(self) -> None:
-        old = self._settings.network.nodes[self._name]
+        known = self._settings.network
+        old = known.nodes[self._name]
         try:
-            settings = await trio.to_thread.run_sync(self._load, abandon_on_cancel=True)
-            new = settings.network.nodes.get(self._name)
-            if new is None or (new.address, new.id) != (old.address, old.id):
-                raise BadInput(
-                    f"it removes {self._name} or changes its address or id; restart for that"
-                )
+            load = partial(self._load, had_keys={*known.keyed, *known.revoked} - {self._name})
+            settings = await trio.to_thread.run_sync(load, abandon_on_cancel=True)
+            new = settings.network.nodes[self._name]
+            if (new.address, new.id) != (old.address, old.id):
+                raise BadInput(f"it changes the address or id of {self._name}; restart for that")
         except BadInput as error:
             log.error("the old network file stays in force: %s", error)
             return
         self._settings = settings
         self._forwarder.call(
-            lambda: self._router.configure(settings.network, settings.key, self._clock())
+            lambda: self._router.configure(
+                settings.network, settings.key, self._clock(), settings.private_key
+            )
         )
+        for name in settings.network.revoked:
+            log.warning("%s has lost its key and is cut off; remove its links from the file", name)
         if new.metrics != old.metrics:
             log.warning("the new metrics address takes effect at the next start")
         log.info("reloaded %s", self._path)
@@ -138,7 +142,7 @@ def _listen(address: Address, drops: Counter[str], stack: ExitStack) -> list[Bat
 
     try:
         try:
-            first = bind(host) if ip_version(host) else None
+            first = bind(host) if ip_version(host) and host != "::" else None
         except OSError as error:
             if error.errno != errno.EADDRNOTAVAIL:  # behind NAT, the address is not our own
                 raise

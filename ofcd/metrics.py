@@ -25,6 +25,7 @@ _PER_LINK: dict[str, tuple[str, Callable[[LinkStatus], float | None]]] = {
         lambda link: link.queue_delay_seconds,
     ),
     "up": ("Whether the neighbour answers.", lambda link: link.up),
+    "encrypted": ("Whether the link is encrypted.", lambda link: link.encrypted),
     "flows": ("Flows that probe the link.", lambda link: link.flows),
     "packets_total": ("Packets sent on the link.", lambda link: link.packets),
     "dropped_packets_total": ("Packets that found the queue full.", lambda link: link.dropped),

@@ -206,5 +206,26 @@ def path(node: str, daemon: str | None, timeout: float, as_json: bool) -> None:
     run_until_signal(partial(show_path, daemon, timeout, node, as_json))
 
 
+@ofc.command()
+@click.argument("nodes", metavar="NODE[=ADDRESS]...", nargs=-1, required=True)
+def init(nodes: tuple[str, ...]) -> None:
+    """Write network.toml, and a key for each node. The first node is the hub.
+
+    A node with no address may be behind NAT. For example: ofc init office=192.0.2.1 branch
+    """
+    from ofc.cli import setup
+
+    setup.init(nodes)
+
+
+@ofc.command()
+@click.argument("file", type=click.Path(path_type=Path, readable=False))
+def keygen(file: Path) -> None:
+    """Write a private key to FILE, and print its public key."""
+    from ofc.cli import setup
+
+    setup.keygen(file)
+
+
 def main() -> None:
     run_command(ofc, "ofc")

@@ -91,10 +91,11 @@ def _ask(sockets: list[socket.socket], timeout: float) -> Status | None:
 
 def _line_row(link: LinkStatus) -> tuple[str, ...]:
     stated = format_rate(link.stated_capacity_pps) if link.stated_capacity_pps else "auto"
+    row = link.link, link.address or "-", "yes" if link.encrypted else "no", stated, link.measuring
     if not link.round_trip_seconds:
-        return link.link, stated, link.measuring, "-", "-", "-"
+        return *row, "-", "-", "-"
     times = (f"{time * 1000:.1f} ms" for time in (link.line_delay_seconds, link.round_trip_seconds))
-    return link.link, stated, link.measuring, *times, f"{link.loss:.1%}"
+    return *row, *times, f"{link.loss:.1%}"
 
 
 def _print_status(status: Status, clear: bool) -> None:
@@ -109,7 +110,9 @@ def _print_status(status: Status, clear: bool) -> None:
     heads = "link", "state", "law", "price", "rate", "capacity", "queue", "flows", "dropped"
     print_table(heads, links, title=f"node {status.node}", clear=clear)
     if lines := [_line_row(link) for link in status.links]:
-        print_table(("line", "stated", "measuring", "delay", "round trip", "loss"), lines)
+        print_table(
+            ("line", "to", "encrypted", "stated", "measuring", "delay", "round trip", "loss"), lines
+        )
     if clients := [
         (c.port, c.address, c.flows, format_rate(c.allowed_pps), c.policed) for c in status.clients
     ]:

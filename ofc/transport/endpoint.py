@@ -28,6 +28,7 @@ from protocol.wire.packet import (
     origin_of,
 )
 from protocol.wire.probe import Notice, Probe, Service
+from protocol.wire.sealed import Sealed
 
 MAX_FLOWS = 4096
 PAUSE = 1.5  # seconds by which a poll must be late to show that the program was not running
@@ -123,7 +124,10 @@ class Endpoint:
         self.wake(flow)
         return flow
 
-    def receive(self, batch: Batch, sender: Address, now: float, waited: Waited) -> None:
+    def receive(self, batch: Batch | Sealed, sender: Address, now: float, waited: Waited) -> None:
+        if isinstance(batch, Sealed):
+            self.drops["malformed"] += 1
+            return
         if now > self._paused_after:
             self._on_pause(now)
         if sender != self.daemon:

@@ -32,9 +32,9 @@ def digest(network: Network, link: Link, keyed: bool) -> bytes:
     return _DIGEST.pack(*(zlib.crc32(str(value).encode()) | 1 for value in values))
 
 
-def differences(own: bytes, hello: bytearray) -> list[str]:
-    """The keys that differ. An older neighbour leaves zeros for those that it does not tell."""
-    pairs = zip(
-        KEYS, _DIGEST.unpack(own), _DIGEST.unpack_from(hello, BODY_AT + OFFSET), strict=True
-    )
+def differences(own: bytes, hello: bytearray) -> list[str] | None:
+    """The keys that differ. Zeros stand for what a hello does not tell; None if that is all."""
+    if not any(told := _DIGEST.unpack_from(hello, BODY_AT + OFFSET)):
+        return None
+    pairs = zip(KEYS, _DIGEST.unpack(own), told, strict=True)
     return [key for key, ours, theirs in pairs if theirs not in (0, ours)]

@@ -13,6 +13,7 @@ import struct
 
 import construct as c
 
+from ofcd.links.replay import ReplayWindow
 from protocol.wire import packet
 from protocol.wire.batch import Batch, column, count, extract
 from protocol.wire.packet import BODY_AT, PRICE_AT, TRAILER_AT, Kind
@@ -23,7 +24,6 @@ HELLO = c.Struct(
 )
 _HELLO, _TRAILER = packet.layout(HELLO), packet.layout(packet.TRAILER)
 _TAG_AT = TRAILER_AT + packet.offset(packet.TRAILER, "tag")
-_WINDOW = 1024  # how far out of order a packet may come
 
 
 class Authenticator:
@@ -34,7 +34,7 @@ class Authenticator:
             struct.pack(">HH", own_id, peer_id),
             struct.pack(">HH", peer_id, own_id),
         )
-        self._highest = self._seen = 0
+        self._window = ReplayWindow()
         self._password = self._digest(self._in + nonce)[:4]
         self._learn(bytes(NONCE_BYTES))
         self.agreed = False  # whether the peer has shown that it knows our nonce
@@ -47,7 +47,7 @@ class Authenticator:
         self._peer_password = self._digest(self._out + nonce)[:4]
 
     def hello(self) -> bytes:
-        return _HELLO.pack(self._nonce, self._peer_nonce, self._highest)
+        return _HELLO.pack(self._nonce, self._peer_nonce, self._window.highest)
 
     def _tag(self, data: bytearray, direction: bytes, nonce: bytes) -> bytes:
         # A hello must pass before the nonces are known, so it names the receiver's in its body.
@@ -70,8 +70,8 @@ class Authenticator:
         if not self.has_tag(data):
             return False
         counter, _ = _TRAILER.unpack_from(data, TRAILER_AT)
-        newest = counter > self._highest
-        if not self._check_replay(counter):
+        newest = counter > self._window.highest
+        if not self._window.take(counter):
             return False
         if packet.kind_of(data) is not Kind.HELLO:
             return True
@@ -82,16 +82,6 @@ class Authenticator:
             self.agreed = our_nonce == self._nonce and nonce == self._peer_nonce
             self._learn(nonce)
         return bool(our_nonce == self._nonce)
-
-    def _check_replay(self, counter: int) -> bool:
-        behind = self._highest - counter
-        if behind < 0:
-            self._seen = (self._seen << min(-behind, _WINDOW)) % (1 << _WINDOW)
-            self._highest, behind = counter, 0
-        if behind >= _WINDOW or self._seen >> behind & 1:
-            return False
-        self._seen |= 1 << behind
-        return True
 
     def sign_data(self, batch: Batch) -> None:
         _fill(batch, self._peer_password)

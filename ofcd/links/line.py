@@ -26,6 +26,7 @@ class Line:
         self.candidates: list[Address] = []  # every address that the neighbour's name has
         self.address: Address | None = None
         self.lookup_failed = False
+        self.is_proven = False  # the address is where sealed datagrams come from
         self.heard = -math.inf
         self.shaper = Shaper(link, random.getrandbits(32), now)
         self.meter = Meter(random.getrandbits(32) | 1)
@@ -51,13 +52,13 @@ class Line:
         self.lookup_failed = not candidates
         if candidates:
             self.candidates = candidates
-            if self.address not in candidates:
+            if self.address not in candidates and not self.is_proven:
                 self.address = candidates[0]
 
     def try_next_address(self) -> None:
-        if self.address in self.candidates:
-            index = self.candidates.index(self.address) + 1
-            self.address = self.candidates[index % len(self.candidates)]
+        if candidates := self.candidates:
+            index = candidates.index(self.address) + 1 if self.address in candidates else 0
+            self.address, self.is_proven = candidates[index % len(candidates)], False
 
     def mark(self, packet: bytearray, now: float) -> None:
         """Count a control packet that is about to leave, and write its position on it."""

@@ -9,6 +9,7 @@ from protocol.network.priced_link import PricedLink
 from protocol.network.shaper import Shaper
 from protocol.parsing.choices import name_in
 from protocol.schemes.laws import LAWS
+from protocol.units import Address, format_address
 from protocol.wire.batch import Batch, mark
 from protocol.wire.messages import LinkStatus
 from protocol.wire.packet import SIZE
@@ -67,7 +68,7 @@ class OutLink:
         self._reported_wait, self.queue.longest_wait = self.queue.longest_wait, 0.0
         self.queue.forget_idle_flows()
 
-    def status(self, up: bool) -> LinkStatus:
+    def status(self, up: bool, address: Address | None) -> LinkStatus:
         priced, shaper, link = self.priced, self.shaper, self.priced.link
         return LinkStatus(
             link=link.name,
@@ -85,4 +86,6 @@ class OutLink:
             line_delay_seconds=shaper.delay,
             round_trip_seconds=shaper.round_trip,
             loss=shaper.loss,
+            encrypted=link.encrypted,
+            address=address and format_address(address),
         )

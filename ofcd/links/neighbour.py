@@ -8,9 +8,12 @@ from ofcd.links import agreement
 from ofcd.links.authentication import Authenticator
 from ofcd.links.line import Line
 from ofcd.links.link import OutLink
+from ofcd.links.session import Session
+from protocol.machine import Outgoing
 from protocol.network.file import Link, Network
-from protocol.units import format_address, format_rate
+from protocol.units import Address, format_address, format_rate
 from protocol.wire import packet
+from protocol.wire.batch import Batch, coalesce
 from protocol.wire.packet import Envelope, Kind
 from protocol.wire.probe import Slowdown
 from protocol.wire.report import Report
@@ -23,19 +26,23 @@ _FORCED_HELLO_GAP = 2.0  # seconds; only a real one carries the nonces and the s
 class Neighbour:
     def __init__(self, link: Link, network: Network, random: Random, now: float) -> None:
         self.node, self.line = network.nodes[link.receiver], Line(link, random, now)
-        self.link = OutLink(link, network, self.line.shaper, now, random.random)
+        self.link = OutLink(link, network, self.line.shaper, now, Random(random.random()).random)
         self.authenticator: Authenticator | None = None
+        self.session: Session | None = None
+        self.side: frozenset[int] | None = None  # the nodes that it may speak for; None is all
         self.settings = b""  # a digest of what this daemon's file says of the link
         self.sent_control = False  # since the last hello was due
-        self._hello_sent = -math.inf
+        self._hello_sent = self._settings_sent = -math.inf
         self._logged_fault, self._differences = "", list[str]()
 
     def fault(self, now: float) -> str:
         """What is known of why it is dead."""
-        assert self.node.address
-        line, host = self.line, self.node.address[0]
+        line, name = self.line, self.node.name
+        host = self.node.address[0] if self.node.address else ""
         if clue := line.clue(now):
             cause = clue
+        elif not self.node.address:
+            cause = f"{name} has no address, and does not call"
         elif line.lookup_failed:
             cause = f"cannot look up {host}"
         elif not line.candidates:
@@ -54,6 +61,24 @@ class Neighbour:
             log.warning("%s", fault)
         self._logged_fault = fault
 
+    def follow(self, sender: Address, now: float) -> None:
+        """Its newest authentic datagram came from there."""
+        line = self.line
+        if sender != line.address and line.heard > -math.inf:
+            log.info("%s has moved to %s", self.node.name, format_address(sender))
+            line.meter.new_epoch()
+            line.shaper.on_new_route()
+        line.address, line.is_proven = sender, True
+
+    def transmit(self, parts: list[Batch]) -> Outgoing:
+        """Packets as they go on the line."""
+        address, cipher = self.line.address, self.session and self.session.current
+        assert address
+        if self.session is None:
+            return [(address, batch) for batch in coalesce(parts)]
+        sealed = (cipher and cipher.seal(batch, 0) for batch in coalesce(parts))
+        return [(address, each) for each in sealed if each]
+
     def needs_hello(self, now: float) -> bool:
         """Call every `HELLO_GAP`."""
         sent_control, self.sent_control = self.sent_control, False
@@ -62,7 +87,9 @@ class Neighbour:
 
     def hello(self, own_id: int, now: float) -> bytearray:
         nonces = self.authenticator.hello() if self.authenticator else b""
-        body = nonces.ljust(agreement.OFFSET, b"\0") + self.settings
+        body = nonces.ljust(agreement.OFFSET, b"\0")
+        if not self.session or now >= self._settings_sent + _FORCED_HELLO_GAP:  # zeros are not sent
+            body, self._settings_sent = body + self.settings, now
         hello = packet.build(Kind.HELLO, Envelope(self.node.id, 0, own_id, 0), body)
         self.line.meter.report(now).write(hello)
         self._hello_sent = now
@@ -87,6 +114,8 @@ class Neighbour:
 
     def _compare_settings(self, hello: bytearray) -> None:
         differences, name = agreement.differences(self.settings, hello), self.node.name
+        if differences is None:
+            return
         if differences and differences != self._differences:
             keys = ", ".join(differences)
             log.warning("%s's network file differs from this one in: %s", name, keys)

@@ -52,12 +52,17 @@ class ControlPlane:
         return False
 
     def from_neighbour(
-        self, packet: bytearray, neighbour: Neighbour, sender: Address, arrived: float, now: float
+        self,
+        packet: bytearray,
+        neighbour: Neighbour,
+        sender: Address | None,
+        arrived: float,
+        now: float,
     ) -> None:
         kind, line = kind_of(packet), neighbour.line
         if not line.is_up(now):
             log.info("link %s is up", neighbour.link.priced.link.name)
-            line.address = sender
+            line.address = sender or line.address
         line.heard = now
         if kind is Kind.ECHO and packet[FEEDBACK_AT] in STAMPED_ECHOES:
             echo = Probe.read(packet)
@@ -103,7 +108,13 @@ class ControlPlane:
         self._drops["stranger"] += count(batch)
         if batch[TYPE_AT] == TYPE_OF[Kind.HELLO]:
             neighbour = self._next_hop.get(source := Envelope.read(batch).source)
-            if neighbour and neighbour.node.id == source and neighbour.node.address:
+            if neighbour and neighbour.node.id == source and neighbour.session:
+                text = (
+                    f"plain hellos in {neighbour.node.name}'s name come from"
+                    f" {format_address(sender)}, but the link is encrypted; compare the files"
+                )
+                neighbour.line.note(Clue.MISPLACED, text, now)
+            elif neighbour and neighbour.node.id == source and neighbour.node.address:
                 text = (
                     f"hellos in {neighbour.node.name}'s name come from {format_address(sender)},"
                     f" but the file says {format_address(neighbour.node.address)}"
@@ -116,6 +127,9 @@ class ControlPlane:
             text = "ignoring %s, which is neither a neighbour's address nor in `clients`"
             log.warning(text, format_address(sender))
 
+    def send_hello(self, neighbour: Neighbour, now: float) -> None:
+        self._send(neighbour.hello(self._id, now), neighbour, now)
+
     def send_hellos(self, now: float) -> None:
         """Greet the neighbours, and tell the network of those that do not answer."""
         neighbours = self._tables.neighbours
@@ -123,7 +137,7 @@ class ControlPlane:
             if neighbour.line.is_dead(now):
                 neighbour.line.try_next_address()
             if neighbour.needs_hello(now):
-                self._send(neighbour.hello(self._id, now), neighbour, now)
+                self.send_hello(neighbour, now)
             neighbour.log_fault(now)
         dead = frozenset(name for name, n in neighbours.items() if n.line.is_dead(now))
         if advert := self._link_state.advertise(dead, now):
@@ -134,7 +148,7 @@ class ControlPlane:
         deadline = math.inf
         for neighbour in self._tables.neighbours.values():
             if now >= (due := neighbour.line.shaper.next_hello(neighbour.line.meter)):
-                self._send(neighbour.hello(self._id, now), neighbour, now)
+                self.send_hello(neighbour, now)
                 neighbour.sent_control, due = True, now + REPORT_GAP
             deadline = min(deadline, due)
         return deadline
@@ -206,8 +220,8 @@ class ControlPlane:
                 self._send(advert.copy(), neighbour, now)
 
     def _send(self, packet: bytearray, neighbour: Neighbour, now: float) -> None:
-        if address := neighbour.line.address:
+        if neighbour.line.address:
             neighbour.line.mark(packet, now)
             if neighbour.authenticator:
                 neighbour.authenticator.sign(packet)
-            self._out[address].append(packet)
+            self._out[neighbour].append(packet)

@@ -3,7 +3,9 @@
 Everything that the daemon receives comes here first. Control packets are handed on one by one.
 """
 
+import logging
 import math
+from collections.abc import Callable
 
 from ofcd.clients.registry import Client
 from ofcd.links.authentication import Authenticator
@@ -29,9 +31,15 @@ from protocol.wire.packet import (
     PORT_AT,
     SIZE,
     SOURCE_AT,
+    Kind,
     Malformed,
+    kind_of,
+    origin_of,
 )
 from protocol.wire.report import MARKER_AT, MARKER_LAYOUT
+from protocol.wire.sealed import Sealed
+
+log = logging.getLogger("ofc")
 
 
 class DataPlane:
@@ -41,21 +49,23 @@ class DataPlane:
         self._by_address, self._next_hop = tables.by_address, tables.next_hop
         self._clients, self._out, self._drops = tables.clients, tables.out, tables.drops
         self._id = tables.node.id
+        self.on_sealed: Callable[[Sealed, Address, float, float], None]
         self._backlogged: dict[Neighbour, None] = {}  # those with a queue, as an ordered set
 
-    def receive(self, batch: Batch, sender: Address, now: float, waited: Waited) -> None:
-        neighbour = self._by_address.get(sender)
-        client = None if neighbour else self._clients.by_address.get(sender)
-        if not (neighbour or client or self._clients.permits(sender)):
+    def receive(self, batch: Batch | Sealed, sender: Address, now: float, waited: Waited) -> None:
+        if isinstance(batch, Sealed):
+            self.on_sealed(batch, sender, now - waited(), now)
+            return
+        if neighbour := self._by_address.get(sender):
+            self.from_neighbour(batch, neighbour, now - waited(), now, sender)
+            return
+        client = self._clients.by_address.get(sender)
+        if not (client or self._clients.permits(sender)):
             self._control.on_stranger(batch, sender, now)
             return
         data, control, malformed = classify(batch)
         if malformed:
             self._drops["malformed"] += malformed
-        if neighbour:
-            behind = after_last_control(batch) if control and data else 0
-            self._from_neighbour(data, control, behind, neighbour, sender, now - waited(), now)
-            return
         if data and client:
             self._police(data, client, now)
         elif data:
@@ -66,10 +76,15 @@ class DataPlane:
             except Malformed:
                 self._drops["malformed"] += 1
 
-    def _from_neighbour(
-        self, data: Batch, control: list[bytearray], behind: int, neighbour: Neighbour,
-        sender: Address, arrived: float, now: float,
+    def from_neighbour(
+        self, batch: Batch, neighbour: Neighbour, arrived: float, now: float,
+        sender: Address | None = None,
     ) -> None:  # fmt: skip
+        """`sender` is of plain packets."""
+        data, control, malformed = classify(batch)
+        if malformed:
+            self._drops["malformed"] += malformed
+        behind = after_last_control(batch) if control and data else 0
         line, last = neighbour.line, control[-1] if control else None
         if neighbour.authenticator:
             data = self._authentic(data, neighbour.authenticator) if data else data
@@ -80,6 +95,8 @@ class DataPlane:
             line.meter.on_marker(
                 MARKER_LAYOUT.unpack_from(control[-1], MARKER_AT)[0], behind, arrived
             )
+        if neighbour.side is not None:
+            data, control = self._from_side(data, control, neighbour, neighbour.side)
         if data:
             line.meter.data_arrived = True
             self._forward(data, now)
@@ -105,6 +122,24 @@ class DataPlane:
         genuine = authenticator.verify_data(data)
         self._drops["forged"] += count(data) - count(genuine)
         return genuine
+
+    def _from_side(
+        self, data: Batch, control: list[bytearray], neighbour: Neighbour, side: frozenset[int]
+    ) -> tuple[Batch, list[bytearray]]:
+        """The packets whose sources can lie behind the neighbour."""
+        before = count(data)
+        if data and not side.issuperset(tally(data, SOURCE_AT)):
+            data = join([part for source, part in group(data, SOURCE_AT, 2) if source in side])
+        kept, forged = [], before - count(data)
+        for packet in control:
+            if origin_of(packet) >> 16 in side:
+                kept.append(packet)
+            else:  # a flood may bring an advert round from anywhere
+                forged += kind_of(packet) is not Kind.ADVERT
+        if forged:
+            self._drops["forged"] += forged
+            log.warning("%s sends as a node that cannot lie behind it", neighbour.node.name)
+        return data, kept
 
     def _police(self, data: Batch, client: Client, now: float) -> None:
         for origin, own in group(data, SOURCE_AT, 4):
@@ -152,8 +187,8 @@ class DataPlane:
     def _send(self, batch: Batch, neighbour: Neighbour, now: float) -> None:
         if neighbour.authenticator:
             neighbour.authenticator.sign_data(batch)
-        if address := neighbour.line.address:
+        if neighbour.line.address:
             neighbour.line.shaper.gauge.on_sent(len(batch) // SIZE, now)
-            self._out[address].append(batch)
+            self._out[neighbour].append(batch)
         else:
             self._drops["no_route"] += count(batch)

@@ -10,6 +10,7 @@ from protocol.network.capacity import Bottleneck, Capacity
 from protocol.network.file import Link
 from protocol.units import Address
 from protocol.wire.batch import Batch, count, extract, packets
+from protocol.wire.sealed import Sealed
 
 
 class Emulation:
@@ -30,10 +31,12 @@ class Emulation:
                 if bottleneck is None or each.line != known:
                     bottleneck = Bottleneck(each.line, each.line_buffer, now)
                 self._bottlenecks[each.name] = each.line, bottleneck
-        flying, out = self._in_flight, []
+        flying, out = self._in_flight, Outgoing()
         for peer, batch in self._router.poll(now):
-            link = links.get(peer)
-            for time, part in self._carry(link, batch, now) if link else [(now, batch)]:
+            if not (link := links.get(peer)) or isinstance(batch, Sealed):
+                out.append((peer, batch))
+                continue
+            for time, part in self._carry(link, batch, now):
                 heapq.heappush(flying, (time, next(self._order), peer, part))
         while flying and flying[0][0] <= now:
             out.append(heapq.heappop(flying)[2:])

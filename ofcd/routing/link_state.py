@@ -48,6 +48,12 @@ class LinkStateTable:
         paths = self.configured | (self._routes.paths_from(self._name, dead) if dead else {})
         return {self._nodes[name].id: path[1] for name, path in paths.items() if len(path) > 1}
 
+    def sides(self) -> dict[str, frozenset[int]]:
+        """For each neighbour, the ids of the nodes that can lie behind it."""
+        sides = self._routes.sides(self._name)
+        ids = {side: frozenset(self._nodes[n].id for n in side) for side in set(sides.values())}
+        return {name: ids[side] for name, side in sides.items()}
+
     def is_deaf(self, name: str) -> bool:
         """Whether a neighbour says that it does not hear this node."""
         return name in self._adverts and self._name in self._adverts[name].dead

@@ -9,8 +9,10 @@ from ofcd.links import agreement
 from ofcd.links.authentication import NONCE_BYTES, Authenticator
 from ofcd.links.line import Clue
 from ofcd.links.neighbour import Neighbour
+from ofcd.links.session import Identity, Session
 from ofcd.routing.control_plane import ControlPlane
 from ofcd.routing.data_plane import DataPlane
+from ofcd.routing.gate import Gate
 from ofcd.routing.link_state import LinkStateTable
 from ofcd.routing.tables import Tables
 from protocol.bucket import next_tick
@@ -31,6 +33,7 @@ class Router:
         random: Random,
         key: bytes | None = None,
         counter: int = 0,
+        private_key: bytes | None = None,
     ) -> None:
         """`counter` must be higher than at the last start. The time in microseconds will do."""
         self.on_interval: Callable[[float], object] = lambda now: None
@@ -43,14 +46,22 @@ class Router:
         self._link_state = LinkStateTable(network, name, counter)
         self._control = ControlPlane(self._tables, self._link_state)
         self._data = DataPlane(self._tables, self._control)
-        self.receive = self._data.receive
-        self.configure(network, key, now)
+        self._gate = Gate(self._tables, self._control, self._data.from_neighbour, now)
+        self.receive, self._data.on_sealed = self._data.receive, self._gate.receive
+        self._microseconds = lambda time: counter + int((time - now) * 1e6)
+        self.configure(network, key, now, private_key)
 
     # Configuration
 
-    def configure(self, network: Network, key: bytes | None, now: float) -> None:
+    def configure(
+        self, network: Network, key: bytes | None, now: float, private_key: bytes | None = None
+    ) -> None:
         """Take a network file. What it leaves unchanged keeps its state."""
         self._tables.network, self._tables.node = network, network.nodes[self._name]
+        if private_key is None:
+            self._gate.identity = None
+        elif self._gate.identity is None or self._gate.identity.private_key != private_key:
+            self._gate.identity = Identity(private_key, self._random, self._microseconds)
         old = self.neighbours.copy()
         self.neighbours.clear()
         for (sender, name), link in network.links.items():
@@ -59,6 +70,14 @@ class Router:
         self._index_addresses()
         self._link_state.configure(network)
         self._reroute()
+        sides = self._link_state.sides() if network.keyed else {}
+        for name, neighbour in self.neighbours.items():
+            neighbour.side = sides.get(name)
+        for gone in old.values():
+            if gone not in self.neighbours.values():
+                gone.session, gone.line.address = None, None
+                self._tables.out.pop(gone, None)
+        self._gate.run_timers(now)
         ids = {name: node.id for name, node in network.nodes.items()}
         unreachable = [name for name in ids if name not in self._link_state.configured]
         directory = Directory(self._name, network.interval, network.rate_unit_pps, ids, unreachable)
@@ -71,11 +90,20 @@ class Router:
     ) -> Neighbour:
         network = self._tables.network
         node = network.nodes[link.receiver]
+        key = None if link.encrypted else key
         neighbour = known or Neighbour(link, network, self._random, now)
         neighbour.node, neighbour.settings = node, agreement.digest(network, link, key is not None)
         neighbour.link.configure(link, network, now)
         if node.address and ip_version(node.address[0]):
             neighbour.line.locate([node.address])
+        elif node.address is None:
+            neighbour.line.candidates = []
+        identity, session = self._gate.identity, neighbour.session
+        if not link.encrypted:
+            neighbour.session, neighbour.line.is_proven = None, False
+        elif not (session and session.identity is identity and session.peer == node.public_key):
+            assert identity and node.public_key
+            neighbour.session = Session(identity, node.public_key)
         if key is None:
             neighbour.authenticator = None
         elif neighbour.authenticator is None or neighbour.authenticator.identity != (key, node.id):
@@ -85,13 +113,15 @@ class Router:
 
     def locate(self, name: str, addresses: list[Address]) -> None:
         """Take the result of looking up a neighbour's host name."""
-        self.neighbours[name].line.locate(addresses)
+        if neighbour := self.neighbours.get(name):
+            neighbour.line.locate(addresses)
         self._index_addresses()
 
     def _index_addresses(self) -> None:
         self._tables.by_address.clear()
         for neighbour in self.neighbours.values():
-            self._tables.by_address.update(dict.fromkeys(neighbour.line.candidates, neighbour))
+            if neighbour.session is None:
+                self._tables.by_address.update(dict.fromkeys(neighbour.line.candidates, neighbour))
 
     def _reroute(self) -> None:
         self._tables.next_hop.clear()
@@ -109,12 +139,12 @@ class Router:
         return all(neighbour.line.is_up(now) for neighbour in list(self.neighbours.values()))
 
     def on_send_error(self, peer: Address, reason: str, now: float) -> None:
-        if neighbour := self._tables.by_address.get(peer):
+        for neighbour in (n for n in self.neighbours.values() if n.line.address == peer):
             text = f"{self._name} cannot send to {neighbour.node.name}: {reason}"
             neighbour.line.note(Clue.SEND_ERROR, text, now)
 
     def status(self, now: float) -> Status:
-        links = [n.link.status(n.line.is_up(now)) for n in self.neighbours.values()]
+        links = [n.link.status(n.line.is_up(now), n.line.address) for n in self.neighbours.values()]
         clients = [client.status() for client in self._tables.clients.by_port.values()]
         return Status(self._name, links, clients, dict(self.drops))
 
@@ -130,8 +160,12 @@ class Router:
         if now >= self._next_report or now >= self._reports_checked + REPORT_GAP / 2:
             self._next_report, self._reports_checked = self._control.send_reports(now), now
         self.deadline = min(self._next_timer, self._next_report, released)
-        waiting = self._tables.out
-        out = [(to, batch) for to, parts in waiting.items() for batch in coalesce(parts)]
+        waiting, out, self._tables.handshakes = self._tables.out, self._tables.handshakes, []
+        for to, parts in waiting.items():
+            if isinstance(to, Neighbour):
+                out += to.transmit(parts)
+            else:
+                out += [(to, batch) for batch in coalesce(parts)]
         waiting.clear()
         return out
 
@@ -143,6 +177,7 @@ class Router:
         if now >= self._next_hello:
             self._next_hello = next_tick(self._next_hello, HELLO_GAP, now)
             self._control.send_hellos(now)
+            self._gate.run_timers(now)
             self._tables.clients.expire(now)
         if now >= self._next_interval:
             self._next_interval = next_tick(self._next_interval, self._tables.network.interval, now)

@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 
 from ofcd.clients.registry import Client, Registry
 from ofcd.links.neighbour import Neighbour
+from protocol.machine import Outgoing
 from protocol.network.file import Network, Node
 from protocol.units import Address
 from protocol.wire.batch import Batch
@@ -18,9 +19,11 @@ class Tables:
     def __init__(self, network: Network, node: Node, clients: Registry) -> None:
         self.network, self.node, self.clients = network, node, clients
         self.neighbours: dict[str, Neighbour] = {}
-        self.by_address: dict[Address, Neighbour] = {}
+        self.by_address: dict[Address, Neighbour] = {}  # of plain links
         self.next_hop: dict[int, Neighbour] = {}  # by the destination's id
-        self.out = defaultdict[Address, list[Batch]](list)  # what the next poll sends
+        # What the next poll sends: packets to a client's address or to a neighbour, and the rest.
+        self.out = defaultdict[Address | Neighbour, list[Batch]](list)
+        self.handshakes = Outgoing()
         self.drops = Counter(dict.fromkeys(DROP_REASONS, 0))
 
     def count_policed(self, client: Client, packets: int) -> None:

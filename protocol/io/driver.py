@@ -8,6 +8,7 @@ from protocol.io.udp import BatchSocket
 from protocol.machine import Machine
 from protocol.units import Address
 from protocol.wire.packet import SIZE
+from protocol.wire.sealed import Sealed
 
 # Flush this often while reading, or bursts grow with each round trip.
 FLUSH_GAP = 0.001
@@ -24,9 +25,9 @@ class Driver:
         """One wait serves everything in the buffer. A wait for each packet costs ten times more."""
         now, size = self._clock(), 0
         for batch, sender in sock.receive():
-            size += len(batch)
+            size += (length := len(batch.data if isinstance(batch, Sealed) else batch))
             self._machine.receive(batch, sender, now, sock.waited)
-            if len(batch) > SIZE and self._clock() > now + FLUSH_GAP:
+            if length > SIZE and self._clock() > now + FLUSH_GAP:
                 self.step()
                 now = self._clock()
         return size

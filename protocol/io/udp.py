@@ -22,6 +22,7 @@ from protocol.io.files import cause
 from protocol.units import Address, format_address
 from protocol.wire.batch import Batch
 from protocol.wire.packet import SIZE
+from protocol.wire.sealed import INITIATION, PAIR, Sealed
 
 log = logging.getLogger("ofc")
 
@@ -31,10 +32,13 @@ _UDP_SEGMENT, _UDP_GRO, _IP_PKTINFO, _SO_MEMINFO = 103, 104, 8, 55
 _SIOCGSTAMPNS, _TIMESPEC = 0x8907, struct.Struct("ll")
 
 Ancillary = list[tuple[int, int, bytes]]
-_SEGMENTED: Ancillary = [(socket.IPPROTO_UDP, _UDP_SEGMENT, struct.pack("H", SIZE))]
+_SEGMENTED: dict[int, Ancillary] = {
+    size: [(socket.IPPROTO_UDP, _UDP_SEGMENT, struct.pack("H", size))] for size in (SIZE, PAIR)
+}
 _MERGED: Ancillary = [(socket.IPPROTO_UDP, _UDP_GRO, struct.pack("i", SIZE))]
 _REFUSALS = (errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT)
-_FEWER = {128: 63, 63: 1}  # packets a call: new kernels, old kernels, no offload
+_FEWER = {128: 63, 63: 1}  # datagrams a call: new kernels, old kernels, no offload
+_MOST_PAIRS = 63  # that fit in 64 KiB
 _LARGEST_READ = 1 << 16
 _BATCH_BYTES = 256 * SIZE  # big enough to share out the fixed costs, small enough to stay in cache
 _MAX_PEERS = 16_384
@@ -53,6 +57,10 @@ def reply_source(level: int, kind: int, data: bytes) -> tuple[int, int, bytes]:
     """What answers from the address in such a note. The route chooses the interface."""
     six = level == socket.IPPROTO_IPV6
     return level, kind, data[:16] + bytes(4) if six else bytes(4) + data[4:]
+
+
+def _batch(data: bytearray, size: int) -> Batch | Sealed:
+    return data if size == SIZE else Sealed(data, size)
 
 
 class BatchSocket:
@@ -76,9 +84,7 @@ class BatchSocket:
                 self._segments = 1
                 log.warning("this kernel has no UDP offload; sending packets singly")
         self._arena = bytearray(_BATCH_BYTES + _LARGEST_READ)
-        self._reply_sources: dict[
-            Address, Ancillary
-        ] = {}  # which of our addresses each peer sent to
+        self._reply_sources: dict[Address, Ancillary] = {}  # the address that each peer sent to
         self._sources: dict[bool, list[Ancillary]] = {}  # to try, by whether the peer is IPv6
         self._limited: dict[Address, tuple[int, float]] = {}  # packets a call, and until when
         self._kernel_drops, self._stamp = 0, bytearray(_TIMESPEC.size)
@@ -144,10 +150,10 @@ class BatchSocket:
         waited: float = time.time() - seconds - nanoseconds * 1e-9
         return waited if 0 < waited < 10 else 0.0  # otherwise the clock has been set
 
-    def receive(self, reads: int = 256) -> Iterator[tuple[Batch, Address]]:
-        """What is waiting, with each run of datagrams from one sender as one batch."""
+    def receive(self, reads: int = 256) -> Iterator[tuple[Batch | Sealed, Address]]:
+        """What is waiting, with each run of like datagrams from one sender as one batch."""
         arena, read = self._arena, self.socket.recvmsg_into
-        view, end, run = memoryview(arena), 0, None
+        view, end, run, stride = memoryview(arena), 0, None, SIZE
         while reads > 0:
             reads -= 1
             try:
@@ -157,24 +163,25 @@ class BatchSocket:
             except OSError:  # an earlier send's error, on systems that report it here
                 self.drops["send_error"] += 1
                 continue
+            segment = SIZE
             if ancillary or size != SIZE:
                 reads -= size // (8 * SIZE)
                 if size % SIZE or ancillary != _MERGED:
-                    size = self._inspect(size, ancillary, sender)
-            if sender != run:
+                    size, segment = self._inspect(size, arena[end], ancillary, sender)
+            if sender != run or segment != stride:
                 if end:
-                    yield arena[:end], self._peer(run)
+                    yield _batch(arena[:end], stride), self._peer(run)
                     arena[:size] = arena[end : end + size]
-                end, run = 0, sender
+                end, run, stride = 0, sender, segment
             end += size
-            if end >= _BATCH_BYTES:
-                yield arena[:end], self._peer(run)
+            if end >= _BATCH_BYTES or size % stride:
+                yield _batch(arena[:end], stride), self._peer(run)
                 end = 0
         if end:
-            yield arena[:end], self._peer(run)
+            yield _batch(arena[:end], stride), self._peer(run)
 
-    def _inspect(self, size: int, ancillary: Ancillary, sender: Any) -> int:
-        """Count the datagrams of the wrong size in one read, and return the bytes to keep."""
+    def _inspect(self, size: int, first: int, ancillary: Ancillary, sender: Any) -> tuple[int, int]:
+        """Count the malformed datagrams in one read. Returns the bytes to keep, and their size."""
         segment = size
         for level, kind, data in ancillary:
             if level == socket.IPPROTO_UDP:
@@ -183,10 +190,12 @@ class BatchSocket:
             if len(self._reply_sources) >= _MAX_PEERS:
                 self._reply_sources.clear()
             self._reply_sources[self._peer(sender)] = [reply_source(level, kind, data)]
+        if first >= INITIATION and segment != SIZE and 0 < segment <= PAIR:
+            return size, segment
         kept = size - size % SIZE if segment == SIZE else 0
         if kept < size or not size:
             self.drops["malformed"] += -((kept - size) // segment) if size else 1
-        return kept
+        return kept, SIZE
 
     def _peer(self, sender: Any) -> Address:
         return sender if len(sender) == 2 else (sender[0].removeprefix("::ffff:"), sender[1])
@@ -194,28 +203,29 @@ class BatchSocket:
     def _target(self, peer: Address) -> Address:
         return ("::ffff:" + peer[0], peer[1]) if self._mapped and ":" not in peer[0] else peer
 
-    def send(self, batch: Batch, peer: Address) -> None:
+    def send(self, batch: Batch | Sealed, peer: Address) -> None:
         """Never blocks or raises: what cannot be sent is counted."""
         source, target = self._reply_sources.get(peer, []), self._target(peer)
         if self._sources and not source:
             source = random.choice(self._sources[":" in peer[0]])
-        view = memoryview(batch)
+        data, size = batch if isinstance(batch, Sealed) else (batch, SIZE)
+        view = memoryview(data)
         segments = allowed = self._segments_for(peer) if self._limited else self._segments
+        if size == PAIR:
+            segments = allowed = min(allowed, _MOST_PAIRS)
         while view:
-            part = view[: segments * SIZE]
-            ancillary = source + _SEGMENTED if len(part) > SIZE else source
+            part = view[: segments * size]
+            ancillary = source + _SEGMENTED[size] if len(part) > size else source
             try:
                 self.socket.sendmsg((part,), ancillary, 0, target)
             except OSError as error:
-                if error.errno in _REFUSALS and len(part) > SIZE:
+                if error.errno in _REFUSALS and len(part) > size:
                     segments = _FEWER[segments]
                 elif source and error.errno not in (errno.EAGAIN, errno.ENOBUFS):
-                    self._reply_sources.pop(
-                        peer, None
-                    )  # that address is not the host's, or not now
+                    self._reply_sources.pop(peer, None)  # the host has lost that address
                     source, segments = [], allowed
                 else:
-                    self.drops["send_error"] += len(view) // SIZE
+                    self.drops["send_error"] += len(view) // SIZE or 1
                     self.on_error(peer, cause(error))
                     return
             else:

@@ -25,7 +25,7 @@ from typing import cast
 from protocol.network.measurement import Observation
 
 FIRST_PPS, LEAST_PPS = 250.0, 32.0  # 1 Mbit/s, and 128 kbit/s
-SET_POINT, SET_POINT_PACKETS = 0.5, 0.75  # of the target delay; on a slow line, packets
+SET_POINT = 0.5  # of the target delay
 DRAIN_LOOPS, DEEPEST_CUT = 2.5, 0.5
 TRACKING = 0.06  # seconds in which the estimate moves most of the way to what is delivered
 GROWTH = 0.25  # of the set point: the queue that one loop's growth adds on a full line
@@ -83,7 +83,7 @@ class LossDetector:
 
 
 class Estimator:
-    def __init__(self, least_pps: float, most_pps: float, target_delay: float) -> None:
+    def __init__(self, least_pps: float, most_pps: float, delay: float, packets: float) -> None:
         self.rate_pps = self.estimate_pps = most_pps if most_pps < math.inf else FIRST_PPS
         self.congested = self.contended = -math.inf  # when a queue was last seen; was last stuck
         self._drained = self._updated = -math.inf
@@ -92,11 +92,12 @@ class Estimator:
         self._noise = 0.0
         self._loss, self._cut = LossDetector(), cast(Cut | None, None)
         self._plateau = 0.0  # the rate up to which it grows with care, as it has met loss there
-        self.configure(least_pps, most_pps, target_delay)
+        self.configure(least_pps, most_pps, delay, packets)
 
-    def configure(self, least_pps: float, most_pps: float, target_delay: float) -> None:
+    def configure(self, least_pps: float, most_pps: float, delay: float, packets: float) -> None:
+        """The queue to keep is set by the target `delay`, but is at least so many `packets`."""
         self._least, self._most = min(max(least_pps, LEAST_PPS), most_pps), most_pps
-        self._target = target_delay
+        self._target, self._packets = delay, packets
         self._bound(self.rate_pps)
 
     @property
@@ -107,7 +108,7 @@ class Estimator:
     @property
     def set_point(self) -> float:
         delay = SET_POINT * self._target / math.sqrt(max(self.share, 0.25))
-        return max(delay, SET_POINT_PACKETS / self.estimate_pps) + self._noise
+        return max(delay, self._packets / self.estimate_pps) + self._noise
 
     def is_contended(self, now: float) -> bool:
         return now < self.contended + CLAIM_TIME

@@ -11,6 +11,7 @@ from typing import TypeVar
 from protocol import units
 from protocol.errors import BadInput, error_context, quote, unknown
 from protocol.network.capacity import Capacity, parse_line
+from protocol.network.keys import parse_public_key
 from protocol.parsing import choices
 from protocol.parsing.document import Section
 from protocol.schemes.laws import LAWS, Law
@@ -31,7 +32,7 @@ _LAW_KEYS = {key for law in LAWS.values() for key in choices.parameters(law)}
 _SHARED_KEYS = {
     *("law", "capacity", "ceiling", "buffer", "estimate", "average", "delay", "loss"),
     *("feedback_interval", "measurement_interval"),
-    *("min_capacity", "target_delay", "line", "line_buffer"),
+    *("min_capacity", "target_delay", "line", "line_buffer", "encrypt"),
     *_LAW_KEYS,
 }
 _LAB_KEYS = {"description", "duration", "topology", "flows", "changes"}
@@ -46,6 +47,7 @@ class Node:
     metrics: Address | None = None
     clients: tuple[Subnet, ...] = ()
     max_weight: float | None = None
+    public_key: bytes | None = None
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,7 @@ class Link:
     target_delay: float
     line: Capacity | None
     line_buffer: float
+    encrypted: bool = False
 
     @property
     def measured(self) -> bool:
@@ -97,18 +100,36 @@ class Network:
     nodes: dict[str, Node]
     links: dict[tuple[str, str], Link]
     key_file: str | None = None
+    revoked: tuple[str, ...] = ()  # nodes whose links are left out, as they have lost their keys
+
+    @property
+    def keyed(self) -> list[str]:
+        return [name for name, node in self.nodes.items() if node.public_key]
 
 
-def parse_network(top: Section, *, lab: bool = False, read: Read | None = None) -> Network:
+def parse_network(
+    top: Section, *, lab: bool = False, read: Read | None = None, had_keys: Collection[str] = ()
+) -> Network:
     """The `lab` gives nodes their addresses, so there they need none, nor to be listed.
 
     `read` gives the text of a trace. Without it, `line` is ignored.
+
+    A reload names the nodes that `had_keys`. If one has lost its key, refusing the file would leave
+    that key in force. Its links are left out instead.
     """
     read = read and cache(read)
     top.allow(_TOP_KEYS)
     interval = top.get("interval", _interval, 0.5)
     nodes = _parse_nodes(top, lab)
-    known = None if lab and not nodes else nodes
+    known = None if lab and not nodes else {*nodes, *had_keys}
+    keyed = {name for name, node in nodes.items() if node.public_key}
+    lost, revoked = set(had_keys) - keyed, set[str]()
+    for name, node in nodes.items():
+        if not (lab or node.address or node.public_key or name in lost):
+            raise BadInput(
+                f"[nodes.{name}]: the key 'address' is missing; a node behind NAT needs no address,"
+                " but then a public_key"
+            )
     _parse_law(top, top)  # so that a fault at the top is not blamed on the first link
     links: dict[tuple[str, str], Link] = {}
     for where, section in top.entries("links", MAX_LINKS):
@@ -117,10 +138,17 @@ def parse_network(top: Section, *, lab: bool = False, read: Read | None = None) 
             one, other = section.require("between", partial(parse_ends, nodes=known))
             if (one, other) in links:
                 raise BadInput(f"{one} and {other} are already linked; a link serves both ways")
+            wish = section.get("encrypt", _flag, top.get("encrypt", _flag, None))
+            encrypted = not lab and (bool(keyed) if wish is None else wish)
+            if gone := {n for n in lost & {one, other} if encrypted or not _is_reachable(n, nodes)}:
+                revoked |= gone
+                continue
+            if not lab:
+                _check_ends(nodes[one], nodes[other], encrypted)
             for way, ends in enumerate([(one, other), (other, one)]):
                 with error_context(">".join(ends)):
                     link = _parse_link(ends, way, section, top, interval, read)
-                    links[ends] = _in_lab(link) if lab else link
+                    links[ends] = _in_lab(link) if lab else replace(link, encrypted=encrypted)
     if known is None:
         names = dict.fromkeys(sender for sender, _ in links)
         nodes = {name: Node(name, number) for number, name in enumerate(names, 1)}
@@ -130,9 +158,35 @@ def parse_network(top: Section, *, lab: bool = False, read: Read | None = None) 
         nodes,
         links,
         top.get("key_file", units.parse_text, None),
+        tuple(sorted(revoked)),
     )
     _check_shape(network)
     return network
+
+
+def _flag(value: object) -> bool:
+    if (word := str(value).strip().lower()) not in ("true", "false"):
+        raise BadInput(f"{quote(value)} is not true or false")
+    return word == "true"
+
+
+def _is_reachable(name: str, nodes: dict[str, Node]) -> bool:
+    return name in nodes and nodes[name].address is not None
+
+
+def _check_ends(one: Node, other: Node, encrypted: bool) -> None:
+    if not (one.address or other.address):
+        raise BadInput(
+            f"neither {one.name} nor {other.name} has an address; link each to a node that has one"
+        )
+    for node in one, other:
+        if encrypted and not node.public_key:
+            raise BadInput(
+                f"{node.name} has no public_key, so this link cannot be encrypted;"
+                " give it one from `ofc keygen`, or allow a plain link with `encrypt = false`"
+            )
+        if not (encrypted or node.address):
+            raise BadInput(f"{node.name} has no address, so its links must be encrypted")
 
 
 def _interval(value: object) -> float:
@@ -152,19 +206,22 @@ def _parse_nodes(top: Section, lab: bool) -> dict[str, Node]:
             name = parse_name(key)
         with error_context(f"[nodes.{name}]"):
             section = Section(table, top)
-            section.allow({"address", "metrics", "id", "clients", "max_weight"})
+            section.allow({"address", "metrics", "id", "clients", "max_weight", "public_key"})
             node = nodes[name] = Node(
                 name,
                 section.get("id", units.parse_port, zlib.crc32(name.encode()) % 65535 + 1),
-                None if lab else section.require("address", _node_address),
+                None if lab else section.get("address", _node_address, None),
                 section.get("metrics", partial(units.parse_address, default_port=None), None),
                 section.get("clients", _subnets, ()),
                 section.get("max_weight", parse_number, None),
+                None if lab else section.get("public_key", parse_public_key, None),
             )
             if (owner := owners.setdefault(node.id, name)) != name:
                 raise BadInput(f"its id, {node.id}, is also that of {owner}; give one an `id`")
             if node.address and (owner := owners.setdefault(node.address, name)) != name:
                 raise BadInput(f"its address is also that of {owner}")
+            if node.public_key and (owner := owners.setdefault(node.public_key, name)) != name:
+                raise BadInput(f"its public_key is also that of {owner}; see `ofc keygen`")
     return nodes
 
 

@@ -12,7 +12,7 @@ from collections import deque
 from itertools import islice, pairwise
 from typing import NamedTuple
 
-from protocol.wire.packet import unwrap
+from protocol.wire.packet import WRAP, unwrap
 from protocol.wire.report import MAX_SAMPLES, Report
 
 RESOLUTION = 0.0005  # seconds: packets closer than this share one time
@@ -50,6 +50,10 @@ class Meter:
         self._epoch, self._received, self._lost = epoch, 0, 0
         self._arrivals: list[tuple[int, float]] = []
         self._sampled = self._reported = -math.inf
+
+    def new_epoch(self) -> None:
+        """Have the other end forget what it knows of the line's delay."""
+        self._epoch = (self._epoch + 2) % WRAP
 
     def on_packets(self, packets: int, arrived: float) -> None:
         self._received += packets
@@ -109,10 +113,13 @@ class Gauge:
         self.round_trip = 0.0  # of the latest packet, with the queues of both directions
         self._positions, self._times = [first], [-math.inf]
         self._marked = first, -math.inf
-        self._epoch, self._report_time, self._lost = 0, -math.inf, 0
-        self._base, self._span = Extreme(BASE_MEMORY), deque[tuple[Arrival, int]]()
-        self._old_base = Extreme(LONG_MEMORY)
+        self.epoch, self._report_time, self._lost = 0, -math.inf, 0
         self._jitter, self._worst_jitter = 0.0, Extreme(BASE_MEMORY, -1)
+        self.forget_delays()
+
+    def forget_delays(self) -> None:
+        self._base, self._old_base = Extreme(BASE_MEMORY), Extreme(LONG_MEMORY)
+        self._span = deque[tuple[Arrival, int]]()
 
     def on_sent(self, packets: int, now: float) -> None:
         self.sent += packets
@@ -135,10 +142,9 @@ class Gauge:
         return time + MARKER_GAP if self.sent >= position + MARKER_PACKETS else math.inf
 
     def on_report(self, report: Report, now: float) -> Observation | None:
-        if report.epoch != self._epoch:
-            self._epoch, self._report_time, self._lost = report.epoch, -math.inf, report.lost
-            self._base, self._span = Extreme(BASE_MEMORY), deque()
-            self._old_base = Extreme(LONG_MEMORY)
+        if report.epoch != self.epoch:
+            self.epoch, self._report_time, self._lost = report.epoch, -math.inf, report.lost
+            self.forget_delays()
         if report.time <= self._report_time or not (arrivals := self._match(report)):
             return None
         last, self._report_time = arrivals[-1], report.time

@@ -22,6 +22,16 @@ class Routes:
             # Integers, because a sum of floats depends on the direction it is taken in.
             self._lengths[one][other] = (max(1, round(link.cost * 1e6)) << 64) + tie_break
 
+    def sides(self, origin: str) -> dict[str, frozenset[str]]:
+        """For each neighbour, the nodes that it can reach without passing the origin."""
+        sides: dict[str, frozenset[str]] = {}
+        cut = {(origin, other) for other in self._lengths[origin]}
+        for _, neighbour in cut:
+            if neighbour not in sides:
+                side = frozenset(self.paths_from(neighbour, cut))
+                sides |= dict.fromkeys(side & self._lengths[origin].keys(), side)
+        return sides
+
     def paths_from(self, origin: str, dead: Container[tuple[str, str]] = ()) -> dict[str, Path]:
         """The nodes on the way to each reachable node, both ends included."""
         paths: dict[str, Path] = {}

@@ -17,6 +17,7 @@ from protocol.network.file import DEFAULT_CEILING, Link
 from protocol.network.measurement import REPORT_GAP, Arrival, Gauge, Meter, Observation
 from protocol.wire.report import Report
 
+SET_POINT_PACKETS = 0.75  # the queue to keep on a slow line
 BURST_SECONDS, BURST_PACKETS = 0.01, 4  # what may pass at once after a lull
 PACED_BURST = 0.002, 2  # the same on a line that is full, whose buffer may be short
 WINDOW_SLACK, IDLE_WINDOW_SLACK, MIN_WINDOW = 0.05, 0.25, 16  # seconds, seconds and packets
@@ -46,8 +47,11 @@ class Shaper:
         self.configure(link, now)
 
     @staticmethod
-    def _bounds(link: Link) -> tuple[float, float, float]:
-        return link.min_capacity_pps, min(link.capacity_pps, link.ceiling_pps), link.target_delay
+    def _bounds(link: Link) -> tuple[float, float, float, float]:
+        most = min(link.capacity_pps, link.ceiling_pps)
+        # Encrypted hellos are short, so beside them a whole packet seems to have queued.
+        packets = SET_POINT_PACKETS + link.encrypted
+        return link.min_capacity_pps, most, link.target_delay, packets
 
     def _new_estimator(self, link: Link) -> Estimator:
         return Estimator(*self._bounds(link))
@@ -62,10 +66,11 @@ class Shaper:
         self._pace(now)
         self.bucket.tokens = self.bucket.depth
 
-    def restart(self, now: float) -> None:
-        """The line is another one: measure it afresh."""
-        self._estimator, self.gauge = self._new_estimator(self._link), Gauge(self.gauge.sent)
-        self.configure(self._link, now)
+    def on_new_route(self) -> None:
+        """Measure afresh. The old estimate is only the first guess."""
+        old, self._estimator = self._estimator, self._new_estimator(self._link)
+        self._estimator.estimate_pps = self._estimator.rate_pps = old.estimate_pps
+        self.gauge.forget_delays()
 
     @property
     def measuring(self) -> bool:
@@ -146,8 +151,11 @@ class Shaper:
         was_reporting, self.reporting = self.reporting, report is not None
         if report is None:
             if was_reporting:
-                self.restart(now)
+                self._estimator = self._new_estimator(self._link)
+                self.configure(self._link, now)
             return
+        if self.gauge.epoch not in (0, report.epoch):
+            self.on_new_route()
         if (seen := self.gauge.on_report(report, arrived)) is None:
             return
         self._track(seen, arrived)

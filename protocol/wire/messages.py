@@ -84,6 +84,8 @@ class LinkStatus(msgspec.Struct, frozen=True):
     line_delay_seconds: float = 0.0
     round_trip_seconds: float = 0.0
     loss: float = 0.0
+    encrypted: bool = False
+    address: str | None = None
 
 
 class ClientStatus(msgspec.Struct, frozen=True):

@@ -1,5 +1,6 @@
 """Real routers and endpoints on an in-memory network and a virtual clock."""
 
+import hashlib
 import heapq
 import itertools
 import json
@@ -11,20 +12,34 @@ from ofc.transport.flow import TIMEOUT
 from ofcd.routing.emulation import Emulation
 from ofcd.routing.router import Router
 from protocol.network.file import parse_network
+from protocol.network.keys import public_key_of, spell_key
 from protocol.parsing.document import parse_toml
 from protocol.schemes.preferences import Preferences
 from protocol.wire.batch import join, packets
 from protocol.wire.packet import DATA_KINDS, kind_of
 from protocol.wire.probe import Service
+from protocol.wire.sealed import Sealed
 
 
-def network_text(links="ab", capacity="400pps", top="", nodes=None, ports=None):
-    """`links` is such as "ab bc". A dict gives each link keys of its own."""
+def private_key(name):
+    return hashlib.sha256(name.encode()).digest()
+
+
+def network_text(
+    links="ab", capacity="400pps", top="", nodes=None, ports=None, keyed="", hidden=""
+):
+    """`links` is such as "ab bc". A dict gives each link keys of its own.
+
+    Nodes that are `keyed` have a public key, and those that are `hidden` have no address.
+    """
     links = links if isinstance(links, dict) else dict.fromkeys(links.split(), "")
     text = f"capacity = {json.dumps(capacity)}\n{top}\n"
     for name in sorted({*"".join(links), *(nodes or ())}):
         port = ports[name] if ports else 7000 + ord(name)
-        text += f'[nodes.{name}]\naddress = "127.0.0.1:{port}"\n{(nodes or {}).get(name, "")}\n'
+        text += f"[nodes.{name}]\n{(nodes or {}).get(name, '')}\n"
+        text += f'address = "127.0.0.1:{port}"\n' * (name not in hidden)
+        if name in keyed:
+            text += f'public_key = "{spell_key(public_key_of(private_key(name)))}"\n'
     for (one, other), keys in links.items():
         text += f'[[links]]\nbetween = ["{one}", "{other}"]\n{keys}\n'
     return text
@@ -32,6 +47,13 @@ def network_text(links="ab", capacity="400pps", top="", nodes=None, ports=None):
 
 def parse(text):
     return parse_network(parse_toml(text))
+
+
+def datagrams(batch):
+    """Each by itself, with its size."""
+    if isinstance(batch, Sealed):
+        return [(Sealed.of(datagram), len(datagram)) for datagram in batch.datagrams()]
+    return [(packet, len(packet)) for packet in packets(batch)]
 
 
 class Net:
@@ -44,6 +66,8 @@ class Net:
         self.lateness = lambda: 0.0  # of every timer
         self.cut = set()  # such as "ab", or "a>b" for one way
         self.lines = {}  # by direction, such as "ab": when a packet sent now arrives, or None
+        self.hosts = {}  # by node: the host that its datagrams seem to come from, as behind NAT
+        self.private_key, self.epoch = private_key, 1e9  # the second is the date at time zero
         self.tap = lambda sender, receiver, batch: None
         self.network = parse(network_text(*shape, **more))
         self.routers, self.machines = {}, {}
@@ -53,16 +77,19 @@ class Net:
             self.start(name)
 
     def address(self, node):
-        return self.network.nodes[node].address
+        return "127.0.0.1", 7000 + ord(node)
 
     def start(self, node):
         random = Random(self.random.random())
-        counter = int(self.now * 1e6)
+        counter = int((self.epoch + self.now) * 1e6)
         router = self.routers[node] = Router(
-            self.network, node, self.now, random, self.key, counter
+            self.network, node, self.now, random, self.key, counter, self._own_key(node)
         )
         self.machines[self.address(node)] = Emulation(router, random)
         self.at(self.now, self.poll, self.address(node))  # by when the lines have been set
+
+    def _own_key(self, node):
+        return self.private_key(node) if self.network.nodes[node].public_key else None
 
     def kill(self, node):
         del self.machines[self.address(node)]
@@ -71,7 +98,7 @@ class Net:
         self.network = parse(network_text(*shape, **more))
         for name in self.network.nodes:
             if name in self.routers:
-                self.routers[name].configure(self.network, self.key, self.now)
+                self.routers[name].configure(self.network, self.key, self.now, self._own_key(name))
                 self.poll(self.address(name))
             else:
                 self.start(name)
@@ -87,7 +114,7 @@ class Net:
             if (n := sum(r.drops[k] for r in self.routers.values()))
         }
 
-    # Registry
+    # Clients
 
     def client(self, node, port=0):
         endpoint = Endpoint(self.address(node), port, Random(self.random.random()), self.timeout)
@@ -185,14 +212,23 @@ class Net:
         ends = chr(sender[1] - 7000) + chr(peer[1] - 7000)
         if ends in self.cut or ends[::-1] in self.cut or ">".join(ends) in self.cut:
             return
+        if peer[0] != self.hosts.get(ends[1], "127.0.0.1"):
+            return
+        sender, peer = (self.hosts.get(ends[0], "127.0.0.1"), sender[1]), self.address(ends[1])
         if line := self.lines.get(ends):
-            for packet in packets(batch):
-                if (time := line(self.now)) is not None:
-                    self.at(time, self.deliver, sender, peer, packet)
+            for part, size in datagrams(batch):
+                if (time := line(self.now, None, size)) is not None:
+                    self.at(time, self.deliver, sender, peer, part)
             return
         draw, kept = self.random.random, []
         if not (self.loss or self.control_loss or self.duplication or self.jitter):
             self.at(self.now + self.delay, self.deliver, sender, peer, batch)
+            return
+        if isinstance(batch, Sealed):
+            for part, _ in datagrams(batch):
+                for _ in range((draw() >= self.loss) * (1 + (draw() < self.duplication))):
+                    due = self.now + self.delay + self.jitter * draw()
+                    self.at(due, self.deliver, sender, peer, part)
             return
         for packet in packets(batch):
             if draw() >= self.loss + self.control_loss * (kind_of(packet) not in DATA_KINDS):

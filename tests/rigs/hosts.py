@@ -16,7 +16,8 @@ from pathlib import Path
 from prometheus_client.parser import text_string_to_metric_families
 
 from ofc.lab.processes import is_free
-from tests.rigs.fakenet import network_text
+from protocol.network.keys import spell_key
+from tests.rigs.fakenet import network_text, private_key
 
 BIN = Path(sys.executable).parent
 # Each worker has its own ports, below the lab's and the kernel's, so none is taken before its use.
@@ -134,6 +135,12 @@ class Hosts:
 
     def write(self, *shape, **more):
         self.file.write_text(network_text(*shape, ports=self.ports, **more))
+        self.write_keys(more.get("keyed", ""))
+
+    def write_keys(self, nodes):
+        for node in nodes:
+            (key := self.folder / f"{node}.key").write_text(spell_key(private_key(node)))
+            key.chmod(0o600)
 
     def daemon(self, node, *flags, **options):
         words = "ofcd", "--config", self.file, "--node", node, *flags

@@ -124,3 +124,25 @@ def test_a_name_with_dots_needs_no_quotes():
     }  # fmt: skip
     with pytest.raises(BadInput, match="given twice"):
         parse(text + '[nodes.site-3.east]\naddress = "5"')
+
+
+KEY = 'public_key = "{}"'.format
+
+
+@pytest.mark.parametrize(
+    ("shape", "words"),
+    [
+        ({"keyed": "a"}, "b has no public_key, so this link cannot be encrypted"),
+        ({"top": "encrypt = true"}, "a has no public_key"),
+        ({"hidden": "a"}, "needs no address, but then a public_key"),
+        ({"keyed": "ab", "hidden": "ab"}, "neither a nor b has an address"),
+        ({"keyed": "ab", "hidden": "a", "top": "encrypt = false"}, "must be encrypted"),
+        ({"keyed": "ab", "top": 'encrypt = "no"'}, "not true or false"),
+        ({"nodes": {"a": KEY("A" * 43 + "=")}}, "no private key has this public key"),
+        ({"nodes": {"a": KEY("caf\u00e9")}}, "this is not a key"),
+        ({"nodes": dict.fromkeys("ab", KEY("B" * 42 + "A="))}, "also that of a"),
+    ],
+)
+def test_keys_that_cannot_work(shape, words):
+    with pytest.raises(BadInput, match=words):
+        parse(network_text(**shape))

@@ -1,0 +1,83 @@
+"""`ofc init` and `ofc keygen`. Neither overwrites anything."""
+
+import os
+import secrets
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from protocol.errors import BadInput, error_context, quote
+from protocol.io.files import blame
+from protocol.io.keys import key_path
+from protocol.network.file import parse_network
+from protocol.network.keys import KEY_BYTES, public_key_of, spell_key
+from protocol.parsing.document import parse_toml
+from protocol.units import DEFAULT_PORT, parse_address, parse_name
+
+FILE = Path("network.toml")
+_HEAD = "# Every host has the same copy of this file, beside its own NAME.key."
+_LINKS = """
+# Links are encrypted, and measure their lines. `capacity = "50Mbit"` would set a limit."""
+
+
+def keygen(path: Path) -> None:
+    private = secrets.token_bytes(KEY_BYTES)
+    _create({path: spell_key(private) + "\n"})
+    print(spell_key(public_key_of(private)))
+
+
+def init(words: Sequence[str]) -> None:
+    addresses = _parse_nodes(words)
+    hub, *others = addresses
+    keys = {name: secrets.token_bytes(KEY_BYTES) for name in addresses}
+    lines = [_HEAD]
+    for name, address in addresses.items():
+        lines += [
+            f'\n[nodes."{name}"]' if "." in name or not name.isascii() else f"\n[nodes.{name}]",
+            f'address = "{address}"' if address else "# No address: it calls its neighbours.",
+            f'public_key = "{spell_key(public_key_of(keys[name]))}"',
+        ]
+    lines.append(_LINKS)
+    lines += [f'[[links]]\nbetween = ["{name}", "{hub}"]\n' for name in others]
+    network = parse_network(parse_toml(text := "\n".join(lines)))
+    files = {key_path(FILE, name): spell_key(key) + "\n" for name, key in keys.items()}
+    _create({FILE: text, **files}, public=FILE)
+
+    print(f"Wrote {FILE}, and a private key for each node.")
+    for name, node in network.nodes.items():
+        port = f"; open UDP port {node.address[1]} there" if node.address else ""
+        print(f"  To {name}, copy {FILE} and {key_path(FILE, name)}{port}.")
+    print("Keep each key on its own host only. Then run `ofc up` on each, in that folder.")
+
+
+def _parse_nodes(words: Sequence[str]) -> dict[str, str]:
+    addresses: dict[str, str] = {}
+    for word in words:
+        name, has_address, address = word.partition("=")
+        with error_context(quote(word)):
+            if (name := parse_name(name)) in addresses:
+                raise BadInput("that node is named twice")
+            if has_address:
+                parse_address(address, DEFAULT_PORT)
+        addresses[name] = address.strip()
+    hub, *others = addresses
+    if not others:
+        raise BadInput("name at least two nodes, as in: ofc init office=192.0.2.1 branch")
+    if not (addresses[hub] or all(addresses[name] for name in others)):
+        raise BadInput(f"the first node is the hub, which the others call; write {hub}=ADDRESS")
+    return addresses
+
+
+def _create(files: Mapping[Path, str], public: Path | None = None) -> None:
+    """All of them, or none."""
+    for path in filter(os.path.lexists, files):
+        raise BadInput(f"{path} is already there, and nothing was written; move it away first")
+    with ExitStack() as on_error:
+        for path, text in files.items():
+            with blame(f"write {path}"):
+                mode = 0o666 if path == public else 0o600
+                descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
+                on_error.callback(path.unlink)
+                with open(descriptor, "w", encoding="utf-8") as file:
+                    file.write(text)
+        on_error.pop_all()

@@ -1,0 +1,145 @@
+"""Where sealed datagrams come in. A neighbour is known by its keys, so its address may change."""
+
+import logging
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from hmac import compare_digest
+
+from ofcd.links.line import Clue
+from ofcd.links.neighbour import Neighbour
+from ofcd.links.noise import Rejected
+from ofcd.links.session import INITIATION_SIZE, RESPONSE_SIZE, Identity, mac
+from ofcd.routing.control_plane import ControlPlane
+from ofcd.routing.tables import Tables
+from protocol.bucket import Bucket
+from protocol.network.keys import spell_key
+from protocol.units import Address, format_address
+from protocol.wire.batch import Batch
+from protocol.wire.sealed import INITIATION, RESPONSE, TAG, TRANSPORT, Sealed
+
+log = logging.getLogger("ofc")
+
+HANDSHAKES_PER_SECOND = 200  # some 5% of a core
+LOG_GAP = 10.0  # seconds, for each cause
+
+Deliver = Callable[[Batch, Neighbour, float, float], None]
+
+
+class Gate:
+    def __init__(self, tables: Tables, control: ControlPlane, deliver: Deliver, now: float) -> None:
+        self.identity: Identity | None = None
+        self._tables, self._control, self._deliver = tables, control, deliver
+        self._drops = tables.drops
+        self._by_index: dict[bytes, Neighbour] = {}
+        self._by_key: dict[bytes, Neighbour] = {}
+        self._by_address: dict[Address, Neighbour] = {}
+        # Neighbours' addresses have a budget of their own, so a flood does not stop a rekey.
+        rate = HANDSHAKES_PER_SECOND
+        self._budgets = {known: Bucket(rate, rate / 4, now, rate / 4) for known in (False, True)}
+        self._logged: dict[str, float] = {}
+
+    def run_timers(self, now: float) -> None:
+        """Begin the handshakes that are due, and bring the tables up to date."""
+        self._by_index, self._by_key, self._by_address = {}, {}, {}
+        for neighbour in self._tables.neighbours.values():
+            if session := neighbour.session:
+                session.expire(now)
+                address, silent = neighbour.line.address, neighbour.line.is_dead(now)
+                if address:
+                    self._by_address[address] = neighbour
+                    if initiation := session.initiate(silent, now):
+                        self._tables.handshakes.append((address, Sealed.of(initiation)))
+                self._by_key[session.peer] = neighbour
+                self._by_index |= dict.fromkeys([*session.ciphers, *session.attempts], neighbour)
+
+    def receive(self, sealed: Sealed, sender: Address, arrived: float, now: float) -> None:
+        data, size = sealed
+        if len(data) > size and any(len(set(data[at::size])) > 1 for at in range(4)):
+            for datagram in sealed.datagrams():  # they differ in type or index
+                self.receive(Sealed.of(datagram), sender, arrived, now)
+        elif data[0] == TRANSPORT:
+            self._on_transport(sealed, sender, arrived, now)
+        else:
+            for datagram in sealed.datagrams():
+                self._on_handshake(bytes(datagram), sender, now)
+
+    def _on_transport(self, sealed: Sealed, sender: Address, arrived: float, now: float) -> None:
+        neighbour = self._by_index.get(index := bytes(sealed.data[1:4]))
+        session = neighbour.session if neighbour else None
+        if not (neighbour and session and (cipher := session.ciphers.get(index))):
+            self._drops["stranger"] += math.ceil(len(sealed.data) / sealed.size)
+            if sender not in self._by_address:  # else one end has restarted
+                self._complain("it has no session here", sender, now)
+            return
+        highest = cipher.windows[0].highest
+        batch, refused = cipher.open(sealed, 0)
+        if refused:
+            self._drops["forged"] += refused
+            self._complain("its datagram is a replay, or fails authentication", sender, now)
+        if not batch:
+            return
+        is_first = session.confirm(index)
+        if cipher.windows[0].highest > highest and cipher is session.current:
+            neighbour.follow(sender, now)
+        self._deliver(batch, neighbour, arrived, now)
+        if is_first:
+            self._control.send_hello(neighbour, now)
+
+    def _on_handshake(self, datagram: bytes, sender: Address, now: float) -> None:
+        shape = datagram[0], len(datagram)
+        if shape == (INITIATION, INITIATION_SIZE):
+            fault = self._on_initiation(datagram, sender, now)
+        elif shape == (RESPONSE, RESPONSE_SIZE):
+            fault = self._on_response(datagram, sender, now)
+        else:
+            self._drops["malformed"] += 1
+            return
+        if fault:
+            self._drops["forged"] += 1
+            self._complain(fault, sender, now)
+
+    def _can_afford(self, sender: Address, now: float) -> bool:
+        return bool(self._budgets[sender in self._by_address].take(1, now))
+
+    def _on_initiation(self, datagram: bytes, sender: Address, now: float) -> str:
+        """Returns why it is refused, if it is."""
+        message, tag = datagram[:-TAG], datagram[-TAG:]
+        if self.identity is None:
+            return "it wants to encrypt, and no link here does; compare the network files"
+        if not compare_digest(tag, mac(self.identity.public, message)):
+            return "its handshake is for another key than this node's; compare the network files"
+        if not self._can_afford(sender, now):
+            return "handshakes come too fast"
+        try:
+            handshake = self.identity.handshake()
+            payload = handshake.read_initiation(message[1:])
+            neighbour = self._by_key.get(handshake.peer)
+            if not (neighbour and (session := neighbour.session)):
+                return f"its key is not that of a neighbour: {spell_key(handshake.peer)}"
+            response = session.respond(handshake, payload, not neighbour.line.is_up(now), now)
+        except Rejected:
+            return "its handshake is a replay, or fails authentication"
+        self._by_index |= dict.fromkeys(session.ciphers, neighbour)
+        self._tables.handshakes.append((sender, Sealed.of(response)))
+        return ""
+
+    def _on_response(self, datagram: bytes, sender: Address, now: float) -> str:
+        neighbour = self._by_index.get(index := datagram[1:4])
+        if not (neighbour and neighbour.session and index in neighbour.session.attempts):
+            return ""  # it answers an attempt that another has overtaken
+        if self._can_afford(sender, now):
+            with suppress(Rejected):
+                neighbour.session.on_response(index, datagram[4:], now)
+                neighbour.follow(sender, now)
+                self._control.send_hello(neighbour, now)
+                return ""
+        return "its answer to a handshake fails authentication"
+
+    def _complain(self, fault: str, sender: Address, now: float) -> None:
+        cause, neighbour = fault.partition(":")[0], self._by_address.get(sender)
+        if neighbour:
+            neighbour.line.note(Clue.FORGED, f"{neighbour.node.name} is ignored, as {fault}", now)
+        if now >= self._logged.get(cause, -math.inf) + LOG_GAP:
+            self._logged[cause] = now
+            log.warning(f"ignoring %s: {cause}%s", format_address(sender), fault[len(cause) :])

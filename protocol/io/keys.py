@@ -1,0 +1,33 @@
+"""A node's private key on the disk."""
+
+import stat
+from pathlib import Path
+
+from protocol.errors import BadInput, error_context
+from protocol.io.files import read_text
+from protocol.network.file import Node
+from protocol.network.keys import parse_key, public_key_of, spell_key
+
+
+def key_path(config: Path, name: str) -> Path:
+    return config.parent / f"{name}.key"
+
+
+def read_private_key(path: Path, node: Node) -> bytes:
+    try:
+        text = read_text(path)
+    except BadInput as error:
+        raise BadInput(f"{error}; that should be {node.name}'s private key") from None
+    mode = path.stat().st_mode
+    if stat.S_ISREG(mode) and mode & (stat.S_IROTH | stat.S_IWOTH):
+        raise BadInput(f"others can read or change the private key {path}; run: chmod 600 {path}")
+    with error_context(path):
+        private = parse_key(text)
+    if private == node.public_key:
+        raise BadInput(f"{node.name}'s public_key is its private key; make new ones: ofc keygen")
+    if (public := public_key_of(private)) != node.public_key:
+        raise BadInput(
+            f"{path} does not match {node.name}'s public_key in the network file;"
+            f" its own public key is {spell_key(public)}"
+        )
+    return private
