@@ -1,6 +1,6 @@
 """Coverage-guided fuzzing with atheris. A finding ends the run with its traceback.
 
-Usage: python -m benchmarks.fuzz packets|datagrams|files [libFuzzer's flags, such as -max_total_time=600]
+Usage: python -m benchmarks.fuzz packets|datagrams|files [-max_total_time=600]
 """
 
 import logging

@@ -74,11 +74,11 @@ class LossDetector:
         return cut.lost <= cut.packets * (1.5 * self.random_loss + STRAY_LOSS)
 
     def is_congested(self, seen: Observation, chance: float) -> bool:
-        allowed = 1.5 * chance + STRAY_LOSS
+        allowed, limit, before = 1.5 * chance + STRAY_LOSS, 3 + 200 * chance, self._surplus
         # Losses show in lumps, at markers. So what was allowed between two of those is kept.
-        self._surplus = max(self._surplus + seen.lost - seen.packets * allowed, -LUMP * allowed)
-        if sure := self._surplus > 3 + 200 * chance:
-            self._surplus = 0.0
+        surplus = max(before + seen.lost - seen.packets * allowed, -LUMP * allowed)
+        sure = surplus > limit and before > 0  # one lump may be a moment's outage
+        self._surplus = 0.0 if sure else min(surplus, limit / 2 if before <= 0 else limit)
         return sure
 
 

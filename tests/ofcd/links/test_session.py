@@ -212,7 +212,7 @@ def test_from_a_shared_key_to_public_keys_one_link_at_a_time():
     plain = "encrypt = false"
     for links in {"ab": plain, "bc": plain}, {"ab": "", "bc": plain}, {"ab": "", "bc": ""}:
         net.reload(links, keyed="abc")
-        net.run(2)
+        net.run(1)
         before = sink.packets
         net.run(1)
         assert sink.packets - before == approx(400, rel=0.05) and flow.is_open

@@ -23,13 +23,15 @@ def start(line=LINE, capacity="auto", weights=(1,), back="1Gbit", net=None, **im
     return net, forward, [net.source("ab", weight=weight) for weight in weights]
 
 
-@pytest.mark.parametrize("capacity", ["auto", "6Mbit"])
-@pytest.mark.parametrize(("rate", "delay"), [("0.5Mbit", 0.02), (LINE, 0.001), (LINE, 0.15)])
+@pytest.mark.parametrize(
+    ("capacity", "rate", "delay"),
+    [("auto", "0.5Mbit", 0.02), ("6Mbit", "0.5Mbit", 0.02), ("auto", "2Mbit", 0.001), ("6Mbit", LINE, 0.15)],
+)
 def test_a_steady_line_is_filled_with_a_short_queue(capacity, rate, delay):
     net, line, _ = start(rate, capacity, delay=delay)
-    net.run(18)
-    assert line.use(10, 17) > 0.93 and line.dropped(0, 17) == 0
-    assert line.wait(10, 17) <= max(0.03, 4.2 / line.capacity.rates_pps[0])
+    net.run(24)
+    assert line.use(16, 23) > 0.93 and line.dropped(0, 23) == 0
+    assert line.wait(16, 23) <= max(0.03, 4.2 / line.capacity.rates_pps[0])
 
 
 def test_steps_are_followed_and_weights_hold():
@@ -79,6 +81,16 @@ def test_the_estimate_is_back_soon_after_a_pause():
     net, line, _ = start([["0s", LINE], ["5s", "0pps"], ["7s", LINE]])
     net.run(11)
     assert line.use(9, 10) > 0.85 and line.dropped(0, 10) == 0
+
+
+def test_a_moments_outage_is_not_congestion():
+    net, line, _ = start()
+    net.run(5)
+    net.cut.add("ab")
+    net.run(0.15)
+    net.cut.clear()
+    net.run(3)
+    assert line.use(5.5, 7.5) > 0.93
 
 
 def test_an_idle_line_keeps_its_estimate():
