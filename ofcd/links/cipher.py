@@ -4,13 +4,13 @@ Each line of a link counts its datagrams apart, and its number is part of the no
 does not fall out of a fast one's replay window, and a batch has consecutive counters.
 
 A call to the cipher costs more than the bytes do. So a datagram holds two packets where two are at
-hand, and a batch's headers and nonces are made and checked a column at a time.
+hand, and a batch's headers are made and checked a column at a time.
 """
 
 import struct
 from collections import defaultdict
+from collections.abc import Iterator
 from contextlib import suppress
-from functools import lru_cache
 from itertools import repeat
 
 from cryptography.exceptions import InvalidTag
@@ -45,7 +45,7 @@ class Cipher:
             parts = map(self._encrypt, _nonces(line, first, pairs), plains, repeat(None))
             start = bytearray(HEADER_LAYOUT.pack(TRANSPORT + line, self._peer_index, 0))
             data = start.join([b"", *parts])
-            _column(data, 1, PAIR, pairs)[:] = memoryview(counters(first, pairs)).cast("I")
+            _counters(data, PAIR, pairs)[:] = memoryview(counters(first, pairs)).cast("I")
         if odd:
             packet = batch[-SIZE:]
             plain = packet if kind_of(packet) in DATA_KINDS else squeeze(packet)
@@ -59,7 +59,7 @@ class Cipher:
         window, whole, plains = self.windows[line], len(data) // size, []
         if whole > 1 and size in (PAIR, PAIR - SIZE):
             first = HEADER_LAYOUT.unpack_from(data)[2]
-            in_order = _column(data, 1, size, whole).tobytes() == counters(first, whole)
+            in_order = _counters(data, size, whole).tobytes() == counters(first, whole)
             if in_order and window.highest < first <= WRAP - whole:
                 parts = cut(data, _HEADER, size - _HEADER, size)
                 with suppress(InvalidTag):
@@ -83,16 +83,9 @@ class Cipher:
         return expand(plain)
 
 
-def _column(data: bytearray, word: int, size: int, datagrams: int) -> memoryview:
-    return memoryview(data)[: size * datagrams].cast("I")[word :: size // 4]
+def _counters(data: bytearray, size: int, datagrams: int) -> memoryview:
+    return memoryview(data)[: size * datagrams].cast("I")[1 :: size // 4]
 
 
-def _nonces(line: int, first: int, length: int) -> tuple[bytes, ...]:
-    nonces = bytearray(_NONCE.pack(line, 0)) * length
-    _column(nonces, 2, _NONCE.size, length)[:] = memoryview(counters(first, length)).cast("I")
-    return _splitter(length).unpack(nonces)
-
-
-@lru_cache(maxsize=256)
-def _splitter(nonces: int) -> struct.Struct:
-    return struct.Struct(f"{_NONCE.size}s" * nonces)
+def _nonces(line: int, first: int, length: int) -> Iterator[bytes]:
+    return map(_NONCE.pack, repeat(line), range(first, first + length))
