@@ -13,6 +13,7 @@ from benchmarks.rig import cpu_seconds, iperf3, medians, scratch, send_file
 from benchmarks.sites import start_daemons
 from ofc.cli.tables import print_table
 from ofcd.routing.router import Router
+from ofcd.routing.tables import Settings
 from protocol.io.udp import BatchSocket
 from protocol.wire.packet import Envelope, Kind, build
 from tests.rigs.fakenet import parse, private_key
@@ -31,7 +32,13 @@ class Ends:
         network, self.sides = parse(hosts.file.read_text()), {}
         for node in "ac":
             sock = stack.enter_context(closing(BatchSocket(network.nodes[node].address, Counter())))
-            router = Router(network, node, time.monotonic(), Random(), None, 1, private_key(node))
+            router = Router(
+                Settings(network, private_key=private_key(node)),
+                node,
+                time.monotonic(),
+                Random(),
+                1,
+            )
             self.sides[sock] = router
         ends = Envelope(network.nodes["c"].id, 1, network.nodes["a"].id, 1)
         self.batch = build(Kind.DATA, ends) * 64
@@ -70,7 +77,9 @@ def tcp_goodput(vpn):
 
 def forwarding():
     with relays.loads() as found, scratch() as hosts, ExitStack() as stack:
-        measures = {name: partial(found[name].per_cpu_second, "batches") for name in ("nginx", "ofcd")}
+        measures = {
+            name: partial(found[name].per_cpu_second, "batches") for name in ("nginx", "ofcd")
+        }
         rates = medians(ROUNDS, measures | {"ofcd, encrypted": Ends(hosts, stack).per_cpu_second})
     rows = [(name, f"{rate:,.0f}", f"{rate / rates['nginx']:.1f}") for name, rate in rates.items()]
     print_table(("relay", "packets per CPU-second", "/ nginx"), rows)

@@ -13,13 +13,17 @@ from tests.rigs.namespaces import Namespaces, Site
 LOOPBACK = {"a": Site(), "b": Site()}
 
 
-def start_daemons(hosts, sites, capacity, encrypted=False, **options):
+def write_network(hosts, sites, capacity, encrypted=False, end=""):
     text = f'capacity = "{capacity}"\n[[links]]\nbetween = ["a", "b"]\n'
     for node, site in sites.items():
         text += f'[nodes.{node}]\naddress = "{site.address}:{hosts.ports[node]}"\n'
         text += f'public_key = "{spell_key(public_key_of(private_key(node)))}"\n' * encrypted
     hosts.write_keys(sites)
-    hosts.file.write_text(text)
+    hosts.file.write_text(text + end)
+
+
+def start_daemons(hosts, sites, capacity, encrypted=False, **options):
+    write_network(hosts, sites, capacity, encrypted)
     for node, site in sites.items():
         hosts.daemon(node, "--metrics", free_port(), within=site.within, **options).says(
             "listening"

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, closing
 from random import Random
 from typing import NoReturn
@@ -12,18 +12,21 @@ import trio
 from ofc.transport.attachment import no_daemon
 from ofc.transport.endpoint import Endpoint
 from ofc.transport.flow import CLOSING_TIME, TIMEOUT, Flow
-from protocol.errors import OfcError
+from protocol.errors import OfcError, first_leaf
 from protocol.io import resolver
 from protocol.io.driver import Driver
 from protocol.io.environment import daemon_address
 from protocol.io.udp import BatchSocket
 from protocol.schemes.preferences import Preferences
 from protocol.units import Address
+from protocol.wire.label import NO_LABEL, Label
 from protocol.wire.probe import Service
 
 log = logging.getLogger("ofc")
 
 LOOK_GAP = 0.5  # seconds between looks at what the client is waiting for
+
+Work = Callable[[], Awaitable[object]]
 
 
 class Watch:
@@ -77,6 +80,10 @@ class Session:
         self._driver = _TaskDriver(endpoint, sock)
         self._watch = endpoint.on_change = Watch()
 
+    def reload_daemon(self) -> None:
+        self.endpoint.ask_to_reload()
+        self._driver.step()
+
     def wake(self, flow: Flow) -> None:
         """Call after changing a flow."""
         self.endpoint.wake(flow)
@@ -93,6 +100,30 @@ class Session:
         if flow.error:
             raise flow.error
 
+    async def carry(self, flow: Flow, work: Work) -> None:
+        """Do the work until it ends or the flow fails. If the work fails, tell the peer why."""
+        try:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self.guard, flow)
+                await work()
+                nursery.cancel_scope.cancel()
+        except* (OfcError, trio.BrokenResourceError) as group:
+            error = flow.error or OfcError(str(first_leaf(group)))
+            self.close(flow, str(error))
+            raise error from None
+
+    async def carry_while_open(self, flow: Flow, *works: Work) -> None:
+        """The same for work that has no end of its own."""
+
+        async def while_open() -> None:
+            async with trio.open_nursery() as nursery:
+                for work in works:
+                    nursery.start_soon(work)
+                await self.until(flow)
+                nursery.cancel_scope.cancel()
+
+        await self.carry(flow, while_open)
+
     def close(self, flow: Flow, reason: str | None = None) -> None:
         """With a `reason`, abort."""
         if reason is None:
@@ -101,10 +132,23 @@ class Session:
             flow.abort(OfcError(reason), trio.current_time())
         self.wake(flow)
 
-    async def open(self, node: str, port: int, service: Service, preferences: Preferences) -> Flow:
-        flow = self.endpoint.open(node, port, service, preferences, trio.current_time())
+    def start(
+        self, node: str, port: int, service: Service, preferences: Preferences, label: Label
+    ) -> Flow:
+        flow = self.endpoint.open(node, port, service, preferences, trio.current_time(), label)
         flow.on_change = Watch()
         self.wake(flow)
+        return flow
+
+    async def open(
+        self,
+        node: str,
+        port: int,
+        service: Service,
+        preferences: Preferences,
+        label: Label = NO_LABEL,
+    ) -> Flow:
+        flow = self.start(node, port, service, preferences, label)
         await self.until(flow, lambda: flow.established)
         if flow.error and not (flow.established and flow.sink and flow.sink.data_packets):
             raise flow.error
@@ -145,12 +189,13 @@ class Session:
                 remind_at = now + resolver.REMINDER
             said = reason
 
-    async def _run(self, daemon: Address, life: trio.CancelScope) -> None:
+    async def _run(self, daemon: Address, life: trio.CancelScope, explain: bool) -> None:
         endpoint = self.endpoint
         with life:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._driver.run)
-                nursery.start_soon(self._explain_waits)
+                if explain:
+                    nursery.start_soon(self._explain_waits)
                 nursery.start_soon(
                     resolver.follow, daemon, endpoint.attachment.answers, endpoint.locate
                 )
@@ -171,7 +216,7 @@ class Session:
 
 @asynccontextmanager
 async def attach(
-    daemon: str | None, port: int = 0, timeout: float = TIMEOUT
+    daemon: str | None, port: int = 0, timeout: float = TIMEOUT, explain: bool = True
 ) -> AsyncIterator[Session]:
     """Take a port on a daemon, waiting up to `timeout` for the daemon to appear."""
     address = daemon_address(daemon)
@@ -184,7 +229,7 @@ async def attach(
         session = Session(endpoint, sock)
         try:
             async with trio.open_nursery() as nursery:
-                nursery.start_soon(session._run, address, life)
+                nursery.start_soon(session._run, address, life, explain)
                 try:
                     await session._wait_for_daemon(address)
                     yield session

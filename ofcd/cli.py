@@ -1,8 +1,13 @@
 """The `ofcd` command."""
 
+import json
+import os
 import signal
+import sys
 from functools import partial
 from pathlib import Path
+from threading import Thread
+from typing import Any
 
 import click
 
@@ -25,6 +30,7 @@ _FILE = click.Path(path_type=Path, readable=False)
     "--private-key", type=_FILE, metavar="FILE", help="Default: NAME.key beside the network file."
 )
 @click.option("--check", is_flag=True, help="Only validate the network file.")
+@click.option("--supervised", is_flag=True, hidden=True)
 @click.option("--emulate", is_flag=True, hidden=True)
 @click.version_option(package_name=DISTRIBUTION)
 def ofcd(
@@ -34,6 +40,7 @@ def ofcd(
     stats: Path | None,
     private_key: Path | None,
     check: bool,
+    supervised: bool,
     emulate: bool,
 ) -> None:
     """Forward packets between the nodes of a network, and price this node's links.
@@ -47,7 +54,7 @@ def ofcd(
     from protocol.network.routes import Routes
 
     read = partial(load, config, node, private_key, emulate)
-    settings = read()
+    settings = read(**_follow_supervisor() if supervised else {})
     nodes, links = settings.network.nodes, settings.network.links
     name = None if node is None else parse_node(node, nodes)
     if check:
@@ -63,6 +70,21 @@ def ofcd(
 
         daemon = Daemon(read, config, name, settings)
         run_until_signal(partial(daemon.run, metrics, stats, emulate), reloads=True)
+
+
+def _follow_supervisor() -> dict[str, Any]:
+    """`ofc up` sends the file that is in force, as the one on the disk may be bad by now.
+
+    It then keeps the pipe open for as long as it lives.
+    """
+
+    def end_with_it() -> None:
+        os.read(0, 1)
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    arguments: dict[str, Any] = json.loads(sys.stdin.buffer.readline() or "{}")
+    Thread(target=end_with_it, daemon=True).start()
+    return arguments
 
 
 def main() -> None:

@@ -3,6 +3,7 @@
 import errno
 import gc
 import logging
+import os
 import signal
 import time
 from collections import Counter
@@ -17,16 +18,17 @@ import trio
 from prometheus_client import Metric
 
 from ofcd import metrics
+from ofcd.accounts import account_of
 from ofcd.forwarder import Forwarder
 from ofcd.routing.emulation import Emulation
 from ofcd.routing.router import Router
-from ofcd.settings import Settings
+from ofcd.routing.tables import Settings
 from protocol.errors import BadInput, OfcError
 from protocol.io import resolver
 from protocol.io.files import StatsFile, cause
 from protocol.io.metrics import serve_metrics
 from protocol.io.udp import BatchSocket
-from protocol.units import DEFAULT_PORT, Address, format_address, ip_version
+from protocol.units import Address, format_address, ip_version
 from protocol.wire.messages import LinkStatus, Status
 
 log = logging.getLogger("ofc")
@@ -43,13 +45,14 @@ class Daemon:
     async def run(self, metrics_at: Address | None, stats: Path | None, emulate: bool) -> None:
         self._clock = trio.lowlevel.current_clock().current_time  # for the forwarder's thread too
         network, now = self._settings.network, self._clock()
-        key, private_key = self._settings.key, self._settings.private_key
         router = self._router = Router(
-            network, self._name, now, SystemRandom(), key, time.time_ns() // 1000, private_key
+            self._settings, self._name, now, SystemRandom(), time.time_ns() // 1000
         )
         router.on_interval = self._report
+        router.clients.account_of = account_of
+        router.clients.reload = partial(os.kill, os.getpid(), signal.SIGHUP)
         node = network.nodes[self._name]
-        address = node.address or ("::", DEFAULT_PORT)
+        address = node.address or ("::", node.port)
         with ExitStack() as stack:
             hangups = stack.enter_context(trio.open_signal_receiver(signal.SIGHUP))
             signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
@@ -96,25 +99,18 @@ class Daemon:
 
     async def _reload(self) -> None:
         known = self._settings.network
-        old = known.nodes[self._name]
         try:
-            load = partial(self._load, had_keys={*known.keyed, *known.revoked} - {self._name})
+            load = partial(self._load, had_keys=known.keyed_but(self._name))
             settings = await trio.to_thread.run_sync(load, abandon_on_cancel=True)
-            new = settings.network.nodes[self._name]
-            if (new.address, new.id) != (old.address, old.id):
-                raise BadInput(f"it changes the address or id of {self._name}; restart for that")
+            known.check_successor(settings.network, self._name)
         except BadInput as error:
             log.error("the old network file stays in force: %s", error)
             return
         self._settings = settings
-        self._forwarder.call(
-            lambda: self._router.configure(
-                settings.network, settings.key, self._clock(), settings.private_key
-            )
-        )
+        self._forwarder.call(lambda: self._router.configure(settings, self._clock()))
         for name in settings.network.revoked:
             log.warning("%s has lost its key and is cut off; remove its links from the file", name)
-        if new.metrics != old.metrics:
+        if settings.network.nodes[self._name].metrics != known.nodes[self._name].metrics:
             log.warning("the new metrics address takes effect at the next start")
         log.info("reloaded %s", self._path)
 
@@ -127,9 +123,8 @@ class Daemon:
         return metrics.collect(await self._forwarder.ask(lambda: self._status(self._clock())))
 
     def _report(self, now: float) -> None:
-        status = self._status(now)
         if self._stats:
-            for link in status.links:
+            for link in self._router.links(now):
                 self._stats.write(msgspec.structs.asdict(link) | {"up": int(link.up)})
 
 

@@ -1,5 +1,6 @@
 """The daemon's status as Prometheus metrics."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 
 from prometheus_client import Metric
@@ -36,6 +37,11 @@ def collect(status: Status) -> Iterator[Metric]:
     for name, (text, value) in _PER_LINK.items():
         samples = (([link.link], value(link)) for link in status.links)
         yield family(f"ofcd_link_{name}", text, ["link"], samples)
+    rates = defaultdict[tuple[str, str], float](float)
+    for flow in status.flows:
+        rates[flow.link, flow.name] += flow.rate_pps * SIZE
+    text = "What a named flow sends on a link."
+    yield family("ofcd_flow_rate_bytes_per_second", text, ["link", "name"], rates.items())
     drops = (([reason], packets) for reason, packets in status.dropped.items())
     yield family("ofcd_dropped_packets_total", "Packets dropped.", ["reason"], drops)
     yield family("ofcd_clients", "Attached clients.", [], [([], len(status.clients))])

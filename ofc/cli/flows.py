@@ -4,37 +4,38 @@ import gc
 import json
 import logging
 import os
-import socket
 import sys
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, closing, suppress
-from dataclasses import dataclass
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 import trio
 
 from ofc.cli.report import COLUMNS, Reporter
-from ofc.services import transfer, udp_tunnel
+from ofc.services import transfer
 from ofc.services.inputs import CommandInput, FileInput
 from ofc.services.outputs import Output
+from ofc.services.stdio import Stdio
 from ofc.services.tcp_tunnel import Tunnel
+from ofc.services.tunnels import Exit, open_entrance
 from ofc.session import Session, attach
 from ofc.stream import Stream
 from ofc.transport.flow import Flow, PeerTimeout
-from protocol.errors import BadInput, OfcError, first_leaf
-from protocol.io import resolver
+from protocol.errors import BadInput, OfcError, error_context, first_leaf
 from protocol.io.files import StatsFile, read_table
 from protocol.io.writer import Writer
+from protocol.network.file import parse_node
 from protocol.schemes.preferences import Preferences
 from protocol.units import Address, format_address
-from protocol.wire.probe import Service
+from protocol.wire.label import NO_LABEL, Label
+from protocol.wire.probe import Probe, Service
 
 log = logging.getLogger("ofc")
 
 Target = tuple[str, int]
 Url = tuple[str, Address]
-Work = Callable[[], Awaitable[object]]
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,8 @@ class Options:
     metrics: Address | None
     quiet: bool
     cued: bool  # by the lab, which waits to hear that the client is ready
+    label: Label = NO_LABEL  # a source's
+    allow: tuple[str, ...] = ()  # a sink's
 
 
 def _report_writer(output: Output | None) -> Writer | None:
@@ -58,6 +61,16 @@ def _report_writer(output: Output | None) -> Writer | None:
     if output and output.goes_to(1) and isinstance(sys.stderr, Writer):
         return sys.stderr
     return Writer(1, sys.stdout.encoding or "utf-8")
+
+
+def _allow_only(words: tuple[str, ...], session: Session) -> None:
+    with error_context("--allow"):
+        allowed = {parse_node(word, session.endpoint.directory.ids) for word in words}
+
+    def screen(node: str, probe: Probe) -> str:
+        return "" if node in allowed else f"this sink takes no flows from {node}"
+
+    session.endpoint.screen = screen
 
 
 @asynccontextmanager
@@ -81,32 +94,14 @@ async def _client(
         gc.freeze()
         async with attach(options.daemon, port, options.timeout) as session:
             session.on_flow = reporter.add
+            if options.allow:
+                _allow_only(options.allow, session)
             if options.cued:
                 reporter.write('{"event": "ready"}')
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(reporter.run, session)
                 yield session, reporter
                 nursery.cancel_scope.cancel()
-
-
-async def _carry(session: Session, flow: Flow, work: Work) -> None:
-    """Do the work until it ends or the flow fails. If the work fails, tell the peer why."""
-    try:
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(session.guard, flow)
-            await work()
-            nursery.cancel_scope.cancel()
-    except* (OfcError, trio.BrokenResourceError) as group:
-        error = flow.error or OfcError(str(first_leaf(group)))
-        session.close(flow, str(error))
-        raise error from None
-
-
-async def _while_open(session: Session, flow: Flow, work: Work) -> None:
-    async with trio.open_nursery() as nursery:
-        nursery.start_soon(work)
-        await session.until(flow)
-        nursery.cancel_scope.cancel()
 
 
 # Sources
@@ -118,12 +113,11 @@ async def send_test(
     async with _client(options) as (session, reporter):
         if options.cued:
             preferences = preferences.changed(await _next_cue() or {}, read_table)
-        flow = await session.open(*target, Service.TEST, preferences)
+        flow = await session.open(*target, Service.TEST, preferences, options.label)
         reporter.say(f"sending test traffic to {flow.peer}")
         try:
             with trio.move_on_after(time):
-                await _carry(
-                    session,
+                await session.carry(
                     flow,
                     partial(_follow_cues, session, flow) if options.cued else trio.sleep_forever,
                 )
@@ -166,9 +160,9 @@ async def send_file(
                 from ofc.cli.progress import Bar
 
                 reporter.bar = Bar(source.size)
-            flow = await session.open(*target, Service.FILE, preferences)
+            flow = await session.open(*target, Service.FILE, preferences, options.label)
             stream = Stream(session, flow)
-            await _carry(session, flow, partial(transfer.send, stream, source))
+            await session.carry(flow, partial(transfer.send, stream, source))
             with suppress(trio.BrokenResourceError):
                 await stream.aclose()
 
@@ -177,31 +171,40 @@ async def send_tunnel(
     options: Options, target: Target, preferences: Preferences, url: Url, time: float
 ) -> None:
     scheme, address = url
-    with ExitStack() as stack, trio.move_on_after(time):
-        kind = socket.SOCK_STREAM if scheme == "tcp" else socket.SOCK_DGRAM
-        sockets = list(
-            map(stack.enter_context, await resolver.listen(address, kind, options.timeout))
-        )
-        for sock in sockets if scheme == "udp" else ():
-            udp_tunnel.prepare(sock)
-        async with _client(options) as (session, reporter):
+    with trio.move_on_after(time):
+        async with (
+            open_entrance(scheme, address, options.timeout) as entrance,
+            _client(options) as (session, reporter),
+        ):
             while True:
-                flow = await session.open(*target, Service[scheme.upper()], preferences)
+                service = Service[scheme.upper()]
+                flow = await session.open(*target, service, preferences, options.label)
                 reporter.say(f"carrying {scheme}://{format_address(address)} to {flow.peer}")
-                work: Work = (
-                    partial(Tunnel(Stream(session, flow)).run_source, sockets)
-                    if scheme == "tcp"
-                    else partial(udp_tunnel.run_source, session, flow, sockets)
-                )
                 try:
-                    await _carry(session, flow, partial(_while_open, session, flow, work))
+                    await entrance.serve(session, flow)
                 except* (PeerTimeout, BadInput):
                     raise
                 except* OfcError as group:
                     log.warning("opening the tunnel again: %s", first_leaf(group))
-                finally:
-                    session.close(flow)
                 await trio.sleep(0.5)
+
+
+async def send_stdio(options: Options, target: Target, preferences: Preferences) -> None:
+    async with _client(replace(options, quiet=True), output=Output("-")) as (session, _):
+        flow = await session.open(*target, Service.TCP, preferences, options.label)
+        stream = Stream(session, flow)
+        tunnel = Tunnel(stream)
+
+        async def work() -> None:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(tunnel.run_source)
+                if not await tunnel.carry(Stdio()):
+                    raise OfcError(f"the connection beyond {flow.peer} was refused or reset")
+                nursery.cancel_scope.cancel()
+
+        await session.carry(flow, work)
+        with suppress(trio.BrokenResourceError):
+            await stream.aclose()
 
 
 # Sinks
@@ -215,21 +218,16 @@ async def receive_file(options: Options, port: int, name: str) -> None:
             reporter.say(f"waiting for a file on {session.endpoint.directory.node}:{port}")
             flow = await flows.receive()
             stream = Stream(session, flow)
-            await _carry(session, flow, partial(transfer.receive, stream, output))
+            await session.carry(flow, partial(transfer.receive, stream, output))
             await transfer.confirm(stream)
 
 
 async def receive_flows(options: Options, port: int, url: Url | None, once: bool) -> None:
-    relay = udp_tunnel.Relay(url[1]) if url and url[0] == "udp" else None
+    way_out = Exit(*url) if url else None
 
     async def serve(flow: Flow) -> None:
-        work: Work = trio.sleep_forever
-        if url and url[0] == "tcp":
-            work = partial(Tunnel(Stream(session, flow)).run_sink, url[1])
-        elif relay:
-            work = partial(relay.run, session, flow)
         try:
-            await _carry(session, flow, partial(_while_open, session, flow, work))
+            await (way_out.serve(session, flow) if way_out else session.carry_while_open(flow))
         except* OfcError:
             # A tunnel that its source has closed is no failure, and any other is in the summary.
             if once and flow.error:
@@ -240,8 +238,8 @@ async def receive_flows(options: Options, port: int, url: Url | None, once: bool
     async with _client(options, port) as (session, reporter), trio.open_nursery() as nursery:
         flows = session.listen(Service[url[0].upper()] if url else Service.TEST, once)
         reporter.say(f"listening on {session.endpoint.directory.node}:{port}")
-        if relay:
-            nursery.start_soon(relay.maintain)
+        if way_out:
+            nursery.start_soon(way_out.maintain)
         async with trio.open_nursery() as serving:
             async for flow in flows:
                 serving.start_soon(serve, flow)

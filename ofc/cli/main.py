@@ -1,6 +1,7 @@
 """The `ofc` command: flags only. Each command imports what it needs, so `--help` is quick."""
 
 import math
+import signal
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -23,6 +24,7 @@ from protocol.io.command import (
 F = TypeVar("F", bound=Callable[..., Any])
 
 _TIME, _URL = Parsed("TIME", units.parse_time), Parsed("URL", units.parse_url)
+_FILE = click.Path(path_type=Path, readable=False)
 _ALIASES = {"active": "source", "passive": "sink"}
 
 
@@ -67,7 +69,7 @@ def _reaching_daemon(timeout: str) -> Callable[[F], F]:
 
 _stats = click.option(
     "--stats",
-    type=click.Path(path_type=Path, readable=False),
+    type=_FILE,
     metavar="FILE",
     help="Add a CSV row per flow and interval.",
 )
@@ -103,6 +105,10 @@ class _WithCommand(click.Command):
 @click.option("-t", "--time", type=_TIME, help="Stop after this long. Default: when interrupted.")
 @click.option("--input", "name", metavar="FILE|-", help="Send a file, or standard input.")
 @click.option("--listen", type=_URL, help="Carry what comes to tcp://HOST:PORT or udp://HOST:PORT.")
+@click.option("--stdio", is_flag=True, help="Join standard input and output to a sink's --connect.")
+@click.option(
+    "--name", "title", type=Parsed("NAME", units.parse_name), help="For status and reports."
+)
 @click.option("-w", "--weight", metavar="NUMBER", help="Multiplies the utility. Default: 1.")
 @click.option("--min-rate", metavar="RATE", help="Reserve this much, such as 500kbit or 100pps.")
 @click.option("--max-rate", metavar="RATE", help="Default: the path's smallest capacity.")
@@ -124,6 +130,8 @@ def source(
     time: float | None,
     name: str | None,
     listen: tuple[str, units.Address] | None,
+    stdio: bool,
+    title: str | None,
     command: list[str],
     **flags: Any,
 ) -> None:
@@ -133,18 +141,21 @@ def source(
     The sink keeps a command's output only if the command exits with 0.
     """
     given = {"--input": name is not None, "a command": command, "--listen": listen, "--time": time}
-    chosen = [flag for flag, value in given.items() if value]
-    if (name is not None or command) and len(chosen) > 1:
+    chosen = [flag for flag, value in (given | {"--stdio": stdio}).items() if value]
+    if (name is not None or command or stdio) and len(chosen) > 1:
         raise click.UsageError(f"{chosen[0]} cannot go with {chosen[1]}")
     from ofc.cli import flows
     from protocol.io.files import read_table
     from protocol.schemes.preferences import KEYS, Preferences
+    from protocol.wire.label import Label
 
     words = {key: flags.pop(key) for key in KEYS}
     preferences = Preferences().changed(words, read_table, lambda key: "--" + key.replace("_", "-"))
-    common = flows.Options(**flags), target, preferences
+    common = flows.Options(**flags, label=Label(title or "")), target, preferences
     if name is not None or command:
         _run_whole(partial(flows.send_file, *common, name or "", command))
+    elif stdio:
+        run_until_signal(partial(flows.send_stdio, *common))
     elif listen:
         run_until_signal(partial(flows.send_tunnel, *common, listen, time or math.inf))
     else:
@@ -154,6 +165,7 @@ def source(
 @ofc.command()
 @click.argument("port", type=Parsed("PORT", units.parse_port))
 @click.option("--once", is_flag=True, help="Serve one flow, then exit.")
+@click.option("--allow", metavar="NODE", multiple=True, help="Take flows only from these nodes.")
 @click.option("--output", "name", metavar="FILE|-", help="Receive one file, then exit.")
 @click.option(
     "--connect", type=_URL, help="Pass a tunnel on to tcp://HOST:PORT or udp://HOST:PORT."
@@ -207,6 +219,28 @@ def path(node: str, daemon: str | None, timeout: float, as_json: bool) -> None:
 
 
 @ofc.command()
+@click.option("--config", type=_FILE, metavar="FILE", default="network.toml", show_default=True)
+@click.option("--node", metavar="NAME", help="Default: the one whose private key is there.")
+@click.option(
+    "--private-key", type=_FILE, metavar="FILE", help="Default: NAME.key beside the network file."
+)
+@_metrics
+def up(
+    config: Path, node: str | None, private_key: Path | None, metrics: units.Address | None
+) -> None:
+    """Run a node: its daemon, and all that the network file gives it to carry.
+
+    SIGHUP reloads the network file.
+    """
+    # One that comes while the node starts would kill it. Now it waits for its handler.
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
+    from ofc.services.supervisor import Supervisor
+
+    flags = [f"--metrics={units.format_address(metrics)}"] if metrics else []
+    run_until_signal(partial(Supervisor(config, node, private_key).run, flags), reloads=True)
+
+
+@ofc.command()
 @click.argument("nodes", metavar="NODE[=ADDRESS]...", nargs=-1, required=True)
 def init(nodes: tuple[str, ...]) -> None:
     """Write network.toml, and a key for each node. The first node is the hub.
@@ -219,7 +253,7 @@ def init(nodes: tuple[str, ...]) -> None:
 
 
 @ofc.command()
-@click.argument("file", type=click.Path(path_type=Path, readable=False))
+@click.argument("file", type=_FILE)
 def keygen(file: Path) -> None:
     """Write a private key to FILE, and print its public key."""
     from ofc.cli import setup

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import trio
 
-from ofc.cli.metrics import Metrics, labels
+from ofc.cli.metrics import Metrics, Series
 from ofc.services.inputs import Input
 from ofc.services.outputs import Output
 from ofc.session import Session
@@ -26,6 +26,7 @@ Row = dict[str, Any]
 COLUMNS = (
     *("time", "flow", "rate_pps", "price", "packets", "lost"),
     *("jitter_seconds", "round_trip_seconds", "reverse_rate_pps", "reverse_price", "dropped"),
+    "name",
 )
 
 
@@ -56,6 +57,8 @@ def _row(flow: Flow, before: _Reading, after: _Reading) -> Row:
         "packets": after.packets,
         "lost": max(after.lost - before.lost, 0),
     }
+    if flow.label.name:
+        row["name"] = flow.label.name
     if flow.source:
         row["round_trip_seconds"] = flow.source.controller.round_trip
     if flow.source and flow.sink:
@@ -69,7 +72,7 @@ def _row(flow: Flow, before: _Reading, after: _Reading) -> Row:
 
 def _line(row: Row, start: float) -> str:
     words = [
-        f"[{row['flow']}] {start:6.2f}-{row['time']:<6.2f} s",
+        f"[{row.get('name') or row['flow']}] {start:6.2f}-{row['time']:<6.2f} s",
         f"{format_rate(row['rate_pps']):>12} {row['rate_pps']:9.1f} pps",
         f"price {row['price']:<9.4g} lost {row['lost']}",
     ]
@@ -111,12 +114,12 @@ class Reporter:
         while True:
             tick = next_tick(tick, session.endpoint.directory.interval, trio.current_time())
             await trio.sleep_until(tick)
-            rates, prices = defaultdict[str, float](float), {}
+            rates, prices = defaultdict[Series, float](float), {}
             for index, flow in enumerate(list(self._readings), 1):
                 if flow.state is State.CLOSED:
                     self._summarize(flow)
                 elif flow.is_open and (row := self._interval(flow)):
-                    for label, way in zip(labels(flow), ("", "reverse_"), strict=True):
+                    for label, way in zip(self.metrics.series(flow), ("", "reverse_"), strict=True):
                         if f"{way}price" in row:
                             rates[label] += row[f"{way}rate_pps"] * SIZE
                             prices[label] = row[f"{way}price"]

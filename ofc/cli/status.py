@@ -113,6 +113,11 @@ def _print_status(status: Status, clear: bool) -> None:
         print_table(
             ("line", "to", "encrypted", "stated", "measuring", "delay", "round trip", "loss"), lines
         )
+    if flows := [
+        (f.name, f.source, f.destination, f.link or "idle", format_rate(f.rate_pps))
+        for f in status.flows
+    ]:
+        print_table(("flow", "from", "to", "link", "rate"), flows)
     if clients := [
         (c.port, c.address, c.flows, format_rate(c.allowed_pps), c.policed) for c in status.clients
     ]:

@@ -13,12 +13,12 @@ import struct
 from collections.abc import Awaitable, Callable
 from contextlib import nullcontext, suppress
 from functools import partial
-from typing import NoReturn
+from typing import NoReturn, Protocol
 
 import trio
 
 from ofc.services.frames import Frame, Frames, frame
-from ofc.session import Watch
+from ofc.session import Watch, Work
 from ofc.stream import Stream
 from protocol.errors import OfcError
 from protocol.io import resolver
@@ -43,53 +43,123 @@ class _Channel:
         self.scope.deadline = min(self.scope.deadline, trio.current_time() + after)
 
 
+class Connection(Protocol):
+    """An application's end of a channel."""
+
+    async def receive_some(self, max_bytes: int) -> bytes | bytearray: ...
+    async def send_all(self, data: bytearray) -> None: ...
+    async def send_eof(self) -> None: ...
+    def finish(self, whole: bool) -> None: ...
+
+
+class TcpConnection:
+    """Until it is whole, any close is a reset, also the kernel's if this program is killed."""
+
+    def __init__(self, stream: trio.SocketStream) -> None:
+        self._stream = stream
+        self._reset_on_close(True)
+        with suppress(OSError):  # so that an application whose host has died gives up its place
+            stream.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+
+    async def receive_some(self, max_bytes: int) -> bytes:
+        return await self._stream.receive_some(max_bytes)
+
+    async def send_all(self, data: bytearray) -> None:
+        await self._stream.send_all(data)
+
+    async def send_eof(self) -> None:
+        await self._stream.send_eof()
+
+    def _reset_on_close(self, reset: bool) -> None:
+        with suppress(OSError):
+            self._stream.setsockopt(
+                socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", reset, 0)
+            )
+
+    def finish(self, whole: bool) -> None:
+        self._reset_on_close(not whole)
+        self._stream.socket.close()
+
+
+async def accept(
+    sockets: list[socket.socket], carry: Callable[[Connection], Awaitable[object]]
+) -> None:
+    """Run `carry` for each connection that comes. One that it has not finished is reset."""
+    limit = trio.Semaphore(MAX_CONNECTIONS)
+
+    async def serve(connection: TcpConnection) -> None:
+        try:
+            await carry(connection)
+        finally:
+            connection.finish(whole=False)
+            limit.release()
+
+    async def listen(sock: socket.socket) -> NoReturn:
+        listener = trio.SocketListener(trio.socket.from_stdlib_socket(sock))
+        while True:
+            try:
+                connection = TcpConnection(await listener.accept())
+            except OSError as error:
+                log.warning("cannot accept a connection: %s", cause(error))
+                await trio.sleep(0.1)
+                continue
+            if limit.value:
+                limit.acquire_nowait()
+                nursery.start_soon(serve, connection)
+            else:
+                log.warning("refused a connection: the limit is %d", MAX_CONNECTIONS)
+                connection.finish(whole=False)
+
+    async with trio.open_nursery() as nursery:
+        for sock in sockets:
+            nursery.start_soon(listen, sock)
+
+
 class Tunnel:
     def __init__(self, stream: Stream) -> None:
         self._stream = stream
         self._turn, self._bulk_turn = trio.StrictFIFOLock(), trio.StrictFIFOLock()
         self._channels: dict[int, _Channel] = {}
+        self._numbers = itertools.count()
 
-    async def run_source(self, sockets: list[socket.socket]) -> None:
-        numbers = itertools.count()
-        async with trio.open_nursery() as nursery:
-
-            async def accept(listener: trio.SocketListener) -> NoReturn:
-                while True:
-                    try:
-                        connection = await listener.accept()
-                    except OSError as error:
-                        log.warning("cannot accept a connection: %s", cause(error))
-                        await trio.sleep(0.1)
-                        continue
-                    _guard(connection)
-                    if len(self._channels) >= MAX_CONNECTIONS:
-                        log.warning("refused a connection: the limit is %d", MAX_CONNECTIONS)
-                        _close(connection, whole=False)
-                        continue
-                    number = next(numbers) % 2**32
-                    self._start(nursery, number, partial(self._announce, number, connection))
-
-            for sock in sockets:
-                nursery.start_soon(
-                    accept, trio.SocketListener(trio.socket.from_stdlib_socket(sock))
-                )
+    async def run_source(self) -> None:
+        """Serve the connections that are given to `carry`. They end when this does."""
+        try:
             await self._dispatch(lambda number: None)
+        finally:
+            for channel in self._channels.values():
+                channel.give_up(0)
+
+    async def carry(self, connection: Connection, doubt: Work = trio.sleep_forever) -> bool:
+        """Returns whether it ended in good order. It is given up if `doubt` returns."""
+        number, channel = next(self._numbers) % 2**32, _Channel()
+        self._channels[number], whole = channel, False
+
+        async def announce() -> Connection:
+            await self._send(frame(Frame.OPEN, number))
+            return connection
+
+        async def watch() -> None:
+            await doubt()
+            channel.give_up(0)
+
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(watch)
+            try:
+                whole = await self._carry(number, channel, announce)
+            except* (trio.BrokenResourceError, trio.ClosedResourceError):
+                pass  # the flow has failed, which its owner reports
             nursery.cancel_scope.cancel()
+        return whole
 
     async def run_sink(self, target: Address) -> None:
-        async with trio.open_nursery() as nursery:
-            await self._dispatch(
-                lambda number: self._start(nursery, number, partial(_connect, target))
-            )
-            nursery.cancel_scope.cancel()
+        def start(number: int) -> None:
+            channel = self._channels[number] = _Channel()
+            nursery.start_soon(self._carry, number, channel, partial(_connect, target))
 
-    async def _announce(self, number: int, connection: trio.SocketStream) -> trio.SocketStream:
-        try:
-            await self._send(frame(Frame.OPEN, number))
-        except BaseException:
-            _close(connection, whole=False)
-            raise
-        return connection
+        async with trio.open_nursery() as nursery:
+            await self._dispatch(start)
+            nursery.cancel_scope.cancel()
 
     async def _send(self, data: bytes) -> None:
         async with self._turn:
@@ -114,18 +184,9 @@ class Tunnel:
                 channel.give_up(0.1)  # a moment for what came before it to reach the application
             channel.watch()
 
-    def _start(
-        self,
-        nursery: trio.Nursery,
-        number: int,
-        connect: Callable[[], Awaitable[trio.SocketStream]],
-    ) -> None:
-        channel = self._channels[number] = _Channel()
-        nursery.start_soon(self._carry, number, channel, connect)
-
     async def _carry(
-        self, number: int, channel: _Channel, connect: Callable[[], Awaitable[trio.SocketStream]]
-    ) -> None:
+        self, number: int, channel: _Channel, connect: Callable[[], Awaitable[Connection]]
+    ) -> bool:
         connection, whole = None, False
         try:
             with channel.scope, suppress(_ConnectFailed):
@@ -137,11 +198,12 @@ class Tunnel:
         finally:
             del self._channels[number]
             if connection:
-                _close(connection, whole)
+                connection.finish(whole)
         if not whole:
             await self._send(frame(Frame.RESET, number))
+        return whole
 
-    async def _upload(self, number: int, channel: _Channel, connection: trio.SocketStream) -> None:
+    async def _upload(self, number: int, channel: _Channel, connection: Connection) -> None:
         while True:
             if channel.credit <= 0:
                 await channel.watch.until(lambda: channel.credit > 0)
@@ -158,9 +220,7 @@ class Tunnel:
             if not data:
                 return
 
-    async def _download(
-        self, number: int, channel: _Channel, connection: trio.SocketStream
-    ) -> None:
+    async def _download(self, number: int, channel: _Channel, connection: Connection) -> None:
         owed = 0
         while channel.incoming or not channel.ended:
             await channel.watch.until(lambda: channel.incoming or channel.ended)
@@ -181,33 +241,15 @@ class _ConnectFailed(Exception):
     """The target did not take the connection."""
 
 
-async def _connect(target: Address) -> trio.SocketStream:
+async def _connect(target: Address) -> Connection:
     reason = "it timed out"
     with trio.move_on_after(
         CONNECT_TIMEOUT + (0 if ip_version(target[0]) else resolver.LOOKUP_TIME)
     ):
         try:
-            return _guard(await trio.open_tcp_stream(*target))
+            return TcpConnection(await trio.open_tcp_stream(*target))
         except OSError as error:
             inner = error.__cause__
             reason = cause(inner.exceptions[0] if isinstance(inner, ExceptionGroup) else error)
     log.warning("cannot connect to %s: %s", format_address(target), reason)
     raise _ConnectFailed
-
-
-def _reset_on_close(connection: trio.SocketStream, reset: bool) -> None:
-    with suppress(OSError):
-        connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", reset, 0))
-
-
-def _guard(connection: trio.SocketStream) -> trio.SocketStream:
-    """Until it is whole, any close is a reset, also the kernel's if this program is killed."""
-    _reset_on_close(connection, True)
-    with suppress(OSError):  # so that an application whose host has died gives up its place
-        connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    return connection
-
-
-def _close(connection: trio.SocketStream, whole: bool) -> None:
-    _reset_on_close(connection, not whole)
-    connection.socket.close()

@@ -67,7 +67,10 @@ class Attachment:
 
     def detach(self) -> bytearray:
         self._next_attach = math.inf
-        return Message(Topic.DETACH, self._token).build(Kind.REQUEST)
+        return self.request(Topic.DETACH)
+
+    def request(self, topic: Topic) -> bytearray:
+        return Message(topic, self._token).build(Kind.REQUEST)
 
     def on_reply(self, reply: Message, now: float) -> None:
         if reply.token != self._token:

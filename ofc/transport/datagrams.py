@@ -59,6 +59,9 @@ class Datagrams(Payload):
     def ready_at(self) -> float:
         return -math.inf if self._queue or self._current else math.inf
 
+    def backlog(self) -> float:
+        return self._queued
+
     def take(self, packets: int, head: bytes, round_trip: float, now: float) -> Batch:
         taken: list[bytearray] = []
         while len(taken) < packets and (self._current or self._queue):

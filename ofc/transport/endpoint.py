@@ -16,7 +16,8 @@ from protocol.schemes.feedback import Max, Sum
 from protocol.schemes.preferences import Preferences
 from protocol.units import Address, format_address
 from protocol.wire.batch import Batch, classify, coalesce, count, group
-from protocol.wire.messages import Directory, Message
+from protocol.wire.label import NO_LABEL, Label
+from protocol.wire.messages import Directory, Message, Topic
 from protocol.wire.packet import (
     BODY_AT,
     SOURCE_AT,
@@ -39,6 +40,7 @@ _SERVICES = {
     Service.FILE: "a file (--input, --output)",
     Service.TCP: "a TCP tunnel (tcp://)",
     Service.UDP: "a UDP tunnel (udp://)",
+    Service.IP: "IP packets",
 }
 
 
@@ -54,8 +56,10 @@ class Endpoint:
         self.drops = Counter[str]()
         self.deadline = -math.inf
         self.on_change: Callable[[], object] = lambda: None  # the attachment's, or a flow is done
+        # Given a caller's node and probe, says why it is refused, if it is.
+        self.screen: Callable[[str, Probe], str] = lambda node, probe: ""
         self._random = random
-        self._listener: tuple[Service, Callable[[Flow], object]] | None = None
+        self._listener: tuple[Service | None, Callable[[Flow], object]] | None = None
         self._directory: Directory | None = None
         self._ended: dict[tuple[int, int], tuple[str, int]] = {}  # why, and how much was lost
         self._awake: dict[Flow, None] = {}
@@ -100,12 +104,21 @@ class Endpoint:
         )
 
     def open(
-        self, node: str, port: int, service: Service, preferences: Preferences, now: float
+        self,
+        node: str,
+        port: int,
+        service: Service,
+        preferences: Preferences,
+        now: float,
+        label: Label = NO_LABEL,
     ) -> Flow:
         envelope, flow_id = self.envelope_to(node, port), self._random.getrandbits(32)
-        return self._add(Flow(envelope, flow_id, service, self.directory, preferences, now))
+        return self._add(
+            Flow(envelope, flow_id, service, self.directory, preferences, now, label=label)
+        )
 
-    def listen(self, service: Service, accept: Callable[[Flow], object]) -> None:
+    def listen(self, service: Service | None, accept: Callable[[Flow], object]) -> None:
+        """With no `service`, `screen` alone decides."""
         self._listener = service, accept
 
     def stop_listening(self) -> None:
@@ -114,6 +127,9 @@ class Endpoint:
     def wake(self, flow: Flow) -> None:
         """Call after changing a flow from outside."""
         self._awake[flow] = None
+
+    def ask_to_reload(self) -> None:
+        self._out.append(self.attachment.request(Topic.RELOAD))
 
     def detach(self) -> None:
         self._out.append(self.attachment.detach())
@@ -190,9 +206,11 @@ class Endpoint:
         if self._listener is None:
             return "this port takes no new flows; it is busy, or is not a sink"
         service = self._listener[0]
-        if probe.service is not service:
+        if service is not None and probe.service is not service:
             return f"the sink takes {_SERVICES[service]}, not {_SERVICES[probe.service]}"
-        if probe.established and service is not Service.TEST:
+        if reason := self.screen(self.directory.name_of(probe.envelope.source), probe):
+            return reason
+        if probe.established and probe.service is not Service.TEST:
             return "the sink has restarted, and what was under way is lost"
         if len(self.flows) >= MAX_FLOWS:
             # With a long timeout, flows whose sources have died would fill the sink for good.

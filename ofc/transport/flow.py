@@ -22,6 +22,7 @@ from protocol.schemes.controller import Controller
 from protocol.schemes.preferences import Preferences
 from protocol.wire import packet
 from protocol.wire.batch import Batch, count
+from protocol.wire.label import NO_LABEL, Label
 from protocol.wire.messages import Directory
 from protocol.wire.packet import TYPE_AT, TYPE_OF, Envelope, Kind
 from protocol.wire.probe import Notice, Probe, Service, Slowdown, flow_timeout
@@ -61,11 +62,12 @@ class Flow:
         preferences: Preferences,
         now: float,
         opening: Probe | None = None,
+        label: Label = NO_LABEL,
     ) -> None:
         """`envelope` addresses the peer. `opening` is its probe, if the flow is the peer's."""
         self.envelope, self.id, self.started = envelope, flow, now
         self.key = envelope.destination << 16 | envelope.port, flow
-        self.is_opener = opening is None
+        self.is_opener, self.label = opening is None, opening.label if opening else label
         self.node, self.peer_node = directory.node, directory.name_of(envelope.destination)
         self.peer = f"{self.peer_node}:{envelope.port}" if envelope.port else self.peer_node
         self.timeout = TIMEOUT
@@ -96,6 +98,7 @@ class Flow:
             )
             controller.uses_peer_curve = not self.is_opener and service is not Service.FILE
             controller.peer_min_rate_pps = opening.min_rate_pps if opening else 0.0
+            controller.label = self.label
             self.source = Source(controller, envelope, self.payload, now)
         if not self.is_opener or service is not Service.TEST:
             self.sink = Sink(self.payload, now)
@@ -157,6 +160,11 @@ class Flow:
         if self.source:
             self.source.controller.reconfigure(directory.interval, directory.rate_unit_pps, now)
 
+    def relabel(self, label: Label) -> None:
+        self.label = label
+        if self.source:
+            self.source.controller.label = label
+
     def on_pause(self, seconds: float, now: float) -> None:
         """This program has not run for so long."""
         self._listening_since, self._pause, self.hint = now, self._pause + seconds, ""
@@ -213,6 +221,8 @@ class Flow:
             self._enter(State.DRAINING, now + DRAIN_TIME)
         elif self.is_open:
             self._probed, probe.curve = True, None
+            if not self.is_opener and probe.label != self.label:
+                self.relabel(probe.label)
             if self.source and self.is_opener:
                 with suppress(BadInput):  # this end's own echo will show that
                     probe.curve = self.source.controller.curve_for(probe, sink.price)

@@ -30,6 +30,10 @@ class Payload:
         """When there will be something to send."""
         return math.inf
 
+    def backlog(self) -> float:
+        """How many packets wait to be sent."""
+        return 0
+
     def take(self, packets: int, head: bytes, round_trip: float, now: float) -> Batch:
         """Up to that many packets, each starting with `head`."""
         return Batch()

@@ -263,6 +263,9 @@ class ByteStream(Payload):
     def ready_at(self) -> float:
         return self.send_buffer.ready_at()
 
+    def backlog(self) -> float:
+        return len(self.send_buffer.pending) / PAYLOAD if self.ready_at() == -math.inf else 0
+
     def take(self, packets: int, head: bytes, round_trip: float, now: float) -> Batch:
         return self.send_buffer.take(packets, head, round_trip, now)
 

@@ -15,6 +15,8 @@ SAVED_SECONDS, BURST_SECONDS = 0.025, 0.003
 MIN_BURST, MAX_BURST = 4, 256
 TICK = 0.0009  # seconds between bursts; epoll rounds it up to a millisecond
 BACKLOGGED_AFTER = 0.1  # seconds of using every token
+URGENT_BACKLOG = 0.05  # seconds of it, at the present rate, for which a flow claims its share
+DOZE_AFTER = 2.0  # seconds with nothing to send
 OFFER_MARGIN = 1.02  # above its recent use, for a flow that is short of data
 
 
@@ -28,10 +30,9 @@ class Source:
         self._envelope, self._payload = envelope, payload
         self._bucket = Bucket(0, MIN_BURST, now)
         self._head, self._lateness = b"", 0.0
-        self._app_limited, self._overflowed_at = (
-            False,
-            -math.inf,
-        )  # out of data; when tokens last went unused
+        self.may_doze, self._active = False, now
+        self._app_limited = False  # out of data
+        self._overflowed_at = -math.inf  # when tokens last went unused
         self._usage_pps, self._tally = 0.0, (now, 0)
 
     @property
@@ -53,16 +54,16 @@ class Source:
 
     def poll(self, out: list[Batch], now: float) -> None:
         controller, bucket, payload = self.controller, self._bucket, self._payload
+        if self.may_doze:
+            self._doze_or_wake(now)
         rate = controller.rate_pps(now)
         if rate != bucket.rate:
             bucket.adjust(rate, max(SAVED_SECONDS * rate, MIN_BURST), now)
             self._head = packet.head(payload.kind, self._envelope, rate)
         if bucket.fill(now) >= bucket.depth and self._app_limited:
             self._overflowed_at = now
-        backlogged = now - self._overflowed_at > BACKLOGGED_AFTER and not self._app_limited
-        if backlogged and controller.offered_pps != UNLIMITED:
-            controller.offered_pps = UNLIMITED
-            controller.probe_faster(now)
+        if controller.offered_pps != UNLIMITED:
+            self._notice_backlog(rate, now)
         if now >= controller.next_probe:
             self._measure_offered_rate(now)
             out.append(self.probe(now))
@@ -82,6 +83,26 @@ class Source:
         self._app_limited = ready > now
         soonest = now if bucket.tokens >= burst == MAX_BURST else now + TICK
         self.deadline = min(controller.next_probe, max(ready, bucket.ready(), soonest))
+
+    def _doze_or_wake(self, now: float) -> None:
+        controller = self.controller
+        if self._payload.ready_at() < math.inf:
+            self._active = now
+            controller.wake(now)
+        elif not controller.is_dormant and controller.heard > max(
+            controller.woken, self._active + DOZE_AFTER
+        ):
+            controller.doze(now)
+
+    def _notice_backlog(self, rate: float, now: float) -> None:
+        controller = self.controller
+        backlog = self._payload.backlog() - max(self._bucket.tokens, 0)
+        if backlog > max(URGENT_BACKLOG * rate, 1) and rate < controller.share_pps / 2:
+            self._overflowed_at, self._app_limited = -math.inf, False
+            controller.claim_share(now)
+        elif now - self._overflowed_at > BACKLOGGED_AFTER and not self._app_limited:
+            controller.offered_pps = UNLIMITED
+            controller.probe_faster(now)
 
     def _measure_offered_rate(self, now: float) -> None:
         """A flow with less to send than its share says so, and the links sell the rest."""

@@ -21,6 +21,7 @@ BURST_SECONDS, BURST_PACKETS = 0.2, 32
 REFILL = 1.01
 BASE_REPLIES_PPS = 25
 MAX_ROUND_TRIP = 10.0  # seconds: the most of a client's claim that is believed
+WAKING = 200.0, 256.0  # packets a second, and at once, for all the dormant flows of `ofc up`
 TRICKLE_PPS = 0.02  # a curve that ends above this holds a minimum rate
 HOLD = 8  # intervals: how slowly the allowance falls where a source may lag the price
 
@@ -43,6 +44,7 @@ class Policer:
     def __init__(self, now: float) -> None:
         self.flows: dict[int, _Flow] = {}
         self._buckets: dict[int, Bucket] = {}
+        self._unpriced = Bucket(0, 0, now)
         # Echoes, acks and notices are not priced. What the client receives pays for them.
         self.replies = Bucket(BASE_REPLIES_PPS, MAX_FLOWS, now, BASE_REPLIES_PPS)
 
@@ -50,10 +52,15 @@ class Policer:
     def allowed_pps(self) -> float:
         return sum(flow.allowed_pps for flow in self.flows.values())
 
+    def allow_waking(self, now: float) -> None:
+        """Let flows that have dozed send a little before they have a price."""
+        self._unpriced = Bucket(*WAKING, now, WAKING[1])
+
     def admit(self, destination: int, packets: int, now: float) -> int:
         """How many of these data packets may pass."""
         bucket = self._buckets.get(destination)
-        return bucket.take(packets, now) if bucket else 0
+        passed = bucket.take(packets, now) if bucket else 0
+        return passed if passed == packets else passed + self._unpriced.take(packets - passed, now)
 
     def check_probe(self, probe: Probe, interval: float, budget: float | None, now: float) -> bool:
         """Cut a probe's claims down to what is allowed. Returns False if it is one too many.

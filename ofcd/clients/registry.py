@@ -10,11 +10,20 @@ import msgspec
 from ofcd.clients.policer import Policer
 from protocol.network.file import Node
 from protocol.units import Address, format_address
-from protocol.wire.messages import PAGE, PORT_HOLD, ClientStatus, Directory, Message, Status, Topic
+from protocol.wire.messages import (
+    PAGE,
+    PORT_HOLD,
+    SERVICE_PORT,
+    ClientStatus,
+    Directory,
+    Message,
+    Status,
+    Topic,
+)
 from protocol.wire.packet import Malformed
 
 MAX_CLIENTS = 8192
-_EPHEMERAL = range(32768, 65536)
+_EPHEMERAL = range(32768, SERVICE_PORT)
 _KEPT_DOCUMENTS = 16
 _STATUS_AGE = 0.05  # seconds for which one snapshot answers everyone
 
@@ -24,6 +33,7 @@ class Client:
         self.address, self.port, self.token, self.heard = address, port, token, now
         self.policer = Policer(now)
         self.policed = 0
+        self.is_operator = False
 
     def status(self) -> ClientStatus:
         address, policer = format_address(self.address), self.policer
@@ -36,17 +46,24 @@ class Registry:
     def __init__(self, status: Callable[[float], Status], random: Random) -> None:
         self.by_address: dict[Address, Client] = {}
         self.by_port: dict[int, Client] = {}
+        # The shell's: which account has a socket on loopback, and how to reload the file.
+        self.account_of: Callable[[Address], int | None] = lambda address: None
+        self.reload: Callable[[], object] = lambda: None
         self._status, self._random = status, random
         self._documents: dict[int, bytes] = {}  # by version, for readers who are part way through
         self._snapshot = float("-inf"), b""
 
-    def configure(self, node: Node, directory: Directory) -> None:
-        self._subnets = node.clients
+    def configure(
+        self, node: Node, directory: Directory, operators: frozenset[int], reserve: bool
+    ) -> None:
+        """With `reserve`, only the `operators`' accounts may have `SERVICE_PORT`."""
+        self._subnets, self._operators, self._reserve = node.clients, operators, reserve
         self.budget = node.max_weight * directory.rate_unit_pps if node.max_weight else None
         self._directory = msgspec.json.encode(directory)
         self._version = zlib.crc32(self._directory)
         for client in list(self.by_port.values()):
-            if not self.permits(client.address):
+            squats = reserve and client.port == SERVICE_PORT and not client.is_operator
+            if squats or not self.permits(client.address):
                 self._detach(client)
 
     def permits(self, address: Address) -> bool:
@@ -63,6 +80,10 @@ class Registry:
             case Topic.DETACH:
                 if client and client.token == request.token:
                     self._detach(client)
+                return None
+            case Topic.RELOAD:
+                if client and client.token == request.token and client.is_operator:
+                    self.reload()
                 return None
             case Topic.DIRECTORY:
                 return self._page(request, self._directory)
@@ -81,9 +102,16 @@ class Registry:
         if request.port in self.by_port or len(self.by_port) >= MAX_CLIENTS:
             return 0
         port = request.port
+        is_operator = port == SERVICE_PORT and self.account_of(sender) in self._operators
+        if port == SERVICE_PORT and self._reserve and not is_operator:
+            return 0
         while not port or port in self.by_port:
             port = self._random.choice(_EPHEMERAL)
-        self.by_address[sender] = self.by_port[port] = Client(sender, port, request.token, now)
+        client = Client(sender, port, request.token, now)
+        self.by_address[sender] = self.by_port[port] = client
+        if is_operator:
+            client.is_operator = True
+            client.policer.allow_waking(now)
         return port
 
     def _detach(self, client: Client) -> None:

@@ -173,7 +173,8 @@ class ControlPlane:
             return
         if probe:
             try:
-                neighbour.link.priced.stamp(probe, now)
+                for slowdown in neighbour.link.priced.stamp(probe, now):
+                    self._route(slowdown.build(), now)
             except Refused as refusal:
                 self._notify(probe, str(refusal), now, final=True)
                 return

@@ -10,32 +10,32 @@ from ofcd.links.authentication import NONCE_BYTES, Authenticator
 from ofcd.links.line import Clue
 from ofcd.links.neighbour import Neighbour
 from ofcd.links.session import Identity, Session
+from ofcd.routing.census import Census
 from ofcd.routing.control_plane import ControlPlane
 from ofcd.routing.data_plane import DataPlane
 from ofcd.routing.gate import Gate
 from ofcd.routing.link_state import LinkStateTable
-from ofcd.routing.tables import Tables
+from ofcd.routing.tables import Settings, Tables
 from protocol.bucket import next_tick
 from protocol.machine import Outgoing
-from protocol.network.file import Link, Network
+from protocol.network.file import Link
 from protocol.network.measurement import HELLO_GAP, REPORT_GAP
 from protocol.units import Address, ip_version
 from protocol.wire.batch import coalesce
-from protocol.wire.messages import Directory, Status
+from protocol.wire.messages import Directory, LinkStatus, Status
 
 
 class Router:
     def __init__(
         self,
-        network: Network,
+        settings: Settings,
         name: str,
         now: float,
         random: Random,
-        key: bytes | None = None,
         counter: int = 0,
-        private_key: bytes | None = None,
     ) -> None:
         """`counter` must be higher than at the last start. The time in microseconds will do."""
+        network = settings.network
         self.on_interval: Callable[[float], object] = lambda now: None
         self.deadline = self._next_timer = self._next_hello = now
         self._next_report, self._reports_checked = math.inf, now
@@ -43,20 +43,21 @@ class Router:
         self._name, self._random, self._counter = name, random, counter
         self._tables = Tables(network, network.nodes[name], Registry(self.status, random))
         self.neighbours, self.drops = self._tables.neighbours, self._tables.drops
+        self.clients, self._census = self._tables.clients, Census(self._tables)
         self._link_state = LinkStateTable(network, name, counter)
         self._control = ControlPlane(self._tables, self._link_state)
         self._data = DataPlane(self._tables, self._control)
         self._gate = Gate(self._tables, self._control, self._data.from_neighbour, now)
         self.receive, self._data.on_sealed = self._data.receive, self._gate.receive
         self._microseconds = lambda time: counter + int((time - now) * 1e6)
-        self.configure(network, key, now, private_key)
+        self.configure(settings, now)
 
     # Configuration
 
-    def configure(
-        self, network: Network, key: bytes | None, now: float, private_key: bytes | None = None
-    ) -> None:
+    def configure(self, settings: Settings, now: float) -> None:
         """Take a network file. What it leaves unchanged keeps its state."""
+        network, key, private_key = settings.network, settings.key, settings.private_key
+        self._tables.traffic = settings.traffic
         self._tables.network, self._tables.node = network, network.nodes[self._name]
         if private_key is None:
             self._gate.identity = None
@@ -81,7 +82,10 @@ class Router:
         ids = {name: node.id for name, node in network.nodes.items()}
         unreachable = [name for name in ids if name not in self._link_state.configured]
         directory = Directory(self._name, network.interval, network.rate_unit_pps, ids, unreachable)
-        self._tables.clients.configure(self._tables.node, directory)
+        self.clients.configure(
+            self._tables.node, directory, settings.operators, bool(settings.traffic)
+        )
+        self._census.configure()
         self._next_interval = min(self._next_interval, now + network.interval)
         self.deadline = self._next_timer = now
 
@@ -143,10 +147,12 @@ class Router:
             text = f"{self._name} cannot send to {neighbour.node.name}: {reason}"
             neighbour.line.note(Clue.SEND_ERROR, text, now)
 
+    def links(self, now: float) -> list[LinkStatus]:
+        return [n.link.status(n.line.is_up(now), n.line.address) for n in self.neighbours.values()]
+
     def status(self, now: float) -> Status:
-        links = [n.link.status(n.line.is_up(now), n.line.address) for n in self.neighbours.values()]
         clients = [client.status() for client in self._tables.clients.by_port.values()]
-        return Status(self._name, links, clients, dict(self.drops))
+        return Status(self._name, self.links(now), clients, dict(self.drops), self._census.named())
 
     # Time
 

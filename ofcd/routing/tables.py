@@ -1,11 +1,13 @@
 """What the router's parts share. The tables are changed in place, so a plane may hold them."""
 
 from collections import Counter, defaultdict
+from dataclasses import dataclass, field
 
 from ofcd.clients.registry import Client, Registry
 from ofcd.links.neighbour import Neighbour
 from protocol.machine import Outgoing
 from protocol.network.file import Network, Node
+from protocol.network.traffic import Traffic
 from protocol.units import Address
 from protocol.wire.batch import Batch
 
@@ -15,9 +17,19 @@ DROP_REASONS = (
 )
 
 
+@dataclass(frozen=True)
+class Settings:
+    network: Network
+    traffic: Traffic = field(default_factory=Traffic)
+    key: bytes | None = field(default=None, repr=False)
+    private_key: bytes | None = field(default=None, repr=False)
+    operators: frozenset[int] = frozenset()  # the accounts that may run `ofc up`
+
+
 class Tables:
     def __init__(self, network: Network, node: Node, clients: Registry) -> None:
         self.network, self.node, self.clients = network, node, clients
+        self.traffic = Traffic()
         self.neighbours: dict[str, Neighbour] = {}
         self.by_address: dict[Address, Neighbour] = {}  # of plain links
         self.next_hop: dict[int, Neighbour] = {}  # by the destination's id

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from protocol.errors import BadInput, error_context
 from protocol.io.files import read_text
-from protocol.network.file import Node
+from protocol.network.file import Network
 from protocol.network.keys import parse_key, public_key_of, spell_key
 
 
@@ -13,7 +13,11 @@ def key_path(config: Path, name: str) -> Path:
     return config.parent / f"{name}.key"
 
 
-def read_private_key(path: Path, node: Node) -> bytes:
+def read_own_key(path: Path, network: Network, name: str) -> bytes | None:
+    """A node's private key, if it has an encrypted link."""
+    if not any(link.encrypted for link in network.links.values() if link.sender == name):
+        return None
+    node = network.nodes[name]
     try:
         text = read_text(path)
     except BadInput as error:

@@ -36,7 +36,16 @@ _SHARED_KEYS = {
     *_LAW_KEYS,
 }
 _LAB_KEYS = {"description", "duration", "topology", "flows", "changes"}
-_TOP_KEYS = {"interval", "rate_unit", "key_file", "nodes", "links", *_SHARED_KEYS, *_LAB_KEYS}
+_TOP_KEYS = {
+    "interval",
+    "rate_unit",
+    "key_file",
+    "nodes",
+    "links",
+    "tunnels",
+    *_SHARED_KEYS,
+    *_LAB_KEYS,
+}
 
 
 @dataclass(frozen=True)
@@ -48,6 +57,10 @@ class Node:
     clients: tuple[Subnet, ...] = ()
     max_weight: float | None = None
     public_key: bytes | None = None
+
+    @property
+    def port(self) -> int:
+        return self.address[1] if self.address else units.DEFAULT_PORT
 
 
 @dataclass(frozen=True)
@@ -101,6 +114,16 @@ class Network:
     links: dict[tuple[str, str], Link]
     key_file: str | None = None
     revoked: tuple[str, ...] = ()  # nodes whose links are left out, as they have lost their keys
+
+    def check_successor(self, new: "Network", name: str) -> None:
+        """Refuse a file that a running node cannot take."""
+        node, old = new.nodes.get(name), self.nodes[name]
+        if node is None or (node.address, node.id) != (old.address, old.id):
+            raise BadInput(f"it removes {name} or changes its address or id; restart for that")
+
+    def keyed_but(self, node: str) -> set[str]:
+        """What a reload at this node gives as `had_keys`."""
+        return {*self.keyed, *self.revoked} - {node}
 
     @property
     def keyed(self) -> list[str]:

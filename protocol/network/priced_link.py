@@ -4,7 +4,7 @@ The daemon and the simulator both use it. Its owner adds to `arrived` and keeps 
 """
 
 from collections import deque
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from statistics import fmean
 
 from protocol.bucket import next_tick
@@ -13,27 +13,29 @@ from protocol.schemes.feedback import feedback_of
 from protocol.schemes.laws import LinkState
 from protocol.units import MAX_RATE_PPS, format_rate
 from protocol.wire.curve import MAX_PRICE, MIN_PRICE
-from protocol.wire.packet import MAX_HOPS, Envelope
+from protocol.wire.packet import MAX_HOPS, WRAP
 from protocol.wire.probe import FlowKey, Hop, Probe, Refused, Slowdown, flow_timeout
 
 MAX_FLOWS = 20_000
+RATE_SPAN = 0.45  # seconds
 GUARANTEED = 0.95  # of a line that has fallen below its minimum rates; the rest is for probes
 
 
 @dataclass(slots=True)
-class _Flow:
+class PricedFlow:
     declared_pps: deque[float]
+    probe: Probe  # its latest
+    counted: Probe  # the one from which its rate is being measured
+    rate_pps: float = 0.0  # of data, by the counts in its probes
     min_rate_pps: float = 0.0
     expires: float = 0.0
-    envelope: Envelope = field(default_factory=Envelope)
-    probe_time: float = 0.0  # on its source's clock
 
 
 class PricedLink:
     def __init__(self, link: Link, network: Network, now: float) -> None:
         self.arrived = 0.0  # packets, before any drop
         self.rate_pps = 0.0
-        self.flows: dict[FlowKey, _Flow] = {}
+        self.flows: dict[FlowKey, PricedFlow] = {}
         self.link = link
         self._law = replace(link.law)  # a copy, as a law may keep state
         self._state = LinkState(0, 0, 0)
@@ -81,9 +83,11 @@ class PricedLink:
         if capacity_pps == self.capacity_pps:
             return []
         self._aim(capacity_pps)
-        rates = self._law.on_resize(self._state, now)
+        return self._slowdowns(self._law.on_resize(self._state, now))
+
+    def _slowdowns(self, rates: dict[FlowKey, float]) -> list[Slowdown]:
         return [
-            Slowdown(flow.envelope.reversed(), key[2], rate, flow.probe_time)
+            Slowdown(flow.probe.envelope.reversed(), key[2], rate, flow.probe.time)
             for key, rate in rates.items()
             if (flow := self.flows.get(key))
         ]
@@ -126,8 +130,9 @@ class PricedLink:
         """Low and Lapsley's (16) and (17), with equal weights on the latest rates."""
         return sum(fmean(flow.declared_pps) for flow in self.flows.values() if flow.declared_pps)
 
-    def stamp(self, probe: Probe, now: float) -> None:
-        """Add this link to a probe, or raise `Refused`."""
+    def stamp(self, probe: Probe, now: float) -> list[Slowdown]:
+        """Add this link to a probe, or raise `Refused`. Returns what to tell other sources."""
+        granted_pps, rates = probe.granted_pps, {}
         feedback, key, state = feedback_of(probe), probe.key, self._state
         if probe.hop_count >= MAX_HOPS:
             raise Refused(f"the path is longer than {MAX_HOPS} hops")
@@ -137,10 +142,14 @@ class PricedLink:
             feedback.check_link(probe, self._name, self.marking_base)
             self._register(key, probe, now)
             self._law.on_probe(state, key, probe, now)
+            if probe.urgent and self.link.measured:  # its queue is fair, so an overlap is harmless
+                rates = self._law.make_room(state, key, now)
+                probe.granted_pps = max(probe.granted_pps, min(rates.pop(key, 0.0), granted_pps))
         if self._hop.price != state.price:
             self._hop = self._hop._replace(price=state.price)
         probe.add_hop(self._hop, elastic=self._limited and self._law.follows_line)
         feedback.on_way_out(probe, state.price)
+        return self._slowdowns(rates) if rates else []
 
     def stamp_echo(self, echo: Probe) -> None:
         """The echo of a probe that crossed this link is on its way back."""
@@ -154,11 +163,13 @@ class PricedLink:
         if self.link.declared:
             # Bounded, or one absurd claim would wind up a price that takes hours to fall.
             flow.declared_pps.append(min(probe.rate_pps, 10 * self.capacity_pps))
-        flow.envelope, flow.probe_time = probe.envelope, probe.time
+        flow.probe, seconds = probe, probe.time - flow.counted.time
+        if seconds >= RATE_SPAN:
+            flow.rate_pps, flow.counted = (probe.sent - flow.counted.sent) % WRAP / seconds, probe
         flow.expires = now + flow_timeout(probe.rate_pps, self._state.interval)
 
-    def _admit(self, probe: Probe, known: _Flow | None) -> _Flow:
-        flow = known or _Flow(deque(maxlen=self.link.average))
+    def _admit(self, probe: Probe, known: PricedFlow | None) -> PricedFlow:
+        flow = known or PricedFlow(deque(maxlen=self.link.average), probe, probe)
         left = max(self.link.capacity_pps - self._reserved_pps + flow.min_rate_pps, 0)
         # A running flow is not turned away when it is rerouted, or when this daemon restarts.
         running = probe.established and (known is None or probe.min_rate_pps < flow.min_rate_pps)

@@ -4,6 +4,9 @@ The client and the simulator both use it. It sends no data: its owner paces at `
 
 A flow whose echoes have stopped slows down for an interval, and then withdraws: it sends only
 probes, with no demand curve and no minimum rate, so that the links sell its share to others.
+
+A flow with nothing to send may doze: it probes so seldom that the links forget it. When it wakes it
+may trickle at once, while its first probe asks for a price.
 """
 
 import math
@@ -12,12 +15,14 @@ from dataclasses import replace
 from protocol.bucket import Bucket, next_tick
 from protocol.schemes.preferences import LOCAL_RATE_PPS, Demand, Preferences
 from protocol.wire.curve import Curve
+from protocol.wire.label import Label
 from protocol.wire.packet import Envelope
 from protocol.wire.probe import UNLIMITED, Hop, Probe, Service, Slowdown, flow_timeout, probe_gap
 
 FAST_PROBES = 12  # an interval, while the price moves
 SAVED_PROBES = 10  # how many unused probes a flow may save; it starts with that many
 SIGNIFICANT_CHANGE = 0.005  # of a price or a rate
+DORMANT_GAP, WAKING_PPS = 30.0, 50.0  # seconds between a dozing flow's probes; the trickle
 RTT_GAIN, MAX_RTT = 0.25, 60.0
 
 
@@ -41,6 +46,9 @@ class Controller:
         self.offered_pps = UNLIMITED  # the owner lowers this when it has less to send
         self.next_probe = now
         self.probes = 0
+        self.label = Label()
+        self.is_dormant, self.woken = False, now
+        self._urgent = False
         # A flow that answers another takes its demand from the curves in that flow's echoes.
         self.uses_peer_curve = False
         self.peer_min_rate_pps = 0.0
@@ -75,6 +83,7 @@ class Controller:
         """Follow the network file."""
         if (interval, unit_pps) != (self.interval, self._unit_pps):
             self.interval, self._unit_pps, self.next_probe = interval, unit_pps, now
+            self.wake(now)
             self._unheard_after = min(self._unheard_after, now + flow_timeout(0, interval))
 
     @property
@@ -98,7 +107,24 @@ class Controller:
             self._lent = path, Demand(*path)
         return self._lent[1].curve(price)
 
+    def doze(self, now: float) -> None:
+        self.is_dormant, self.next_probe, self._unheard_after = True, now + DORMANT_GAP, math.inf
+        self._rate_pps = min(self.preferences.max_rate_pps or WAKING_PPS, WAKING_PPS)
+
+    def wake(self, now: float) -> None:
+        if self.is_dormant:
+            self.is_dormant, self.woken, self.next_probe = False, now, now
+            self._unheard_after = now + self.round_trip + flow_timeout(math.inf, self.interval)
+
+    def claim_share(self, now: float) -> None:
+        """It was short of data, and has a backlog. Have the links make room."""
+        self.offered_pps, self._urgent = UNLIMITED, True
+        self.probe_faster(now)
+        self.next_probe = min(self.next_probe, max(self._budget.ready(), now))
+
     def probe(self, now: float, last: bool = False) -> Probe:
+        self.wake(now)
+        urgent, self._urgent = self._urgent, False
         if now > self._unheard_after + self.interval and (self.established or self.min_rate_pps):
             self._withdrawn, self._rate_pps = True, 0.0
         rate = min(self.rate_pps(now), self.offered_pps)
@@ -130,10 +156,15 @@ class Controller:
             offered_pps=self.offered_pps,
             curve=None if self._withdrawn else self._curve,
             hops=self.hops.copy(),
+            urgent=urgent,
+            label=self.label
+            if self.uses_peer_curve
+            else self.label._replace(weight=preferences.weight),
         )
 
     def probe_faster(self, now: float) -> None:
         """Something has changed: probe faster for a while."""
+        self.wake(now)
         self._fast_until = now + self.interval + self.round_trip
         self._probe_soon(now)
 
@@ -148,7 +179,7 @@ class Controller:
 
     def on_echo(self, echo: Probe, now: float) -> None:
         """Take an echo. Raises `BadInput` if the preferences cannot work on its path."""
-        if echo.time > now or (self.established and echo.time <= self._newest):
+        if self.is_dormant or echo.time > now or (self.established and echo.time <= self._newest):
             return  # overtaken by a newer one
         intervals = (now - self.heard) / self.interval
         sample = min(now - echo.time, MAX_RTT)

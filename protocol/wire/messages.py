@@ -17,6 +17,7 @@ from protocol.wire.packet import BODY_AT, Envelope, Kind
 KEEPALIVE = 0.5  # seconds between a client's attach requests
 PORT_HOLD = 2.5  # seconds that a silent client keeps its port
 PAGE = 460
+SERVICE_PORT = 65535  # that of `ofc up`, which the daemon keeps for it if the file gives it work
 
 MESSAGE = c.Struct(
     "topic" / c.Int8ub,
@@ -35,6 +36,8 @@ class Topic(IntEnum):
     DETACH = 1
     DIRECTORY = 2
     STATUS = 3
+    RELOAD = 4
+    FLOWS = 5
 
 
 class Message(NamedTuple):
@@ -96,8 +99,23 @@ class ClientStatus(msgspec.Struct, frozen=True):
     policed: int
 
 
+class FlowStatus(msgspec.Struct, frozen=True):
+    """A flow on one of the node's links. A tunnel that is idle has no link."""
+
+    link: str
+    name: str
+    source: str
+    destination: str
+    group: str = ""
+    weight: float | None = None
+    rate_pps: float = 0.0
+    share_pps: float = 0.0
+    limit: str = "demand"  # or "maximum", "group", or the name of a link
+
+
 class Status(msgspec.Struct, frozen=True):
     node: str
     links: list[LinkStatus]
     clients: list[ClientStatus]
     dropped: dict[str, int]
+    flows: list[FlowStatus] = []  # those with names

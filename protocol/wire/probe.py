@@ -15,8 +15,9 @@ import construct as c
 
 from protocol.errors import sanitize
 from protocol.units import MAX_RATE_PPS
-from protocol.wire import packet
+from protocol.wire import label, packet
 from protocol.wire.curve import CURVE, MAX_PRICE, Curve
+from protocol.wire.label import NO_LABEL, Label, read_label
 from protocol.wire.packet import BODY_AT, MAX_HOPS, WRAP, Envelope, Kind, Malformed
 
 UNLIMITED = float(2**40)  # a rate that stands for "no limit"; exact in float32
@@ -44,7 +45,14 @@ FIELDS = c.Struct(
     "phi" / c.Float32b,
 )
 HOP = c.Struct("node" / c.Int16ub, "price" / c.Float32b, "capacity" / c.Float32b)
-PROBE = c.Struct(*FIELDS.subcons, "curve" / CURVE, "hops" / HOP[MAX_HOPS], "elastic" / c.Int32ub)
+PROBE = c.Struct(
+    *FIELDS.subcons,
+    "curve" / CURVE,
+    "hops" / HOP[MAX_HOPS],
+    "elastic" / c.Int32ub,
+    "urgent" / c.Flag,
+    "label" / label.FIELDS,
+)
 NOTICE = c.Struct(*packet.FLOW.subcons, "final" / c.Flag, "text" / c.Bytes(400))
 SLOWDOWN = c.Struct(*NOTICE.subcons, "rate" / c.Float32b, "probe_time" / c.Float64b)
 
@@ -53,6 +61,9 @@ _HOP, _NOTICE, _SLOWDOWN = map(packet.layout, (HOP, NOTICE, SLOWDOWN))
 _CURVE_AT, _HOPS_AT, _ELASTIC_AT, FEEDBACK_AT = (
     BODY_AT + packet.offset(PROBE, name) for name in ("curve", "hops", "elastic", "feedback")
 )
+_URGENT_AT, _LABEL_AT = (BODY_AT + packet.offset(PROBE, name) for name in ("urgent", "label"))
+_NAME_AT, _LABEL_END = _ELASTIC_AT - label.NAME.sizeof(), BODY_AT + PROBE.sizeof()
+_NAMED_HOPS = (_NAME_AT - _HOPS_AT) // _HOP.size
 _NO_CURVE = bytes(CURVE.sizeof())
 _MAX_SUM = MAX_PRICE * (MAX_HOPS + 1)
 
@@ -67,6 +78,7 @@ class Service(IntEnum):
     FILE = 2
     TCP = 3
     UDP = 4
+    IP = 5
 
 
 _SERVICES = tuple(Service)
@@ -109,6 +121,8 @@ class Probe:
     curve: Curve | None = None
     hops: list[Hop] = field(default_factory=list)
     elastic: int = 0  # a bit for each hop whose capacity is an estimate that may grow
+    urgent: bool = False  # it was short of data, and now has a backlog
+    label: Label = NO_LABEL
 
     @property
     def key(self) -> FlowKey:
@@ -165,17 +179,19 @@ class Probe:
             raise Malformed
         curve = _read_curve(bytes(data[_CURVE_AT:_HOPS_AT]))
         hops = list(_read_hops(bytes(data[_HOPS_AT : _HOPS_AT + known * _HOP.size])))
+        name = bytes(data[_NAME_AT:_ELASTIC_AT]) if known <= _NAMED_HOPS else b""
         round_trip, low, high, offered, granted, explicit_rate, phi = amounts
         return cls(
             Envelope(destination, port, source, source_port), flow, price, packet.decode_rate(rate),
             bool(control & packet.MAXIMUM), sent, received, marked, lost,
             _SERVICES[service], feedback, established, last, hop_count, time, round_trip,
             low, high, offered, granted, explicit_rate, phi, curve, hops,
-            int.from_bytes(data[_ELASTIC_AT : _ELASTIC_AT + 4]),
+            int.from_bytes(data[_ELASTIC_AT : _ELASTIC_AT + 4]), bool(data[_URGENT_AT]),
+            read_label(name, bytes(data[_LABEL_AT:_LABEL_END])),
         )  # fmt: skip
 
     def write(self, data: bytearray) -> bytearray:
-        """Write over a packet, which keeps its kind and hop limit."""
+        """Write over a packet, which keeps its kind, hop limit and label."""
         control = data[packet.CONTROL_AT] & ~packet.MAXIMUM | self.maximum * packet.MAXIMUM
         destination, port, source, source_port = self.envelope
         _FIXED.pack_into(
@@ -193,7 +209,11 @@ class Probe:
         return data
 
     def build(self, kind: Kind = Kind.PROBE) -> bytearray:
-        return self.write(packet.build(kind, self.envelope))
+        data = packet.build(kind, self.envelope)
+        if kind is Kind.PROBE:
+            data[_NAME_AT:_ELASTIC_AT], data[_LABEL_AT:_LABEL_END] = self.label.packed()
+            data[_URGENT_AT] = self.urgent
+        return self.write(data)
 
     def turn_around(self) -> None:
         """Become the echo."""

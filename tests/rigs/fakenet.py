@@ -11,8 +11,10 @@ from ofc.transport.endpoint import Endpoint
 from ofc.transport.flow import TIMEOUT
 from ofcd.routing.emulation import Emulation
 from ofcd.routing.router import Router
+from ofcd.routing.tables import Settings
 from protocol.network.file import parse_network
 from protocol.network.keys import public_key_of, spell_key
+from protocol.network.traffic import parse_traffic
 from protocol.parsing.document import parse_toml
 from protocol.schemes.preferences import Preferences
 from protocol.wire.batch import join, packets
@@ -26,7 +28,7 @@ def private_key(name):
 
 
 def network_text(
-    links="ab", capacity="400pps", top="", nodes=None, ports=None, keyed="", hidden=""
+    links="ab", capacity="400pps", top="", nodes=None, ports=None, keyed="", hidden="", end=""
 ):
     """`links` is such as "ab bc". A dict gives each link keys of its own.
 
@@ -42,7 +44,13 @@ def network_text(
             text += f'public_key = "{spell_key(public_key_of(private_key(name)))}"\n'
     for (one, other), keys in links.items():
         text += f'[[links]]\nbetween = ["{one}", "{other}"]\n{keys}\n'
-    return text
+    return text + end
+
+
+def tunnel_text(name="t", listen=2222, connect=22, ends="ab", scheme="tcp", **keys):
+    keys |= {"from": ends[0], "to": ends[1]}
+    keys |= {"listen": f"{scheme}://:{listen}", "connect": f"{scheme}://:{connect}"}
+    return f"[tunnels.{name}]\n" + "".join(f"{k} = {json.dumps(v)}\n" for k, v in keys.items())
 
 
 def parse(text):
@@ -69,12 +77,17 @@ class Net:
         self.hosts = {}  # by node: the host that its datagrams seem to come from, as behind NAT
         self.private_key, self.epoch = private_key, 1e9  # the second is the date at time zero
         self.tap = lambda sender, receiver, batch: None
-        self.network = parse(network_text(*shape, **more))
+        self.accounts = {}  # by a client's address
+        self._read(network_text(*shape, **more))
         self.routers, self.machines = {}, {}
         self._events, self._order, self._alarms = [], itertools.count(), {}
         self._ports = itertools.count(40000)
         for name in self.network.nodes:
             self.start(name)
+
+    def _read(self, text):
+        self.network = parse(text)
+        self.traffic = parse_traffic(parse_toml(text), self.network, str)
 
     def address(self, node):
         return "127.0.0.1", 7000 + ord(node)
@@ -82,23 +95,23 @@ class Net:
     def start(self, node):
         random = Random(self.random.random())
         counter = int((self.epoch + self.now) * 1e6)
-        router = self.routers[node] = Router(
-            self.network, node, self.now, random, self.key, counter, self._own_key(node)
-        )
+        router = self.routers[node] = Router(self.settings(node), node, self.now, random, counter)
+        router.clients.account_of = self.accounts.get
         self.machines[self.address(node)] = Emulation(router, random)
         self.at(self.now, self.poll, self.address(node))  # by when the lines have been set
 
-    def _own_key(self, node):
-        return self.private_key(node) if self.network.nodes[node].public_key else None
+    def settings(self, node):
+        private = self.private_key(node) if self.network.nodes[node].public_key else None
+        return Settings(self.network, self.traffic, self.key, private, frozenset([0]))
 
     def kill(self, node):
         del self.machines[self.address(node)]
 
     def reload(self, *shape, **more):
-        self.network = parse(network_text(*shape, **more))
+        self._read(network_text(*shape, **more))
         for name in self.network.nodes:
             if name in self.routers:
-                self.routers[name].configure(self.network, self.key, self.now, self._own_key(name))
+                self.routers[name].configure(self.settings(name), self.now)
                 self.poll(self.address(name))
             else:
                 self.start(name)
@@ -116,10 +129,10 @@ class Net:
 
     # Clients
 
-    def client(self, node, port=0):
+    def client(self, node, port=0, account=0):
         endpoint = Endpoint(self.address(node), port, Random(self.random.random()), self.timeout)
         endpoint.address = "127.0.0.1", next(self._ports)
-        self.machines[endpoint.address] = endpoint
+        self.machines[endpoint.address], self.accounts[endpoint.address] = endpoint, account
         self.poll(endpoint.address)
         self.run(0)
         return endpoint

@@ -147,6 +147,9 @@ class Hosts:
         self.daemons[node] = self.start(*words, **options)
         return self.daemons[node]
 
+    def up(self, node, *flags, **options):
+        return self.start("ofc", "up", "--node", node, *flags, **options)
+
     def network(self, links="ab", *shape, flags=(), **more):
         self.write(links, *shape, **more)
         for daemon in [self.daemon(node, *flags) for node in sorted(set("".join(links)) - {" "})]:

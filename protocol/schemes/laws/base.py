@@ -45,6 +45,10 @@ class Law:
         """The capacity has changed. The law may change the price, and name flows to slow down."""
         return {}
 
+    def make_room(self, link: LinkState, flow: FlowKey, now: float) -> dict[FlowKey, float]:
+        """A flow needs its share at once. The law may give a rate for it, and for others."""
+        return {}
+
     @property
     def marking_base(self) -> float:
         """phi, if the link marks packets with probability 1 - phi^-price; otherwise 1."""

@@ -15,7 +15,8 @@ gradient law's optimum, and there is no step to choose. Three things make it hol
   speed up only into room that the others have left.
 - What arrives beyond the bookings is measured every interval, and taken off the capacity.
 
-When the capacity falls, the link clears at once, and names the flows that must slow down.
+When the capacity falls, or an idle flow has a backlog, the link clears at once and names the flows
+that must slow down.
 """
 
 import heapq
@@ -118,7 +119,23 @@ class Clearing(Law):
         if self._wanted < (1 + FALL) * supply or not self._bids or now < rested:
             return {}
         link.price = self._clear(link, now)
-        scale = min(supply / self._wanted, 1)  # the price may have gone only part of the way
+        return self._overbooked(link)
+
+    def make_room(self, link: LinkState, flow: FlowKey, now: float) -> dict[FlowKey, float]:
+        bid, supply = self._bids.get(flow), self._supply(link)
+        if bid is None or link.guarantee < 1:
+            return {}
+        if self._wanted > (1 + FALL) * supply and now >= self._cleared + REST * len(self._bids):
+            link.price = self._clear(link, now)
+        share = bid.wanted * min(supply / self._wanted, 1)
+        self._booked += max(share - bid.booked, 0)
+        bid.booked = max(share, bid.booked)
+        crowded = self._booked > HEADROOM * supply
+        return (self._overbooked(link) if crowded else {}) | {flow: share}
+
+    def _overbooked(self, link: LinkState) -> dict[FlowKey, float]:
+        # The price may have gone only part of the way.
+        scale = min(self._supply(link) / self._wanted, 1)
         worst = heapq.nlargest(
             MAX_SLOWDOWNS, self._bids.items(), lambda item: item[1].booked - item[1].wanted
         )

@@ -5,6 +5,7 @@ from pytest import approx
 
 from ofcd.links.session import mac
 from ofcd.routing import gate
+from ofcd.routing.tables import Settings
 from protocol.network.file import parse_network
 from protocol.network.keys import public_key_of
 from protocol.parsing.document import parse_toml
@@ -183,7 +184,7 @@ def test_a_node_that_loses_its_key_is_cut_off_at_once(edit):
     elif edit == "replaced":
         text = text.replace("[nodes.a]", f'[nodes.a]\npublic_key = "{"B" * 42}A="')
     network = parse_network(parse_toml(text), had_keys="abc")
-    net.routers["b"].configure(network, None, net.now, private_key("b"))
+    net.routers["b"].configure(Settings(network, private_key=private_key("b")), net.now)
     before = sink.packets
     net.run(3)
     assert sink.packets == before and net.link("bc").up

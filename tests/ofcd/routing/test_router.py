@@ -1,6 +1,7 @@
 import pytest
 from pytest import approx
 
+from ofcd.routing.tables import Settings
 from protocol.schemes.preferences import Preferences
 from protocol.wire import batch, packet
 from protocol.wire.messages import Message, Topic
@@ -216,7 +217,7 @@ def test_a_name_that_does_not_resolve():
     net = Net()
     net.kill("b")
     text = network_text().replace("127.0.0.1:7098", "b.test:7098")
-    net.routers["a"].configure(parse(text), None, 0)
+    net.routers["a"].configure(Settings(parse(text)), 0)
     net.routers["a"].locate("b", [])
     flow = net.source("ab")
     net.run(3)
@@ -251,7 +252,7 @@ def test_a_send_that_the_kernel_refuses():
 )
 def test_neighbours_whose_files_disagree_say_so_once(edit, keys, caplog):
     net = Net()
-    net.routers["b"].configure(parse(network_text(**edit)), None, 0)
+    net.routers["b"].configure(Settings(parse(network_text(**edit))), 0)
     net.run(10)
     assert sorted(caplog.messages) == [
         f"{name}'s network file differs from this one in: {keys}" for name in "ab" if keys

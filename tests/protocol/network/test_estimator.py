@@ -25,7 +25,12 @@ def start(line=LINE, capacity="auto", weights=(1,), back="1Gbit", net=None, **im
 
 @pytest.mark.parametrize(
     ("capacity", "rate", "delay"),
-    [("auto", "0.5Mbit", 0.02), ("6Mbit", "0.5Mbit", 0.02), ("auto", "2Mbit", 0.001), ("6Mbit", LINE, 0.15)],
+    [
+        ("auto", "0.5Mbit", 0.02),
+        ("6Mbit", "0.5Mbit", 0.02),
+        ("auto", "2Mbit", 0.001),
+        ("6Mbit", LINE, 0.15),
+    ],
 )
 def test_a_steady_line_is_filled_with_a_short_queue(capacity, rate, delay):
     net, line, _ = start(rate, capacity, delay=delay)

@@ -1,0 +1,126 @@
+"""`ofc up`: everything that the network file gives one node to do, in one client."""
+
+import gc
+import logging
+import math
+import signal
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from pathlib import Path
+
+import trio
+
+from ofc.services.declared import TunnelEnd
+from ofc.services.keeper import Keeper
+from ofc.session import Session, Watch, attach
+from ofc.transport.flow import Flow
+from protocol.errors import BadInput, OfcError, error_context
+from protocol.io.config import Config, read_config
+from protocol.io.keys import key_path, read_own_key
+from protocol.network.file import Network, parse_node
+from protocol.network.keys import parse_key, public_key_of
+from protocol.units import format_address
+from protocol.wire.label import tag
+from protocol.wire.messages import SERVICE_PORT
+from protocol.wire.probe import Probe
+
+log = logging.getLogger("ofc")
+
+
+def _whose_key(path: Path, private_key: Path | None, network: Network) -> str:
+    names = [name for name in network.keyed if key_path(path, name).exists()]
+    if private_key:
+        with suppress(OSError, ValueError):
+            public = public_key_of(parse_key(private_key.read_text()))
+            names = [name for name, node in network.nodes.items() if node.public_key == public]
+    if len(names) != 1:
+        found = f"the keys of {' and '.join(names[:2])} are both" if names else "no node's key is"
+        example = names[0] if names else next(iter(network.nodes))
+        raise BadInput(f"{found} beside {path}; say which node this is, as in --node {example}")
+    return names[0]
+
+
+class Supervisor:
+    def __init__(self, path: Path, node: str | None, private_key: Path | None) -> None:
+        self._path, self._config = path, read_config(path)
+        network = self._config.network
+        with error_context("--node"):
+            given = None if node is None else parse_node(node, network.nodes)
+        self._name = given or _whose_key(path, private_key, network)
+        self._key = private_key or key_path(path, self._name)
+        read_own_key(self._key, network, self._name)
+        self._ends: dict[int, TunnelEnd] = {}  # by tag
+
+    async def run(self, daemon_flags: list[str]) -> None:
+        node = self._config.network.nodes[self._name]
+        on_loopback = node.address and node.address[0].startswith("127.")
+        address = node.address if node.address and on_loopback else ("127.0.0.1", node.port)
+        flags = [f"--config={self._path}", f"--node={self._name}", f"--private-key={self._key}"]
+        keeper = Keeper(address, flags + daemon_flags, self._in_force)
+        with trio.open_signal_receiver(signal.SIGHUP) as hangups:
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
+            # The daemon outlives the session, whose last packets tell the peers that it has gone.
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(_run_within, life := trio.CancelScope(shield=True), keeper)
+                try:
+                    async with attach(
+                        format_address(address), SERVICE_PORT, math.inf, False
+                    ) as session:
+                        keeper.has_worked = True
+                        await self._serve(session, hangups)
+                finally:
+                    life.cancel()
+
+    def _in_force(self) -> object:
+        return {"text": self._config.text, "had_keys": self._config.network.revoked}
+
+    async def _serve(self, session: Session, hangups: AsyncIterator[int]) -> None:
+        if (other := session.endpoint.directory.node) != self._name:
+            raise OfcError(f"the daemon that runs on this port is {other}, not {self._name}")
+        gc.freeze()
+        session.endpoint.screen = self._screen
+        session.endpoint.listen(None, self._accept)
+        async with trio.open_nursery() as nursery:
+            await self._apply(session, nursery)
+            log.info("node %s is running, with %d tunnels", self._name, len(self._ends))
+            async for _ in hangups:
+                try:
+                    self._config = await trio.to_thread.run_sync(self._read, abandon_on_cancel=True)
+                except BadInput as error:
+                    log.error("the old network file stays in force: %s", error)
+                    continue
+                session.reload_daemon()
+                await self._apply(session, nursery)
+
+    def _read(self) -> Config:
+        old = self._config.network
+        config = read_config(self._path, old.keyed_but(self._name))
+        old.check_successor(config.network, self._name)
+        read_own_key(self._key, config.network, self._name)
+        return config
+
+    async def _apply(self, session: Session, nursery: trio.Nursery) -> None:
+        tunnels = self._config.traffic.tunnels.values()
+        ours = {tag(each.name): each for each in tunnels if self._name in (each.source, each.sink)}
+        for key in [key for key, end in self._ends.items() if not end.update(ours.get(key))]:
+            await self._ends.pop(key).stop()  # first, as a new one may want its port
+        for key in ours.keys() - self._ends.keys():
+            end = self._ends[key] = TunnelEnd(session, ours[key], ours[key].source == self._name)
+            nursery.start_soon(end.run)
+
+    def _screen(self, node: str, probe: Probe) -> str:
+        end = self._ends.get(probe.label.entry)
+        if end is None or (end.tunnel.sink, end.service) != (self._name, probe.service):
+            return f"{self._name} has no such tunnel; compare the network files"
+        if (node, probe.envelope.source_port) != (end.tunnel.source, SERVICE_PORT):
+            return f"this tunnel takes calls only from `ofc up` on {end.tunnel.source}"
+        return ""
+
+    def _accept(self, flow: Flow) -> None:
+        flow.on_change = Watch()
+        self._ends[flow.label.entry].accept(flow)
+
+
+async def _run_within(scope: trio.CancelScope, keeper: Keeper) -> None:
+    with scope:
+        await keeper.run()

@@ -1,0 +1,135 @@
+"""The traffic that the network file declares, for `ofc up` to carry."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cache, partial
+from itertools import pairwise
+
+from protocol import units
+from protocol.errors import BadInput, error_context
+from protocol.network.file import Network, Read, parse_node
+from protocol.network.routes import Routes
+from protocol.parsing.document import Section
+from protocol.schemes.preferences import KEYS, Demand, Preferences
+from protocol.units import Address, format_address, format_rate, parse_name, parse_url
+from protocol.wire.label import Label, tag
+
+MAX_ENTRIES = 2000
+_FLOW_KEYS = set(KEYS)
+_EVERY_HOST = {"0.0.0.0", "::"}
+
+
+@dataclass(frozen=True)
+class Bid:
+    """A tunnel or a class, as far as the network is concerned."""
+
+    name: str
+    preferences: Preferences
+
+    @property
+    def label(self) -> Label:
+        return Label(self.name, tag(self.name))
+
+
+@dataclass(frozen=True)
+class Tunnel(Bid):
+    source: str
+    sink: str
+    scheme: str
+    listen: Address
+    connect: Address
+
+
+@dataclass(frozen=True)
+class Traffic:
+    tunnels: dict[str, Tunnel] = field(default_factory=dict)
+
+    def __bool__(self) -> bool:
+        return bool(self.tunnels)
+
+
+def parse_traffic(top: Section, network: Network, read: Read) -> Traffic:
+    """`read` gives the text of a utility's table."""
+    tunnels, paths_from = {}, cache(Routes(network).paths_from)
+    for name, section in _entries(top, "tunnels"):
+        with error_context(f"[tunnels.{name}]"):
+            if tunnel := _parse_tunnel(name, section, network, read):
+                if tunnel.sink in paths_from(tunnel.source):
+                    tunnels[name] = tunnel
+                elif not network.revoked:
+                    raise BadInput(f"no links lead from {tunnel.source} to {tunnel.sink}")
+    _check_ports(tunnels, network)
+    _check_minimums(tunnels, network, paths_from)
+    return Traffic(tunnels)
+
+
+def _entries(top: Section, key: str) -> Iterator[tuple[str, Section]]:
+    tables, owners = top.named(key), dict[int, str]()
+    if len(tables) > MAX_ENTRIES:
+        raise BadInput(f"{key}: there are {len(tables)}, and the limit is {MAX_ENTRIES}")
+    for word, table in tables.items():
+        with error_context(key):
+            name = parse_name(word)
+            if (owner := owners.setdefault(tag(name), name)) != name:
+                raise BadInput(f"{name} and {owner} have the same checksum; rename one")
+        with error_context(f"[{key}.{name}]"):
+            section = Section(table, top)
+        yield name, section
+
+
+def _preferences(section: Section, network: Network, read: Read) -> Preferences:
+    preferences = Preferences().changed(section.values, read)
+    Demand(preferences, units.MAX_RATE_PPS / 1000, network.rate_unit_pps)  # it may refuse them
+    return preferences
+
+
+def _parse_tunnel(name: str, section: Section, network: Network, read: Read) -> Tunnel | None:
+    """None if one of its nodes has been cut off."""
+    section.allow({"from", "listen", "to", "connect", *_FLOW_KEYS})
+    node = partial(parse_node, nodes={*network.nodes, *network.revoked})
+    source, sink = section.require("from", node), section.require("to", node)
+    scheme, listen = section.require("listen", parse_url)
+    far_scheme, connect = section.require("connect", parse_url)
+    if far_scheme != scheme:
+        raise BadInput(f"it listens for {scheme}:// but connects to {far_scheme}://; use one")
+    if source == sink:
+        raise BadInput(f"`from` and `to` are both {source}; a tunnel joins two nodes")
+    preferences = _preferences(section, network, read)
+    if source in network.revoked or sink in network.revoked:
+        return None
+    return Tunnel(name, preferences, source, sink, scheme, listen, connect)
+
+
+def _check_ports(tunnels: dict[str, Tunnel], network: Network) -> None:
+    owners: dict[tuple[str, str, int], dict[str, str]] = {}  # by host
+    for name, node in network.nodes.items():
+        owners[name, "udp", node.port] = {"::": f"{name}'s daemon"}
+        if node.metrics:
+            owners[name, "tcp", node.metrics[1]] = {node.metrics[0]: f"{name}'s metrics"}
+    for name, tunnel in tunnels.items():
+        host, port = tunnel.listen
+        hosts = owners.setdefault((tunnel.source, tunnel.scheme, port), {})
+        for other, owner in hosts.items():
+            if host == other or {host, other} & _EVERY_HOST:
+                where = f"{tunnel.scheme}://{format_address(tunnel.listen)}"
+                raise BadInput(f"[tunnels.{name}]: {where} is also the port of {owner}")
+        hosts[host] = f"tunnel {name}"
+
+
+def _check_minimums(
+    tunnels: dict[str, Tunnel],
+    network: Network,
+    paths_from: Callable[[str], dict[str, tuple[str, ...]]],
+) -> None:
+    reserved = defaultdict[tuple[str, str], float](float)
+    for name, tunnel in tunnels.items():
+        path = paths_from(tunnel.source)[tunnel.sink]
+        for ends in [*pairwise(path), *pairwise(reversed(path))]:
+            reserved[ends] += tunnel.preferences.min_rate_pps
+            if reserved[ends] > 1.000001 * (link := network.links[ends]).capacity_pps:
+                raise BadInput(
+                    f"[tunnels.{name}]: min_rate: the minimum rates on link {link.name} come to"
+                    f" {format_rate(reserved[ends])}, and its capacity is"
+                    f" {format_rate(link.capacity_pps)}; they hold both ways"
+                )

@@ -1,0 +1,169 @@
+"""`ofc up`, and the flags that do its work by hand."""
+
+import os
+import shutil
+import signal
+import socket
+import socketserver
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+from pytest import approx
+
+from tests.rigs.fakenet import tunnel_text
+from tests.rigs.hosts import free_port, scrape, server, wait_for
+
+
+@pytest.fixture
+def echo():
+    def answer(self):
+        while data := self.request.recv(1 << 16):
+            self.request.sendall(data)
+
+    with server(socketserver.ThreadingTCPServer, answer) as port:
+        yield port
+
+
+def call(port):
+    sock = socket.create_connection(("127.0.0.1", port), 15)
+    assert is_echoed(sock)
+    return sock
+
+
+def is_echoed(sock):
+    sock.sendall(b"hello")
+    return sock.recv(5) == b"hello"
+
+
+def child_of(program):
+    [child] = Path(f"/proc/{program.pid}/task/{program.pid}/children").read_text().split()
+    return int(child)
+
+
+def start(hosts, *tunnels, **more):
+    hosts.write("ab", "4Mbit", keyed="ab", end="".join(tunnels), **more)
+    return [node.says("is up") for node in (hosts.up("a"), hosts.up("b"))]
+
+
+def reload(hosts, nodes, *tunnels, **more):
+    hosts.write("ab", "4Mbit", keyed="ab", end="".join(tunnels), **more)
+    for node in nodes:
+        node.send_signal(signal.SIGHUP)
+
+
+def test_a_connection_outlives_both_daemons_and_a_bad_file(hosts, echo):
+    nodes = start(hosts, tunnel_text("t", entry := free_port(), echo))
+    with call(entry) as sock:
+        hosts.file.write_text("nonsense")
+        for node in nodes:
+            node.send_signal(signal.SIGHUP)
+            node.says("stays in force")
+            os.kill(child_of(node), signal.SIGKILL)
+            node.says("starting it again")
+            assert is_echoed(sock)
+    daemon = child_of(nodes[0])
+    nodes[0].terminate()
+    nodes[0].finish(0)
+    assert not Path(f"/proc/{daemon}").exists()
+
+
+def test_tunnels_come_and_go_without_touching_the_others(hosts, echo):
+    ports = [free_port() for _ in range(3)]
+    kept, gone, new = (tunnel_text(n, p, echo) for n, p in zip("kgn", ports, strict=True))
+    nodes = start(hosts, kept, gone)
+    with call(ports[0]) as sock, call(ports[1]) as doomed:
+        with socket.create_server(("127.0.0.1", ports[2])):
+            reload(hosts, nodes, kept + "weight = 2\n", new)
+            nodes[0].says("tunnel n cannot start: cannot listen")
+        nodes[0].says("tunnel n is up")
+        call(ports[2]).close()
+        assert is_echoed(sock)
+        with pytest.raises(ConnectionError):
+            is_echoed(doomed)
+    assert nodes[0].err.count("tunnel k") == 1 + nodes[0].err.count("tunnel k is down")
+
+
+@pytest.mark.skipif(not shutil.which("socat"), reason="needs socat")
+def test_a_new_weight_takes_effect_and_names_are_shown(hosts):
+    def flood(self):
+        while True:
+            self.request.sendall(bytes(10_000))
+
+    def ratio():
+        rates = scrape(metrics)
+        one, two = (rates.get(("ofcd_flow_rate_bytes_per_second", "b>a", n), 0) for n in "xy")
+        return one / (two or 1)
+
+    metrics, ports = free_port(), (free_port(), free_port())
+    nodes = {"b": f'metrics = ":{metrics}"'}
+    with server(socketserver.ThreadingTCPServer, flood) as target:
+        x, y = (tunnel_text(n, p, target) for n, p in zip("xy", ports, strict=True))
+        running = start(hosts, x, y, nodes=nodes)
+        readers = [hosts.start("socat", "-u", f"TCP:127.0.0.1:{p}", "/dev/null") for p in ports]
+        wait_for(lambda: ratio() == approx(1, rel=0.15))
+        reload(hosts, running, x + "weight = 3\n", y, nodes=nodes)
+        wait_for(lambda: ratio() == approx(3, rel=0.15))
+        assert [reader.poll() for reader in readers] == [None, None]
+        rows = {row["name"]: row for row in hosts.status("b")["flows"]}
+        assert (rows["x"]["weight"], rows["x"]["source"], rows["x"]["limit"]) == (3, "b", "b>a")
+
+
+def test_a_far_end_that_is_away_fails_calls_promptly_and_one_that_is_back_serves_them(hosts, echo):
+    a, b = start(hosts, tunnel_text("t", entry := free_port(), echo))
+    daemon = child_of(b)
+    b.kill()
+    wait_for(lambda: not Path(f"/proc/{daemon}/fd/3").exists())
+    began = time.monotonic()
+    with pytest.raises(ConnectionError):
+        call(entry)
+    assert time.monotonic() - began < 8
+    a.says("tunnel t is down")
+    hosts.up("b").says("is up")
+    call(entry).close()
+
+
+def test_udp_with_a_daemon_that_was_there_first(hosts):
+    def answer(self):
+        self.request[1].sendto(self.request[0], self.client_address)
+
+    hosts.network(keyed="ab")
+    nodes = [hosts.up(node).says("running, with 0 tunnels") for node in "ab"]
+    with server(socketserver.UDPServer, answer) as target:
+        reload(hosts, nodes, tunnel_text("u", entry := free_port(), target, scheme="udp"))
+        hosts.daemons["a"].says("reloaded"), nodes[0].says("is up")
+        with socket.socket(type=socket.SOCK_DGRAM) as sock:
+            sock.settimeout(10), sock.connect(("127.0.0.1", entry))
+            assert is_echoed(sock)
+    assert "in use by another client" in hosts.up("a").finish(1).err
+
+
+def test_a_declared_tunnel_takes_no_other_caller(hosts, echo):
+    hosts.write("ab cb", end=tunnel_text("t", entry := free_port(), echo))
+    hosts.up("b").says("is running")
+    hosts.write("ab cb", end=tunnel_text("t", entry, echo, ends="cb"))
+    hosts.up("c").says("takes calls only from `ofc up` on a")
+
+
+def test_which_node_this_is(hosts):
+    hosts.write(keyed="ab")
+    hosts.start("ofc", "up").fails(2, "the keys of a and b are both beside", "--node a")
+    (hosts.folder / "a.key").unlink()
+    hosts.start("ofc", "up").says("node b is running")
+
+
+def test_allow_name_and_stdio_by_hand(hosts, echo):
+    hosts.network("ab cb", "20Mbit")
+    flags = "--connect", f"tcp://:{echo}", "--allow", "A", "--json", "--metrics"
+    sink = hosts.ofc("b", "sink", 1, *flags, port := free_port())
+    (file := hosts.folder / "input").write_bytes(data := os.urandom(300_000).hex().encode())
+    with file.open("rb") as stdin:
+        source = hosts.ofc("a", "source", "b:1", "--stdio", "--name", "Shell", stdin=stdin).finish()
+    assert source.out == data.decode()
+    assert wait_for(lambda: sink.events("summary"))[0]["name"] == "shell"
+    assert scrape(port)["ofc_flow_packets_total", "a>b:1", "shell"] > 1200
+    hosts.ofc("c", "source", "b:1", "--stdio").fails(1, "takes no flows from c")
+    hosts.ofc("b", "sink", 2, "--allow", "x").fails(2, "--allow: unknown node")
+    hosts.ofc("b", "sink", 3, "--connect", f"tcp://:{free_port()}")
+    hosts.ofc("a", "source", "b:3", "--stdio", stdin=subprocess.PIPE).fails(1, "refused or reset")
