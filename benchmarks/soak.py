@@ -1,6 +1,7 @@
 """A ring of five daemons under abuse. It fails on a failed transfer, a traceback or growth.
 
-Daemon a and the test sinks run throughout, so they are the ones watched for growth.
+Links are encrypted. Every node runs `ofc up`, and one connection through a tunnel from a to c must
+last the whole time. Node a and the test sinks are watched for growth.
 Usage: python -m benchmarks.soak [SECONDS]
 """
 
@@ -8,33 +9,60 @@ import logging
 import os
 import signal
 import socket
+import socketserver
 import sys
 import time
 from collections import Counter
 from random import Random
+from types import SimpleNamespace
 
 from benchmarks.rig import megabytes, scratch
 from ofc.cli.tables import print_table
-from tests.rigs.hosts import free_port, scrape, wait_for
+from tests.rigs.fakenet import tunnel_text
+from tests.rigs.hosts import free_port, scrape, server, wait_for
 from tests.test_hostile_packets import samples
 
-NODES, RING, KEYED = "abcde", "ab bc cd de ea", 'key_file = "key"'
-KILL_EVERY, RELOAD_EVERY, TICK = 20, 15, 0.25  # seconds
+NODES, RING = "abcde", "ab bc cd de ea"
+KILL_EVERY, RELOAD_EVERY, OUTAGE_EVERY, OUTAGE, TICK = 20, 15, 100, 30, 0.25  # seconds
+PATIENT = "--timeout", "none"
 
 
 class Soak:
-    def __init__(self, hosts):
+    def __init__(self, hosts, target):
         self.hosts, self.random, self.tally = hosts, Random(0), Counter()
         self.transfers, self.metrics = {}, free_port()
-        (hosts.folder / "key").write_text(os.urandom(16).hex())
-        hosts.network(RING, "4Mbit", top=KEYED)
-        self.kill("a")
-        self.watched = {"daemon a": hosts.daemon("a", "--metrics", self.metrics)}
-        self.watched |= {f"sink on {node}": hosts.ofc(node, "sink", 1, "--json") for node in NODES}
+        self.target, self.entry = target, free_port()
+        self.write("4Mbit")
+        self.nodes = {node: hosts.up(node).says("is running") for node in NODES}
+        self.nodes["a"].says("tunnel kept is up")
+        self.connection = socket.create_connection(("127.0.0.1", self.entry), 60)
+        self.watched = {
+            "ofc up": self.nodes["a"],
+            "its daemon": SimpleNamespace(pid=self.nodes["a"].child),
+        }
+        self.watched |= {
+            f"sink on {node}": hosts.ofc(node, "sink", 1, "--json", *PATIENT) for node in NODES
+        }
 
-    def kill(self, node):
-        self.hosts.daemons[node].kill()
-        self.hosts.daemons[node].wait()
+    def write(self, capacity):
+        tunnels = tunnel_text(
+            "kept", self.entry, self.target, "ac", weight=self.random.randint(1, 4)
+        )
+        tunnels += tunnel_text("passing", free_port(), self.target, "ad")
+        nodes = {"a": f'metrics = ":{self.metrics}"'}
+        self.hosts.write(RING, capacity, nodes=nodes, keyed=NODES, end=tunnels)
+
+    def signal_daemon(self, node, number):
+        os.kill(self.nodes[node].child, number)
+
+    def use_tunnel(self):
+        self.connection.sendall(bytes(1000))
+        self.tally["bytes into the tunnel"] += 1000
+
+    def check_tunnel(self):
+        self.connection.shutdown(socket.SHUT_WR)
+        with self.connection, self.connection.makefile("rb") as echoes:
+            assert len(echoes.read()) == self.tally["bytes into the tunnel"]
 
     def start_flow(self):
         one, other = self.random.sample(NODES, 2)
@@ -47,8 +75,8 @@ class Soak:
         (one, other), port = self.random.sample(NODES, 2), 1 + self.tally["transfers"]
         original, copy = (self.hosts.folder / f"{port}.{end}" for end in ("in", "out"))
         original.write_bytes(self.random.randbytes(int(10 ** self.random.uniform(4, 6.5))))
-        self.hosts.ofc(other, "sink", port, "--output", copy)
-        source = self.hosts.ofc(one, "source", f"{other}:{port}", "--input", original)
+        self.hosts.ofc(other, "sink", port, "--output", copy, *PATIENT)
+        source = self.hosts.ofc(one, "source", f"{other}:{port}", "--input", original, *PATIENT)
         self.transfers[source] = original, copy
 
     def check_transfers(self):
@@ -61,15 +89,13 @@ class Soak:
             original.unlink()
 
     def reload(self):
-        """Daemon a is first given a bad file."""
-        self.hosts.write(RING, "-1pps")
-        self.hosts.daemons["a"].send_signal(signal.SIGHUP)
-        wait_for(
-            lambda: self.hosts.daemons["a"].err.count("stays in force") > self.tally["reloads"]
-        )
-        self.hosts.write(RING, f"{self.random.randint(2, 6)}Mbit", top=KEYED)
-        for daemon in self.hosts.daemons.values():
-            daemon.send_signal(signal.SIGHUP)
+        """Node a is first given a bad file."""
+        self.write("-1pps")
+        self.nodes["a"].send_signal(signal.SIGHUP)
+        wait_for(lambda: self.nodes["a"].err.count("stays in force") > self.tally["reloads"])
+        self.write(f"{self.random.randint(2, 6)}Mbit")
+        for node in self.nodes.values():
+            node.send_signal(signal.SIGHUP)
         self.tally["reloads"] += 1
 
     def send_junk(self, sock):
@@ -93,13 +119,17 @@ class Soak:
             if now % 3 == 0:
                 self.start_flow()
                 scrape(self.metrics)
+                self.use_tunnel()
             if now % 3 == 1:
                 self.start_transfer()
             if now % KILL_EVERY == 6:
-                self.kill(dead := self.random.choice(NODES[1:]))
+                self.signal_daemon(self.random.choice("bde"), signal.SIGKILL)
                 self.tally["daemons killed"] += 1
-            if now % KILL_EVERY == 8:
-                self.hosts.daemon(dead).says("listening")
+            if now % OUTAGE_EVERY == 30:
+                self.signal_daemon("c", signal.SIGSTOP)
+            if now % OUTAGE_EVERY == 30 + OUTAGE or tick == ticks:
+                self.signal_daemon("c", signal.SIGCONT)
+            self.tally[f"outages of {OUTAGE} s"] += now % OUTAGE_EVERY == 30
             if now % RELOAD_EVERY == 0:
                 self.reload()
             if tick == ticks // 5:
@@ -107,13 +137,23 @@ class Soak:
         for source in self.transfers:
             source.wait(120)
         self.check_transfers()
+        self.check_tunnel()
         return early, self.usage()
+
+
+def echo(self):
+    while data := self.request.recv(1 << 16):
+        self.request.sendall(data)
 
 
 def main(seconds=600):
     logging.disable()  # of the in-memory network that makes the junk
-    with scratch() as hosts, socket.socket(type=socket.SOCK_DGRAM) as sock:
-        soak = Soak(hosts)
+    with (
+        scratch() as hosts,
+        socket.socket(type=socket.SOCK_DGRAM) as sock,
+        server(socketserver.ThreadingTCPServer, echo) as target,
+    ):
+        soak = Soak(hosts, target)
         early, late = soak.run(float(seconds), sock)
         assert not [program.err for program in hosts.programs if "Traceback" in program.err]
     print_table(("event", "count"), soak.tally.items())

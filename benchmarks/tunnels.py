@@ -3,7 +3,6 @@
 import statistics
 import sys
 import time
-from pathlib import Path
 from types import SimpleNamespace
 
 from benchmarks.lines import Case, stage
@@ -54,8 +53,7 @@ def measure(encrypted):
         node.says(f"tunnel t{TUNNELS - 1} is up")
         client = hosts.start(sys.executable, "-c", CLIENT, stdin=-1, **a).says("connected")
         time.sleep(6)
-        child = Path(f"/proc/{node.pid}/task/{node.pid}/children").read_text()
-        programs, began = (node, SimpleNamespace(pid=int(child))), line.now
+        programs, began = (node, SimpleNamespace(pid=node.child)), line.now
         cpu = sum(map(cpu_seconds, programs))
         time.sleep(IDLE_SECONDS)
         cpu, memory = sum(map(cpu_seconds, programs)) - cpu, sum(map(megabytes, programs))

@@ -16,4 +16,6 @@ USER 65532:65532
 EXPOSE 7500/udp
 # A daemon is healthy if it answers, and a client if its daemon does.
 HEALTHCHECK --interval=10s --timeout=5s CMD ["ofc", "status", "--json"]
-CMD ["ofcd", "--help"]
+# Mount the folder that holds network.toml and this node's key here.
+WORKDIR /etc/ofc
+CMD ["ofc", "up"]

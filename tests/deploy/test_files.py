@@ -23,8 +23,9 @@ def test_the_network_files(law):
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd")
-def test_the_systemd_unit(tmp_path):
-    text = (ROOT / "deploy/systemd/ofcd@.service").read_text()
-    (unit := tmp_path / "ofcd@a.service").write_text(text.replace("/opt/ofc/bin", str(BIN)))
+@pytest.mark.parametrize("name", ["ofcd@.service", "ofc.service"])
+def test_the_systemd_units(tmp_path, name):
+    text = (ROOT / "deploy/systemd" / name).read_text()
+    (unit := tmp_path / name.replace("@", "@a")).write_text(text.replace("/opt/ofc/bin", str(BIN)))
     done = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
-    assert done.returncode == 0 and "ofcd@" not in done.stderr, done.stderr
+    assert done.returncode == 0 and unit.name not in done.stderr, done.stderr

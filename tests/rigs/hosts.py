@@ -92,6 +92,12 @@ class Program(subprocess.Popen):
     def err(self):
         return self._err.read_text(errors="replace")
 
+    @property
+    def child(self):
+        lists = Path(f"/proc/{self.pid}/task").glob("*/children")
+        [child] = "".join(each.read_text() for each in lists).split()
+        return int(child)
+
     def events(self, kind):
         lines = [line for line in self.out.splitlines(keepends=True) if line.endswith("}\n")]
         return [row for row in map(json.loads, lines) if row["event"] == kind]

@@ -37,19 +37,15 @@ def is_echoed(sock):
     return sock.recv(5) == b"hello"
 
 
-def child_of(program):
-    [child] = Path(f"/proc/{program.pid}/task/{program.pid}/children").read_text().split()
-    return int(child)
-
-
 def start(hosts, *tunnels, **more):
+    name = tunnels[0][len("[tunnels.")]
     hosts.write("ab", "4Mbit", keyed="ab", end="".join(tunnels), **more)
-    return [node.says("is up") for node in (hosts.up("a"), hosts.up("b"))]
+    return [node.says(f"tunnel {name} is up") for node in (hosts.up("a"), hosts.up("b"))]
 
 
-def reload(hosts, nodes, *tunnels, **more):
+def reload(hosts, running, *tunnels, **more):
     hosts.write("ab", "4Mbit", keyed="ab", end="".join(tunnels), **more)
-    for node in nodes:
+    for node in running:
         node.send_signal(signal.SIGHUP)
 
 
@@ -60,10 +56,10 @@ def test_a_connection_outlives_both_daemons_and_a_bad_file(hosts, echo):
         for node in nodes:
             node.send_signal(signal.SIGHUP)
             node.says("stays in force")
-            os.kill(child_of(node), signal.SIGKILL)
+            os.kill(node.child, signal.SIGKILL)
             node.says("starting it again")
             assert is_echoed(sock)
-    daemon = child_of(nodes[0])
+    daemon = nodes[0].child
     nodes[0].terminate()
     nodes[0].finish(0)
     assert not Path(f"/proc/{daemon}").exists()
@@ -112,7 +108,7 @@ def test_a_new_weight_takes_effect_and_names_are_shown(hosts):
 
 def test_a_far_end_that_is_away_fails_calls_promptly_and_one_that_is_back_serves_them(hosts, echo):
     a, b = start(hosts, tunnel_text("t", entry := free_port(), echo))
-    daemon = child_of(b)
+    daemon = b.child
     b.kill()
     wait_for(lambda: not Path(f"/proc/{daemon}/fd/3").exists())
     began = time.monotonic()
@@ -120,7 +116,7 @@ def test_a_far_end_that_is_away_fails_calls_promptly_and_one_that_is_back_serves
         call(entry)
     assert time.monotonic() - began < 8
     a.says("tunnel t is down")
-    hosts.up("b").says("is up")
+    hosts.up("b").says("tunnel t is up")
     call(entry).close()
 
 
@@ -132,7 +128,7 @@ def test_udp_with_a_daemon_that_was_there_first(hosts):
     nodes = [hosts.up(node).says("running, with 0 tunnels") for node in "ab"]
     with server(socketserver.UDPServer, answer) as target:
         reload(hosts, nodes, tunnel_text("u", entry := free_port(), target, scheme="udp"))
-        hosts.daemons["a"].says("reloaded"), nodes[0].says("is up")
+        hosts.daemons["a"].says("reloaded"), nodes[0].says("tunnel u is up")
         with socket.socket(type=socket.SOCK_DGRAM) as sock:
             sock.settimeout(10), sock.connect(("127.0.0.1", entry))
             assert is_echoed(sock)
