@@ -1,12 +1,13 @@
 """Coverage-guided fuzzing with atheris. A finding ends the run with its traceback.
 
-Usage: python -m benchmarks.fuzz packets|datagrams|files [-max_total_time=600]
+Usage: python -m benchmarks.fuzz packets|datagrams|ip|files [-max_total_time=600]
 """
 
 import logging
 import sys
 import tempfile
 from contextlib import suppress
+from functools import partial
 from itertools import count
 from pathlib import Path
 from unittest.mock import patch
@@ -15,14 +16,16 @@ import atheris
 
 with atheris.instrument_imports(include=["protocol", "ofcd", "ofc"]):
     from ofc.lab import scenario
+    from ofc.transport.packing import IpPackets
     from ofcd.links.session import mac
     from protocol.errors import BadInput
-    from protocol.network.file import parse_network
-    from protocol.parsing.document import decode, parse_toml
+    from protocol.io.config import read_config
+    from protocol.parsing.document import decode
     from protocol.parsing.spreadsheet import parse_points
-    from protocol.wire.packet import SIZE, Envelope, Kind, build
+    from protocol.wire.packet import BODY_SIZE, SIZE, Envelope, Kind, build
     from protocol.wire.sealed import Sealed, squeeze
-    from tests.rigs.fakenet import Net, datagrams
+    from tests.ofc.services import test_gateway
+    from tests.rigs.fakenet import Net, datagrams, network_text, tunnel_text
     from tests.test_hostile_packets import busy_net, samples
 
 
@@ -74,14 +77,36 @@ class Datagrams:
         net.run(0.005)
 
 
+class Ip:
+    """An input is an IP packet from the device, and the body of a packet from another gateway."""
+
+    def __init__(self):
+        make = test_gateway.datagram
+        self.seeds = [make(size=60), make(size=60, fragment=0x2000)]
+        self.seeds += [make("fd88::1", "fd88::2", size=80, protocol=n) for n in (0, 17, 44, 51)]
+        self._turns, self._packing = count(), IpPackets(1)
+
+    def __call__(self, data):
+        if next(self._turns) % 500 == 0:
+            self._net, self._a, b, _ = test_gateway.sites(test_gateway.CLASSES)
+            self._packing.deliver = partial(b.gateway._deliver, "a")
+        self._a.send(data)
+        self._packing.put(build(Kind.FRAGMENT, Envelope(), data[:BODY_SIZE]), 0)
+        self._net.run(0.002)
+
+
 class Files:
     """An input is read as a network file, as a scenario and as a table."""
 
     def __init__(self):
         folders = scenario.BUILT_IN, Path("deploy/networks")
         self.seeds = [path.read_bytes() for folder in folders for path in folder.iterdir()]
+        end = test_gateway.CLASSES + tunnel_text()
+        self.seeds.append(
+            network_text("ab bc", nodes=test_gateway.NODES, keyed="abc", end=end).encode()
+        )
         self._readers = (
-            lambda text: parse_network(parse_toml(text)),
+            lambda text: read_config(Path("/nowhere/network.toml"), text=text or " "),
             lambda text: scenario.parse_scenario(text, folder=scenario.BUILT_IN),
             parse_points,
         )
@@ -94,7 +119,7 @@ class Files:
 
 def main(name, *flags):
     logging.disable()
-    target = {"packets": Packets, "datagrams": Datagrams, "files": Files}[name]()
+    target = {"packets": Packets, "datagrams": Datagrams, "ip": Ip, "files": Files}[name]()
     with tempfile.TemporaryDirectory(prefix="ofc-") as corpus:
         for number, seed in enumerate(target.seeds):
             Path(corpus, str(number)).write_bytes(seed)

@@ -13,11 +13,12 @@ from tests.rigs.namespaces import Namespaces, Site
 LOOPBACK = {"a": Site(), "b": Site()}
 
 
-def write_network(hosts, sites, capacity, encrypted=False, end=""):
+def write_network(hosts, sites, capacity, encrypted=False, end="", ip=False):
     text = f'capacity = "{capacity}"\n[[links]]\nbetween = ["a", "b"]\n'
-    for node, site in sites.items():
+    for number, (node, site) in enumerate(sites.items(), 1):
         text += f'[nodes.{node}]\naddress = "{site.address}:{hosts.ports[node]}"\n'
         text += f'public_key = "{spell_key(public_key_of(private_key(node)))}"\n' * encrypted
+        text += f'ip = "10.88.0.{number}/24"\n' * ip
     hosts.write_keys(sites)
     hosts.file.write_text(text + end)
 

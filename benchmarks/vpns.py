@@ -1,8 +1,9 @@
-"""Debian's wireguard-go and nebula between two sites. Each gives the sites as seen through it."""
+"""The gateway, and Debian's wireguard-go and nebula. Each gives two sites as seen through it."""
 
 import json
 import secrets
 
+from benchmarks.sites import write_network
 from tests.rigs.hosts import wait_for
 from tests.rigs.namespaces import Site
 
@@ -11,6 +12,13 @@ def _inside(sites):
     inside = {n: Site(f"10.88.0.{i}", site.within) for i, (n, site) in enumerate(sites.items(), 1)}
     wait_for(lambda: inside["a"].run(f"ping -c1 -W1 {inside['b'].address} >&2 && echo up || true"))
     return inside
+
+
+def gateway(hosts, sites, classes="", capacity="auto"):
+    write_network(hosts, sites, capacity, True, classes, ip=True)
+    for node in [hosts.up(node, within=site.within) for node, site in sites.items()]:
+        node.says("is running")
+    return _inside(sites)
 
 
 def wireguard(hosts, sites):

@@ -80,8 +80,8 @@ class Session:
         self._driver = _TaskDriver(endpoint, sock)
         self._watch = endpoint.on_change = Watch()
 
-    def reload_daemon(self) -> None:
-        self.endpoint.ask_to_reload()
+    def step(self) -> None:
+        """Call after changing the endpoint."""
         self._driver.step()
 
     def wake(self, flow: Flow) -> None:

@@ -242,14 +242,15 @@ def up(
 
 @ofc.command()
 @click.argument("nodes", metavar="NODE[=ADDRESS]...", nargs=-1, required=True)
-def init(nodes: tuple[str, ...]) -> None:
+@click.option("--ip", metavar="SUBNET", multiple=True, help="Give each node a gateway in it.")
+def init(nodes: tuple[str, ...], ip: tuple[str, ...]) -> None:
     """Write network.toml, and a key for each node. The first node is the hub.
 
     A node with no address may be behind NAT. For example: ofc init office=192.0.2.1 branch
     """
     from ofc.cli import setup
 
-    setup.init(nodes)
+    setup.init(nodes, ip)
 
 
 @ofc.command()

@@ -1,5 +1,6 @@
 """`ofc init` and `ofc keygen`. Neither overwrites anything."""
 
+import json
 import os
 import secrets
 from collections.abc import Mapping, Sequence
@@ -7,11 +8,11 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from protocol.errors import BadInput, error_context, quote
+from protocol.io.config import read_config
 from protocol.io.files import blame
 from protocol.io.keys import key_path
-from protocol.network.file import parse_network
+from protocol.network.addressing import parse_subnet
 from protocol.network.keys import KEY_BYTES, public_key_of, spell_key
-from protocol.parsing.document import parse_toml
 from protocol.units import DEFAULT_PORT, parse_address, parse_name
 
 FILE = Path("network.toml")
@@ -26,10 +27,12 @@ def keygen(path: Path) -> None:
     print(spell_key(public_key_of(private)))
 
 
-def init(words: Sequence[str]) -> None:
+def init(words: Sequence[str], subnets: Sequence[str]) -> None:
     addresses = _parse_nodes(words)
     hub, *others = addresses
     keys = {name: secrets.token_bytes(KEY_BYTES) for name in addresses}
+    with error_context("--ip"):
+        ips = [_number(list(addresses), subnet) for subnet in subnets]
     lines = [_HEAD]
     for name, address in addresses.items():
         lines += [
@@ -37,9 +40,11 @@ def init(words: Sequence[str]) -> None:
             f'address = "{address}"' if address else "# No address: it calls its neighbours.",
             f'public_key = "{spell_key(public_key_of(keys[name]))}"',
         ]
+        if own := [each[name] for each in ips]:
+            lines.append(f"ip = {json.dumps(own if own[1:] else own[0])}")
     lines.append(_LINKS)
     lines += [f'[[links]]\nbetween = ["{name}", "{hub}"]\n' for name in others]
-    network = parse_network(parse_toml(text := "\n".join(lines)))
+    network = read_config(FILE, text=(text := "\n".join(lines))).network
     files = {key_path(FILE, name): spell_key(key) + "\n" for name, key in keys.items()}
     _create({FILE: text, **files}, public=FILE)
 
@@ -47,7 +52,18 @@ def init(words: Sequence[str]) -> None:
     for name, node in network.nodes.items():
         port = f"; open UDP port {node.address[1]} there" if node.address else ""
         print(f"  To {name}, copy {FILE} and {key_path(FILE, name)}{port}.")
-    print("Keep each key on its own host only. Then run `ofc up` on each, in that folder.")
+    how = ", as root" * bool(ips)
+    print(f"Keep each key on its own host only. Then run `ofc up` on each, in that folder{how}.")
+
+
+def _number(names: list[str], word: str) -> dict[str, str]:
+    subnet = parse_subnet(word)
+    ips = {
+        name: f"{ip}/{subnet.prefixlen}" for name, ip in zip(names, subnet.hosts(), strict=False)
+    }
+    if len(ips) < len(names):
+        raise BadInput(f"{subnet} has no room for {len(names)} nodes; try 10.88.0.0/24")
+    return ips
 
 
 def _parse_nodes(words: Sequence[str]) -> dict[str, str]:

@@ -9,25 +9,14 @@ import trio
 from ofc.services.tunnels import Entrance, Exit, open_entrance
 from ofc.session import Session
 from ofc.transport.flow import Flow
-from protocol.errors import BadInput, OfcError, first_leaf
-from protocol.network.traffic import Bid, Tunnel
+from protocol.errors import OfcError, first_leaf
+from protocol.network.traffic import Tunnel
 from protocol.wire.messages import SERVICE_PORT
 from protocol.wire.probe import Service
 
 log = logging.getLogger("ofc")
 
 RETRY, QUICK_RETRY = 1.0, 0.05  # seconds; the second if the flow had worked for a while
-
-
-def rebid(session: Session, flow: Flow, bid: Bid) -> None:
-    """Have a flow that this end opened bid as the file now says."""
-    assert flow.source
-    flow.relabel(bid.label)
-    try:
-        flow.source.controller.prefer(bid.preferences, trio.current_time())
-    except BadInput as error:
-        session.close(flow, str(error))
-    session.wake(flow)
 
 
 class TunnelEnd:
@@ -53,7 +42,8 @@ class TunnelEnd:
             return False
         self.tunnel = new
         if self._is_source and self._flow and new != old:
-            rebid(self._session, self._flow, new)
+            self._flow.rebid(new.preferences, new.label, trio.current_time())
+            self._session.wake(self._flow)
         return True
 
     def accept(self, flow: Flow) -> None:

@@ -11,9 +11,11 @@ from pathlib import Path
 import trio
 
 from ofc.services.declared import TunnelEnd
+from ofc.services.gateway.runner import Runner
 from ofc.services.keeper import Keeper
 from ofc.session import Session, Watch, attach
 from ofc.transport.flow import Flow
+from ofc.transport.packing import IpPackets
 from protocol.errors import BadInput, OfcError, error_context
 from protocol.io.config import Config, read_config
 from protocol.io.keys import key_path, read_own_key
@@ -22,7 +24,7 @@ from protocol.network.keys import parse_key, public_key_of
 from protocol.units import format_address
 from protocol.wire.label import tag
 from protocol.wire.messages import SERVICE_PORT
-from protocol.wire.probe import Probe
+from protocol.wire.probe import Probe, Service
 
 log = logging.getLogger("ofc")
 
@@ -78,10 +80,12 @@ class Supervisor:
         if (other := session.endpoint.directory.node) != self._name:
             raise OfcError(f"the daemon that runs on this port is {other}, not {self._name}")
         gc.freeze()
-        session.endpoint.screen = self._screen
-        session.endpoint.listen(None, self._accept)
         async with trio.open_nursery() as nursery:
+            self._runner = Runner(session, self._name, nursery)
+            await self._runner.apply(self._config)
             await self._apply(session, nursery)
+            session.endpoint.screen = self._screen
+            session.endpoint.listen(None, self._accept)
             log.info("node %s is running, with %d tunnels", self._name, len(self._ends))
             async for _ in hangups:
                 try:
@@ -89,8 +93,13 @@ class Supervisor:
                 except BadInput as error:
                     log.error("the old network file stays in force: %s", error)
                     continue
-                session.reload_daemon()
+                session.endpoint.ask_to_reload()
+                session.step()
                 await self._apply(session, nursery)
+                try:
+                    await self._runner.apply(self._config)
+                except OfcError as error:
+                    log.error("%s", error)
 
     def _read(self) -> Config:
         old = self._config.network
@@ -109,6 +118,8 @@ class Supervisor:
             nursery.start_soon(end.run)
 
     def _screen(self, node: str, probe: Probe) -> str:
+        if probe.service is Service.IP and probe.envelope.source_port == SERVICE_PORT:
+            return "" if self._runner.gateway else f"{self._name} has no gateway"
         end = self._ends.get(probe.label.entry)
         if end is None or (end.tunnel.sink, end.service) != (self._name, probe.service):
             return f"{self._name} has no such tunnel; compare the network files"
@@ -118,7 +129,10 @@ class Supervisor:
 
     def _accept(self, flow: Flow) -> None:
         flow.on_change = Watch()
-        self._ends[flow.label.entry].accept(flow)
+        if isinstance(flow.payload, IpPackets) and self._runner.gateway:
+            self._runner.gateway.accept(flow)
+        else:
+            self._ends[flow.label.entry].accept(flow)
 
 
 async def _run_within(scope: trio.CancelScope, keeper: Keeper) -> None:

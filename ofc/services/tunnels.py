@@ -1,7 +1,7 @@
 """The two ends of a tunnel of either scheme. Each outlives the flows that serve it."""
 
 import socket
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager
 from functools import partial
 
@@ -20,7 +20,7 @@ UNREACHABLE_AFTER = 3.0  # seconds for which a new connection waits to hear from
 class Entrance:
     def __init__(self, sockets: list[socket.socket], scheme: str) -> None:
         self._sockets, self._scheme = sockets, scheme
-        self._current: tuple[Session, Flow, tcp_tunnel.Tunnel] | None = None
+        self._current: tuple[Flow, tcp_tunnel.Tunnel] | None = None
         self._watch = Watch()
 
     async def serve(self, session: Session, flow: Flow, *more: Work) -> None:
@@ -29,7 +29,7 @@ class Entrance:
             work: Work = partial(udp_tunnel.run_source, session, flow, self._sockets)
         else:
             tunnel = tcp_tunnel.Tunnel(Stream(session, flow))
-            self._current, work = (session, flow, tunnel), tunnel.run_source
+            self._current, work = (flow, tunnel), tunnel.run_source
             self._watch()
         try:
             await session.carry_while_open(flow, work, *more)
@@ -38,35 +38,57 @@ class Entrance:
             session.close(flow)
 
     async def carry(self, connection: tcp_tunnel.Connection) -> None:
-        came = trio.current_time()
-        with trio.move_on_at(came + UNREACHABLE_AFTER) as patience:
-            while True:
-                await self._watch.until(lambda: self._current and self._current[1].is_open)
-                if not self._current:
-                    continue
-                session, flow, tunnel = self._current
-                assert flow.source
-                # The far end may have restarted while the flow dozed. The next flow then serves.
-                if flow.source.controller.is_dormant or flow.heard < flow.source.controller.woken:
-                    flow.source.controller.wake(came)
-                    session.wake(flow)
-                    await session.until(flow, _is_heard(flow, came))
-                if flow.is_open:
-                    break
-        if not patience.cancelled_caught:
-            await tunnel.carry(connection, partial(_doubt, flow, came))
+        """The far end may have restarted while the flow dozed. The next flow then serves."""
+        call = _Call(connection, trio.current_time())
+        while not call.is_answered():
+            with trio.move_on_at(call.came + UNREACHABLE_AFTER):
+                await self._watch.until(lambda: self._current and self._current[0].is_open)
+            if trio.current_time() >= call.came + UNREACHABLE_AFTER:
+                return
+            if self._current:
+                call.begin(self._current[0])
+                await self._current[1].carry(call, call.doubt)
 
 
-def _is_heard(flow: Flow, since: float) -> Callable[[], bool]:
-    return lambda: flow.heard >= since
+class _Call:
+    """A connection that keeps what it has read until the far end is heard, to send it again."""
 
+    def __init__(self, connection: tcp_tunnel.Connection, came: float) -> None:
+        self.came, self._connection = came, connection
+        self._flow: Flow | None = None
+        self._kept, self._again = bytearray(), bytearray()
 
-async def _doubt(flow: Flow, came: float) -> None:
-    """Returns if the far end has not been heard since a connection came."""
-    assert flow.source
-    await trio.sleep_until(came + max(UNREACHABLE_AFTER, 2 * flow.source.controller.interval))
-    if flow.heard >= came:
-        await trio.sleep_forever()
+    def begin(self, flow: Flow) -> None:
+        self._flow, self._again, self._since = flow, self._kept.copy(), trio.current_time()
+
+    def is_answered(self) -> bool:
+        flow = self._flow
+        return bool(flow and flow.sink and max(flow.heard, flow.sink.heard) > self._since)
+
+    async def doubt(self) -> None:
+        assert self._flow and self._flow.source
+        interval = self._flow.source.controller.interval
+        await trio.sleep_until(self.came + max(UNREACHABLE_AFTER, 2 * interval))
+        if self.is_answered():
+            await trio.sleep_forever()
+
+    async def receive_some(self, max_bytes: int) -> bytes | bytearray:
+        if again := self._again[:max_bytes]:
+            del self._again[:max_bytes]
+            return again
+        data = await self._connection.receive_some(max_bytes)
+        self._kept += b"" if self.is_answered() else data
+        return data
+
+    async def send_all(self, data: bytearray) -> None:
+        await self._connection.send_all(data)
+
+    async def send_eof(self) -> None:
+        await self._connection.send_eof()
+
+    def finish(self, whole: bool) -> None:
+        if self.is_answered():
+            self._connection.finish(whole)
 
 
 @asynccontextmanager

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from random import Random
 
 from ofc.transport.attachment import Attachment
-from ofc.transport.flow import TIMEOUT, Flow, State
+from ofc.transport.flow import ONE_WAY, TIMEOUT, Flow, State
 from protocol.errors import OfcError
 from protocol.machine import Outgoing, Waited
 from protocol.network.file import parse_node
@@ -210,7 +210,7 @@ class Endpoint:
             return f"the sink takes {_SERVICES[service]}, not {_SERVICES[probe.service]}"
         if reason := self.screen(self.directory.name_of(probe.envelope.source), probe):
             return reason
-        if probe.established and probe.service is not Service.TEST:
+        if probe.established and probe.service not in ONE_WAY:
             return "the sink has restarted, and what was under way is lost"
         if len(self.flows) >= MAX_FLOWS:
             # With a long timeout, flows whose sources have died would fill the sink for good.

@@ -1,7 +1,7 @@
 """One end of a flow, from its first probe to its last.
 
-Test traffic has a source at one end and a sink at the other. Every other service has both at each
-end, and the end that answered prices its direction with the opener's demand curve.
+Test traffic and IP packets have a source at one end and a sink at the other. Every other service
+has both at each end, and the end that answered bids with the opener's demand curve.
 
 An end closes by sending probes marked `last` until one is echoed, which also frees its share on
 every link at once. It aborts by sending a final notice with the reason first.
@@ -13,6 +13,7 @@ from contextlib import suppress
 from enum import Enum, auto
 
 from ofc.transport.datagrams import Datagrams
+from ofc.transport.packing import IpPackets
 from ofc.transport.payload import Payload, TestTraffic
 from ofc.transport.reliable import ByteStream
 from ofc.transport.sink import Sink
@@ -27,6 +28,7 @@ from protocol.wire.messages import Directory
 from protocol.wire.packet import TYPE_AT, TYPE_OF, Envelope, Kind
 from protocol.wire.probe import Notice, Probe, Service, Slowdown, flow_timeout
 
+ONE_WAY = Service.TEST, Service.IP
 TIMEOUT = 10.0  # seconds of silence that end a flow
 DRAIN_TIME = 0.3  # for data or an ack that the last probe overtook
 WAITING_AFTER = 0.75  # seconds after which a flow that has had no answer is said to be waiting
@@ -82,11 +84,13 @@ class Flow:
         if service is Service.TEST:
             joined_late = opening is not None and opening.sent > 0
             self.payload = TestTraffic(flow, self.is_opener, None if joined_late else 0)
+        elif service is Service.IP:
+            self.payload = IpPackets(flow)
         else:
             self.payload = Datagrams(flow, now) if service is Service.UDP else ByteStream(flow)
         self.source: Source | None = None
         self.sink: Sink | None = None
-        if self.is_opener or service is not Service.TEST:
+        if self.is_opener or service not in ONE_WAY:
             controller = Controller(
                 preferences,
                 envelope,
@@ -100,7 +104,7 @@ class Flow:
             controller.peer_min_rate_pps = opening.min_rate_pps if opening else 0.0
             controller.label = self.label
             self.source = Source(controller, envelope, self.payload, now)
-        if not self.is_opener or service is not Service.TEST:
+        if not self.is_opener or service not in ONE_WAY:
             self.sink = Sink(self.payload, now)
         self._service, self._interval = service, directory.interval
         self._listening_since = now  # silence before this is not the peer's fault
@@ -160,7 +164,16 @@ class Flow:
         if self.source:
             self.source.controller.reconfigure(directory.interval, directory.rate_unit_pps, now)
 
-    def relabel(self, label: Label) -> None:
+    def rebid(self, preferences: Preferences, label: Label, now: float) -> None:
+        """At the end that opened it."""
+        assert self.source
+        self._relabel(label)
+        try:
+            self.source.controller.prefer(preferences, now)
+        except BadInput as error:
+            self.abort(error, now)
+
+    def _relabel(self, label: Label) -> None:
         self.label = label
         if self.source:
             self.source.controller.label = label
@@ -222,7 +235,7 @@ class Flow:
         elif self.is_open:
             self._probed, probe.curve = True, None
             if not self.is_opener and probe.label != self.label:
-                self.relabel(probe.label)
+                self._relabel(probe.label)
             if self.source and self.is_opener:
                 with suppress(BadInput):  # this end's own echo will show that
                     probe.curve = self.source.controller.curve_for(probe, sink.price)

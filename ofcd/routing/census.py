@@ -28,7 +28,7 @@ class Census:
             yield from ((priced, flow) for flow in priced.flows.values())
 
     def named(self) -> list[FlowStatus]:
-        """The busiest flows that have names, and this node's idle tunnels."""
+        """The busiest flows that have names, and this node's idle tunnels and classes."""
         flows = (each for each in self._flows() if each[1].probe.label.name)
         rows = [self._row(*each) for each in heapq.nlargest(MAX_NAMED, flows, _rate)]
         busy, node = {row.name for row in rows}, self._tables.node.name
@@ -36,6 +36,9 @@ class Census:
             if node in (tunnel.source, tunnel.sink) and name not in busy:
                 weight = tunnel.preferences.weight
                 rows.append(FlowStatus("", name, tunnel.source, tunnel.sink, weight=weight))
+        for name, each in self._tables.traffic.classes.items() if self._tables.node.ips else ():
+            if name not in busy:
+                rows.append(FlowStatus("", name, node, "", weight=each.preferences.weight))
         return rows
 
     def _row(self, priced: PricedLink, flow: PricedFlow) -> FlowStatus:

@@ -10,6 +10,13 @@ from typing import TypeVar
 
 from protocol import units
 from protocol.errors import BadInput, error_context, quote, unknown
+from protocol.network.addressing import (
+    Interface,
+    Subnet,
+    one_or_more,
+    parse_interface,
+    parse_subnet,
+)
 from protocol.network.capacity import Capacity, parse_line
 from protocol.network.keys import parse_public_key
 from protocol.parsing import choices
@@ -24,8 +31,6 @@ DEFAULT_TARGET_DELAY, DEFAULT_LINE_BUFFER = 0.015, 1_000_000  # seconds, and byt
 
 T = TypeVar("T")
 Read = Callable[[str], str]
-
-Subnet = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 _LAW_KEYS = {key for law in LAWS.values() for key in choices.parameters(law)}
 # Set at the top of the file, these are the default for every link.
@@ -43,6 +48,7 @@ _TOP_KEYS = {
     "nodes",
     "links",
     "tunnels",
+    "classes",
     *_SHARED_KEYS,
     *_LAB_KEYS,
 }
@@ -57,6 +63,13 @@ class Node:
     clients: tuple[Subnet, ...] = ()
     max_weight: float | None = None
     public_key: bytes | None = None
+    ips: tuple[Interface, ...] = ()
+    subnets: tuple[Subnet, ...] = ()
+
+    @property
+    def prefixes(self) -> list[Subnet]:
+        """The addresses that are this node's, or lie behind it."""
+        return [*(ipaddress.ip_network(each.ip) for each in self.ips), *self.subnets]
 
     @property
     def port(self) -> int:
@@ -229,15 +242,19 @@ def _parse_nodes(top: Section, lab: bool) -> dict[str, Node]:
             name = parse_name(key)
         with error_context(f"[nodes.{name}]"):
             section = Section(table, top)
-            section.allow({"address", "metrics", "id", "clients", "max_weight", "public_key"})
+            section.allow(
+                {"address", "metrics", "id", "clients", "max_weight", "public_key", "ip", "subnets"}
+            )
             node = nodes[name] = Node(
                 name,
                 section.get("id", units.parse_port, zlib.crc32(name.encode()) % 65535 + 1),
                 None if lab else section.get("address", _node_address, None),
                 section.get("metrics", partial(units.parse_address, default_port=None), None),
-                section.get("clients", _subnets, ()),
+                section.get("clients", one_or_more(parse_subnet), ()),
                 section.get("max_weight", parse_number, None),
                 None if lab else section.get("public_key", parse_public_key, None),
+                section.get("ip", one_or_more(parse_interface), ()),
+                section.get("subnets", one_or_more(parse_subnet), ()),
             )
             if (owner := owners.setdefault(node.id, name)) != name:
                 raise BadInput(f"its id, {node.id}, is also that of {owner}; give one an `id`")
@@ -253,14 +270,6 @@ def _node_address(value: object) -> Address:
     if address[0] in ("0.0.0.0", "::"):
         raise BadInput(f"neighbours cannot send to {address[0]}; give the host's name or address")
     return address
-
-
-def _subnets(value: object) -> tuple[Subnet, ...]:
-    texts = map(units.parse_text, value if isinstance(value, list) else [value])
-    try:
-        return tuple(ipaddress.ip_network(text, strict=False) for text in texts)
-    except ValueError:
-        raise BadInput(f'{quote(value)} is not a list such as ["10.0.0.0/24"]') from None
 
 
 def parse_node(value: object, nodes: Collection[str] | None) -> str:

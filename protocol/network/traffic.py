@@ -4,17 +4,20 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cache, partial
+from ipaddress import ip_network
 from itertools import pairwise
 
 from protocol import units
 from protocol.errors import BadInput, error_context
+from protocol.network.addressing import MATCH_KEYS, Match, overlapping, parse_match
 from protocol.network.file import Network, Read, parse_node
 from protocol.network.routes import Routes
 from protocol.parsing.document import Section
 from protocol.schemes.preferences import KEYS, Demand, Preferences
-from protocol.units import Address, format_address, format_rate, parse_name, parse_url
+from protocol.units import Address, format_address, format_rate, ip_version, parse_name, parse_url
 from protocol.wire.label import Label, tag
 
+DEFAULT_CLASS = "default"
 MAX_ENTRIES = 2000
 _FLOW_KEYS = set(KEYS)
 _EVERY_HOST = {"0.0.0.0", "::"}
@@ -42,11 +45,17 @@ class Tunnel(Bid):
 
 
 @dataclass(frozen=True)
+class Class(Bid):
+    match: Match
+
+
+@dataclass(frozen=True)
 class Traffic:
     tunnels: dict[str, Tunnel] = field(default_factory=dict)
+    classes: dict[str, Class] = field(default_factory=dict)  # in order; none if no node has `ip`
 
     def __bool__(self) -> bool:
-        return bool(self.tunnels)
+        return bool(self.tunnels or self.classes)
 
 
 def parse_traffic(top: Section, network: Network, read: Read) -> Traffic:
@@ -61,7 +70,9 @@ def parse_traffic(top: Section, network: Network, read: Read) -> Traffic:
                     raise BadInput(f"no links lead from {tunnel.source} to {tunnel.sink}")
     _check_ports(tunnels, network)
     _check_minimums(tunnels, network, paths_from)
-    return Traffic(tunnels)
+    classes = _parse_classes(top, network, read)
+    _check_addresses(network)
+    return Traffic(tunnels, classes if any(node.ips for node in network.nodes.values()) else {})
 
 
 def _entries(top: Section, key: str) -> Iterator[tuple[str, Section]]:
@@ -99,6 +110,37 @@ def _parse_tunnel(name: str, section: Section, network: Network, read: Read) -> 
     if source in network.revoked or sink in network.revoked:
         return None
     return Tunnel(name, preferences, source, sink, scheme, listen, connect)
+
+
+def _parse_classes(top: Section, network: Network, read: Read) -> dict[str, Class]:
+    classes = {}
+    for name, section in _entries(top, "classes"):
+        with error_context(f"[classes.{name}]"):
+            section.allow(_FLOW_KEYS if name == DEFAULT_CLASS else _FLOW_KEYS | MATCH_KEYS)
+            classes[name] = Class(name, _preferences(section, network, read), parse_match(section))
+    last = classes.pop(DEFAULT_CLASS, Class(DEFAULT_CLASS, Preferences(), Match()))
+    return classes | {DEFAULT_CLASS: last}
+
+
+def _check_addresses(network: Network) -> None:
+    prefixes = []
+    for name, node in network.nodes.items():
+        if node.subnets and not node.ips:
+            raise BadInput(f"[nodes.{name}]: subnets: they need a gateway; give the node an `ip`")
+        prefixes += [(prefix, f"{name}'s {prefix}") for prefix in node.prefixes]
+    if clash := overlapping(prefixes):
+        raise BadInput(f"{clash[0]} overlaps {clash[1]}; each address must belong to one node")
+    routed = {each.network for node in network.nodes.values() for each in node.ips}
+    routed |= {subnet for node in network.nodes.values() for subnet in node.subnets}
+    lengths = {(each.version, each.prefixlen) for each in routed}
+    for name, node in network.nodes.items():
+        host = node.address[0] if node.address else ""
+        covers = (ip_network((host, n), strict=False) for v, n in lengths if v == ip_version(host))
+        for subnet in routed.intersection(covers):
+            raise BadInput(
+                f"{subnet} covers {name}'s own address, {host}, so the link would be routed into"
+                " itself; leave that address out"
+            )
 
 
 def _check_ports(tunnels: dict[str, Tunnel], network: Network) -> None:

@@ -116,7 +116,12 @@ def test_a_far_end_that_is_away_fails_calls_promptly_and_one_that_is_back_serves
         call(entry)
     assert time.monotonic() - began < 8
     a.says("tunnel t is down")
-    hosts.up("b").says("tunnel t is up")
+    b = hosts.up("b").says("tunnel t is up")
+    call(entry).close()
+    time.sleep(3)  # it dozes, and so does not notice the next restart
+    b.kill()
+    hosts.up("b").says("is running")
+    wait_for(lambda: hosts.status("a")["links"][0]["up"] and hosts.status("b")["links"][0]["up"])
     call(entry).close()
 
 

@@ -42,3 +42,27 @@ def test_tunnels_that_fit():
 def test_tunnels_that_cannot_work(text, words):
     with pytest.raises(BadInput, match=words):
         read(text, "ab bc de")
+
+
+def gateway(number, *subnets):
+    return f'ip = "10.88.0.{number}/24"\nsubnets = {list(subnets)}'
+
+
+@pytest.mark.parametrize(
+    ("nodes", "classes", "words"),
+    [
+        ({"a": gateway(1, "10.1.0.0/16"), "c": gateway(3, "10.1.2.0/24")}, "", "overlaps c's"),
+        ({"a": gateway(1), "b": gateway(1)}, "", "overlaps b's 10.88.0.1/32"),
+        ({"a": gateway(1, "127.0.0.0/8")}, "", "covers a's own address"),
+        ({"a": gateway(0)}, "", "cannot be a host's"),
+        ({"a": 'subnets = ["10.1.0.0/16"]'}, "", "give the node an `ip`"),
+        ({}, '[classes.x]\nports = "9-1"', "rising range"),
+        ({}, '[classes.x]\nprotocol = "upd"', "did you mean 'udp'"),
+        ({}, '[classes.x]\nprotocol = "icmp"\nports = 1', "only tcp, udp and sctp"),
+        ({}, "[classes.x]\ndscp = 64", "dscp: "),
+        ({}, "[classes.default]\nports = 1", "unknown key 'ports'"),
+    ],
+)
+def test_gateways_that_cannot_work(nodes, classes, words):
+    with pytest.raises(BadInput, match=words):
+        read(classes, nodes=nodes)

@@ -1,0 +1,1 @@
+"""The IP gateway. `device` and `runner` are its shell, and the rest is pure."""

@@ -1,0 +1,103 @@
+"""The gateway's TUN device. It and its routes go when this process does, however that ends."""
+
+import errno
+import fcntl
+import logging
+import os
+import struct
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import trio
+from pyroute2 import IPRoute, NetlinkError
+
+from protocol.errors import OfcError
+from protocol.io.files import cause
+from protocol.network.addressing import Interface, Subnet
+from protocol.network.file import Network
+
+log = logging.getLogger("ofc")
+
+MTU, KERNEL_QUEUE, READS = 1500, 2000, 128  # bytes, packets, and packets at a time
+_TUNSETIFF, _TUN_WITHOUT_HEADER, _REQUEST = 0x400454CA, 0x1001, struct.Struct("16sH22x")
+_FORWARDING = {4: "net.ipv4.ip_forward", 6: "net.ipv6.conf.all.forwarding"}
+
+
+class Device:
+    def __init__(self) -> None:
+        self._descriptor = -1
+        self._ips, self._routes = set[Interface](), set[Subnet]()
+        try:
+            self._descriptor = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
+            request = _REQUEST.pack(b"ofc%d", _TUN_WITHOUT_HEADER)
+            name, _ = _REQUEST.unpack(fcntl.ioctl(self._descriptor, _TUNSETIFF, request))
+        except OSError as error:
+            self.close()
+            raise OfcError(
+                f"this node has `ip`, and its gateway needs CAP_NET_ADMIN and /dev/net/tun"
+                f" ({cause(error)}); run it as root, or give it that capability"
+            ) from None
+        self.name: str = name.rstrip(b"\0").decode()
+
+    def close(self) -> None:
+        if self._descriptor >= 0:
+            trio.lowlevel.notify_closing(self._descriptor)
+            os.close(self._descriptor)
+        self._descriptor = -1
+
+    def configure(self, network: Network, name: str) -> None:
+        """Bring its addresses and routes to what the file says. It blocks."""
+        node, nodes = network.nodes[name], network.nodes.values()
+        ips = set(node.ips)
+        routes = {prefix for other in nodes if other is not node for prefix in other.prefixes}
+        routes = {
+            r for r in routes if not any(r[0] in i.network and r[-1] in i.network for i in ips)
+        }
+        with IPRoute() as netlink:
+            [index] = netlink.link_lookup(ifname=self.name)
+            netlink.link("set", index=index, mtu=MTU, txqlen=KERNEL_QUEUE, state="up")
+            for command, some in ("add", ips - self._ips), ("del", self._ips - ips):
+                for each in some:
+                    place = {"address": str(each.ip), "prefixlen": each.network.prefixlen}
+                    self._try(f"{command} {each}", netlink.addr, command, index=index, **place)
+            for route in self._routes - routes:
+                self._try(f"unroute {route}", netlink.route, "del", dst=str(route), oif=index)
+            for route in routes - self._routes:
+                if not self._try(f"route {route}", netlink.route, "add", dst=str(route), oif=index):
+                    routes = routes - {route}
+        self._ips, self._routes = ips, routes
+        for version in {subnet.version for subnet in node.subnets}:
+            with suppress(OSError):
+                if Path("/proc/sys", *_FORWARDING[version].split(".")).read_text().strip() == "0":
+                    log.warning("`subnets` needs forwarding: sysctl -w %s=1", _FORWARDING[version])
+
+    def _try(
+        self, action: str, call: Callable[..., object], command: str, **values: object
+    ) -> bool:
+        try:
+            call(command, **values)
+        except NetlinkError as error:
+            taken = error.code == errno.EEXIST
+            reason = "this host has that already" if taken else os.strerror(error.code)
+            log.warning("cannot %s on %s: %s", action, self.name, reason)
+            return False
+        return True
+
+    async def read(self) -> list[bytes]:
+        await trio.lowlevel.wait_readable(self._descriptor)
+        packets = []
+        try:
+            for _ in range(READS):
+                packets.append(os.read(self._descriptor, 1 << 16))
+        except BlockingIOError:
+            pass
+        except OSError as error:
+            raise OfcError(f"cannot read {self.name}: {cause(error)}") from None
+        return packets
+
+    def write(self, packet: bytes) -> None:
+        try:  # noqa: SIM105 (`suppress` costs more than the write)
+            os.write(self._descriptor, packet)
+        except OSError:  # the device is down, or the kernel refuses the packet
+            pass

@@ -1,0 +1,151 @@
+"""The queue of one class towards one node: FQ-CoDel (RFCs 8289 and 8290), in three levels.
+
+Sending hosts share equally, then the hosts that each sends to, and then their connections. At each
+level what has just become busy goes first. So a host gains nothing by opening connections, not
+even by opening a new one for every packet.
+"""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+
+from ofc.services.gateway.ip import Connection, marked
+
+QUANTUM, BUCKETS = 1500, 1024
+TARGET, INTERVAL = 0.005, 0.1  # seconds
+# CUBIC's window falls by 30%. With this much of a round trip queued, it still fills its share.
+ROUND_TRIPS_QUEUED = 0.4
+STALE = 3.0  # seconds
+LIMIT_SECONDS, MIN_LIMIT, MAX_LIMIT = 0.25, 200_000, 4_000_000  # the last two in bytes
+
+
+@dataclass(slots=True)
+class _Goal:
+    target: float = TARGET
+    interval: float = INTERVAL
+
+
+class _CoDel:
+    """One connection's packets. The names are the RFC's."""
+
+    __slots__ = ("_count", "_drop_next", "_first_above", "_packets", "deficit", "key", "size")
+
+    def __init__(self, key: int) -> None:
+        self.key, self.deficit, self.size = key, QUANTUM, 0
+        self._packets = deque[tuple[float, bytes]]()
+        self._first_above, self._drop_next, self._count = math.inf, -math.inf, 0
+
+    def push(self, keys: tuple[int, ...], packet: bytes, now: float) -> None:
+        self._packets.append((now, packet))
+        self.size += len(packet)
+
+    def pop(self, goal: _Goal, now: float) -> bytes | None:
+        while self._packets:
+            arrived, packet = self._packets.popleft()
+            self.size -= len(packet)
+            if now - arrived > STALE:
+                continue
+            if now - arrived < goal.target or self.size <= QUANTUM:
+                self._first_above = math.inf
+            elif self._first_above == math.inf:
+                self._first_above = now + goal.interval
+            elif now >= self._first_above and self._is_due(goal.interval, now):
+                if signal := marked(packet):
+                    return signal
+                continue
+            return packet
+        return None
+
+    def _is_due(self, interval: float, now: float) -> bool:
+        if self._drop_next < self._first_above:  # it enters the dropping state
+            is_recent = now < self._drop_next + 16 * interval
+            self._count, self._drop_next = max(self._count - 2, 0) * is_recent, now
+        elif now < self._drop_next:
+            return False
+        self._count += 1
+        self._drop_next += interval / math.sqrt(self._count)
+        return True
+
+    def shed(self, size: int) -> None:
+        left = max(self.size - size, 0)
+        while self.size > left:
+            self.size -= len(self._packets.popleft()[1])
+
+
+class _Fair:
+    """Deficit round robin among the queues below it, with the RFC's two lists."""
+
+    __slots__ = ("_children", "_new", "_old", "deficit", "key", "size")
+
+    def __init__(self, key: int) -> None:
+        self.key, self.deficit, self.size = key, QUANTUM, 0
+        self._children: dict[int, _Fair | _CoDel] = {}
+        self._new, self._old = deque[_Fair | _CoDel](), deque[_Fair | _CoDel]()
+
+    def push(self, keys: tuple[int, ...], packet: bytes, now: float) -> None:
+        key, rest = keys[0], keys[1:]
+        if (child := self._children.get(key)) is None:
+            child = self._children[key] = _Fair(key) if rest else _CoDel(key)
+            self._new.append(child)
+        child.push(rest, packet, now)
+        self.size += len(packet)
+
+    def pop(self, goal: _Goal, now: float) -> bytes | None:
+        while turns := self._new or self._old:
+            child = turns[0]
+            if child.deficit <= 0:
+                child.deficit += QUANTUM
+                self._old.append(turns.popleft())
+                continue
+            before, packet = child.size, child.pop(goal, now)
+            self.size += child.size - before
+            if packet:
+                child.deficit -= len(packet)
+                return packet
+            turns.popleft()
+            if turns is self._new and self._old:  # or it could stay new for ever
+                self._old.append(child)
+            else:
+                del self._children[child.key]
+        return None
+
+    def shed(self, size: int) -> None:
+        """Drop so many bytes, from the largest."""
+        for child in sorted(self._children.values(), key=lambda child: -child.size):
+            before = child.size
+            child.shed(size)
+            self.size, size = self.size + child.size - before, size + child.size - before
+            if not child.size:
+                del self._children[child.key]
+                (self._new if child in self._new else self._old).remove(child)
+            if size <= 0:
+                return
+
+
+def keys_of(connection: Connection) -> tuple[int, ...]:
+    """Hashes, which bound the number of queues."""
+    return tuple(hash(part) % BUCKETS for part in (*connection[:2], connection[2:4]))
+
+
+class Queue:
+    def __init__(self) -> None:
+        self.size, self._limit = 0, MIN_LIMIT
+        self._root, self._goal = _Fair(0), _Goal()
+
+    def tune(self, bytes_per_second: float, round_trip: float, grace: float) -> None:
+        """`grace` is a wait that is not the senders' fault."""
+        least = max(ROUND_TRIPS_QUEUED * round_trip, 1.5 * QUANTUM / max(bytes_per_second, 1e4))
+        self._goal = _Goal(max(TARGET, least) + grace, max(INTERVAL, 2 * round_trip, 2 * least))
+        seconds = LIMIT_SECONDS + round_trip
+        self._limit = int(min(max(seconds * bytes_per_second, MIN_LIMIT), MAX_LIMIT))
+
+    def push(self, keys: tuple[int, ...], packet: bytes, now: float) -> None:
+        self._root.push(keys, packet, now)
+        if self._root.size > self._limit:
+            self._root.shed(self._root.size - self._limit * 15 // 16)
+        self.size = self._root.size
+
+    def pop(self, now: float) -> bytes | None:
+        packet = self._root.pop(self._goal, now)
+        self.size = self._root.size
+        return packet

@@ -1,0 +1,98 @@
+"""IP packets end to end in a flow's packets, as in RFC 9347. Nothing is sent twice.
+
+Each packet says how much of it finishes an IP packet that an earlier one began. So after a loss the
+receiver finds the next IP packet at once. A zero where one would begin is padding.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from typing import Protocol
+
+import construct as c
+
+from ofc.transport.payload import NUMBERED, SEQUENCE_AT, Payload
+from protocol.wire import packet
+from protocol.wire.batch import Batch, count, cut, is_numbered, join, packets
+from protocol.wire.packet import BODY_AT, END, SIZE, WRAP, Kind, unwrap
+
+_PLACE = c.Struct(*NUMBERED.subcons, "offset" / c.Int16ub)
+PAYLOAD: int = packet.BODY_SIZE - _PLACE.sizeof()
+_PLACE_LAYOUT, _DATA_AT = packet.layout(_PLACE), BODY_AT + _PLACE.sizeof()
+MAX_LATE = 1000  # packets
+_LENGTH_END, _IPV6_HEADER, _IPV4_HEADER = 6, 40, 20  # bytes
+
+
+class Queue(Protocol):
+    size: int  # bytes
+
+    def pop(self, now: float) -> bytes | None: ...
+
+
+class IpPackets(Payload):
+    kind = Kind.FRAGMENT
+
+    def __init__(self, flow: int) -> None:
+        super().__init__(flow)
+        self.queue: Queue | None = None
+        self.deliver: Callable[[bytes], object] = lambda ip_packet: None
+        self._sequence = 0  # the next to send, or to receive
+        self._rest = b""  # of an IP packet: what is not yet sent, or what has come so far
+
+    def ready_at(self) -> float:
+        return -math.inf if self.queue and (self._rest or self.queue.size) else math.inf
+
+    def backlog(self) -> float:
+        return self.queue.size / PAYLOAD if self.queue else 0
+
+    def take(self, packets: int, head: bytes, round_trip: float, now: float) -> Batch:
+        assert self.queue
+        parts, starts = [self._rest], deque([size := len(self._rest)])
+        while size < packets * PAYLOAD and (ip_packet := self.queue.pop(now)):
+            parts.append(ip_packet)
+            starts.append(size := size + len(ip_packet))
+        stream, pieces, end = b"".join(parts), list[bytes](), bytes([END])
+        self._rest = stream[packets * PAYLOAD :]
+        for at in range(0, min(size, packets * PAYLOAD), PAYLOAD):
+            while starts[0] < at:
+                starts.popleft()
+            place = _PLACE_LAYOUT.pack(self.flow, self._sequence % WRAP, starts[0] - at)
+            pieces += head, place, stream[at : at + PAYLOAD].ljust(PAYLOAD, b"\0"), end
+            self._sequence += 1
+        return join(pieces)
+
+    def put(self, batch: Batch, now: float) -> None:
+        _, sequence, offset = _PLACE_LAYOUT.unpack_from(batch, BODY_AT)
+        if not is_numbered(batch, SEQUENCE_AT, sequence):
+            for each in packets(batch):
+                self.put(each, now)
+            return
+        sequence, stream = (
+            unwrap(sequence, self._sequence),
+            b"".join(cut(batch, _DATA_AT, PAYLOAD, SIZE)),
+        )
+        if sequence == self._sequence and self._rest:
+            rest = self._unpack(self._rest + stream, 0)
+        else:
+            rest = self._unpack(stream, offset)
+        if not self._sequence - MAX_LATE < sequence < self._sequence:  # or else it is late
+            self._sequence, self._rest = sequence + count(batch), rest
+
+    def _unpack(self, stream: bytes, at: int) -> bytes:
+        """Deliver the whole IP packets, and return the beginning of the next."""
+        end = len(stream)
+        while at < end:
+            version = stream[at] >> 4
+            if version in (4, 6) and at + _LENGTH_END > end:
+                break
+            if version == 4:
+                length = stream[at + 2] << 8 | stream[at + 3]
+            else:
+                length = version == 6 and _IPV6_HEADER + (stream[at + 4] << 8 | stream[at + 5])
+            if length < _IPV4_HEADER:  # padding, or nonsense
+                at += (end - at) % PAYLOAD or PAYLOAD
+            elif at + length <= end:
+                self.deliver(stream[at : (at := at + length)])
+            else:
+                break
+        return stream[at:]

@@ -1,0 +1,235 @@
+"""The gateway's packing, classing and queueing, on the virtual clock with lists for devices."""
+
+import struct
+from collections import Counter
+from ipaddress import ip_address
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+
+from ofc.services.gateway import ip
+from ofc.services.gateway.core import Gateway
+from ofc.services.gateway.queue import MIN_LIMIT, Queue, keys_of
+from ofc.transport.packing import PAYLOAD, IpPackets
+from protocol.wire import packet
+from protocol.wire.batch import join, packets
+from protocol.wire.messages import SERVICE_PORT
+from protocol.wire.packet import Envelope, Kind
+from tests.rigs.fakenet import Net
+
+NODES = {
+    "a": 'ip = ["10.88.0.1/24", "fd88::1/64"]\nsubnets = ["10.1.0.0/16"]',
+    "b": 'ip = ["10.88.0.2/24", "fd88::2/64"]\nsubnets = ["10.2.0.0/16"]',
+    "c": 'ip = "10.88.0.3/24"',
+}
+HEAD = packet.head(Kind.FRAGMENT, Envelope())
+
+
+def checksum(header):
+    """RFC 1071, word by word."""
+    total = sum(struct.unpack(f">{len(header) // 2}H", header))
+    while total >> 16:
+        total = (total & 0xFFFF) + (total >> 16)
+    return ~total & 0xFFFF
+
+
+def datagram(source="10.1.0.1", to="10.2.0.1", port=9, size=1500, tos=0, protocol=17, **more):
+    ends, body = ip_address(source).packed + ip_address(to).packed, struct.pack(">HH", 999, port)
+    if ":" in source:
+        start = struct.pack(">IHBB", 6 << 28 | tos << 20, size - 40, protocol, 64) + ends
+        return (start + more.get("extension", b"") + body).ljust(size, b".")
+    fields = 0x45, tos, size, more.get("number", 0), more.get("fragment", 0), 64, protocol
+    start = struct.pack(">BBHHHBB", *fields)
+    return (start + checksum(start + ends).to_bytes(2) + ends + body).ljust(size, b".")
+
+
+def fill(queue, ip_packet, now=0.0):
+    queue.push(keys_of(ip.Reader().read(ip_packet)), ip_packet, now)
+
+
+def pack(ip_packets, burst):
+    sender, sent = IpPackets(1), []
+    sender.queue = Queue()
+    for each in ip_packets:
+        fill(sender.queue, each)
+    while sender.ready_at() < 0:
+        sent += packets(sender.take(burst, HEAD, 0, 0))
+    return sent
+
+
+def unpack(batches):
+    receiver, got = IpPackets(1), []
+    receiver.deliver = got.append
+    for batch in batches:
+        receiver.put(batch, 0)
+    return got
+
+
+@given(st.lists(st.integers(44, 1500), max_size=30), st.integers(1, 9), st.sets(st.integers(0, 60)))
+def test_packing_wastes_nothing_and_a_loss_costs_only_what_it_held(sizes, burst, lost):
+    originals = [datagram(size=size, number=n) for n, size in enumerate(sizes)]
+    sent = pack(originals, burst)
+    assert len(sent) == -(-sum(sizes) // PAYLOAD)
+    spans = [(sum(sizes[:n]), sum(sizes[: n + 1]) - 1) for n in range(len(sizes))]
+    whole = [not lost & {*range(a // PAYLOAD, b // PAYLOAD + 1)} for a, b in spans]
+    arrived = [each for n, each in enumerate(sent) if n not in lost]
+    batches = [join(arrived[at : at + 3]) for at in range(0, len(arrived), 3)]
+    assert unpack(batches) == [each for each, kept in zip(originals, whole, strict=True) if kept]
+
+
+@given(st.lists(st.binary(max_size=60) | st.sampled_from([b"\x45\0\0\x30", b"\x60\0\0\0\0\x10"])))
+def test_any_bytes_are_read_without_harm(parts):
+    data = b"".join(parts)
+    for size in range(len(data) + 1):
+        ip.Reader().read(data[:size])
+    body = (bytes(10) + data).ljust(packet.BODY_SIZE, b".")[: packet.BODY_SIZE]
+    assert all(ip.Reader().read(each) for each in unpack([packet.finish(HEAD + body)]))
+
+
+@given(st.integers(0, 0xFFFF), st.integers(0, 255))
+def test_a_mark_keeps_the_checksum_right(number, tos):
+    four, six = (
+        ip.marked(datagram(*ends, tos=tos, number=number)) for ends in [(), ("::1", "::2")]
+    )
+    if tos & 3:
+        assert (four[1], checksum(four[:20])) == (tos | 3, 0)
+        assert six == datagram("::1", "::2", tos=tos | 3)
+    else:
+        assert four is six is None
+
+
+def test_hosts_share_and_then_their_connections_and_a_sparse_one_goes_first():
+    queue, served = Queue(), Counter()
+    for turn in range(3000):
+        fill(queue, datagram("10.1.0.1", port=1000 + turn, size=200))  # a new one each time
+        fill(queue, datagram("10.1.0.1", port=5000 + turn, size=1500))
+        fill(queue, datagram("10.1.0.2", port=1, size=1500))
+        fill(queue, datagram("10.1.0.2", port=2, size=500))
+        assert queue.size <= MIN_LIMIT
+        got = queue.pop(0)
+        served[got[15], got[23] if got[15] == 2 else 0] += len(got)
+    assert [served[key] / served[1, 0] for key in [(2, 1), (2, 2)]] == approx([0.5, 0.5], rel=0.1)
+    fill(queue, call := datagram("10.1.0.3", size=100))
+    assert queue.pop(0) == call
+
+
+@pytest.mark.parametrize("tos", [0, 2])
+def test_codel_signals_as_its_control_law_says(tos):
+    queue, signals, expected = Queue(), [], 0
+    for step in range(1000):
+        for number in range(2 * step, 2 * step + 2) if step < 30 else [step + 30]:
+            fill(queue, datagram(tos=tos, number=number), step / 1000)
+        got = queue.pop(step / 1000)
+        if got[1] == 3 or int.from_bytes(got[4:6]) != expected:
+            signals.append(step)
+        expected = int.from_bytes(got[4:6]) + 1
+    # The wait passes 5 ms at step 10, and then come 100 ms / sqrt(count).
+    assert signals[:5] == approx([110, 210, 281, 338, 388], abs=2)
+
+
+class Site:
+    def __init__(self, net, node):
+        self.net, self.got, self.endpoint = net, [], net.client(node, SERVICE_PORT)
+        self.gateway = Gateway(self.endpoint, node, self.got.append)
+        self.endpoint.listen(None, self.gateway.accept)
+        self.configure()
+
+    def configure(self):
+        self.gateway.configure(self.net.network, self.net.traffic, self.net.now)
+
+    def send(self, *ip_packets):
+        self.gateway.send(ip_packets, self.net.now)
+        self.net.poll(self.endpoint.address)
+
+
+def sites(classes=""):
+    net = Net("ab bc", "1000pps", nodes=NODES, end=classes)
+    net.delay, net.timeout = 0.01, float("inf")
+    return net, *(Site(net, node) for node in "abc")
+
+
+def test_the_first_packet_arrives_and_one_after_a_silence_does_not_wait():
+    net, a, b, c = sites()
+    a.send(six := datagram("fd88::1", "fd88::2"), far := datagram(to="10.88.0.3"))
+    net.run(20)
+    assert (b.got, c.got) == ([six], [far])
+    a.send(small := datagram(size=84))
+    net.run(0.0101)
+    assert b.got == [six, small]
+
+
+def test_a_packet_is_taken_only_from_the_node_whose_address_it_has():
+    net, a, b, _ = sites()
+    a.send(*(datagram(source) for source in ("10.88.0.3", "10.2.0.9", "192.0.2.1")))
+    a.send(datagram(to="10.88.0.9"), b"", b"\x45junk")
+    net.run(1)
+    assert not b.got and b.gateway.drops == {"forged": 3}
+    assert a.gateway.drops == {"no_route": 1, "malformed": 2}
+
+
+def test_the_daemons_own_packets_never_loop(caplog):
+    net, a, b, _ = sites()
+    own = datagram("10.88.0.1")
+    a.send(own[:20] + (7097).to_bytes(2) + own[22:])
+    net.run(1)
+    assert not b.got and "b's subnets cover 10.2.0.1" in caplog.text
+
+
+CLASSES = """
+[classes.voice]
+protocol = "udp"
+ports = [5060, "10000-20000"]
+weight = 3
+[classes.marked]
+dscp = "EF"
+hosts = ["10.2.7.0/24", "fd88::2"]
+[classes.ping]
+protocol = "icmp"
+"""
+FRAGMENT_6 = bytes([17, 0, 0, 1, 0, 0, 0, 7]), bytes([17, 0, 5, 0, 0, 0, 0, 7])
+
+
+@pytest.mark.parametrize(
+    ("name", "sent"),
+    [
+        ("voice", [datagram(port=20000, to="10.2.7.1", tos=46 << 2)]),
+        ("default", [datagram(port=20001), datagram(port=5060, protocol=6), datagram(tos=46 << 2)]),
+        ("marked", [datagram(to="10.2.7.1", tos=46 << 2), datagram("fd88::1", "fd88::2", tos=184)]),
+        ("ping", [datagram(protocol=1), datagram("fd88::1", "fd88::2", protocol=58)]),
+        ("voice", [datagram(port=5060, fragment=0x2000), datagram(port=1, fragment=185)]),
+        (
+            "voice",
+            [
+                datagram("fd88::1", "fd88::2", port, protocol=44, extension=header)
+                for port, header in zip((5060, 1), FRAGMENT_6, strict=True)
+            ],
+        ),
+    ],
+)
+def test_classing(name, sent):
+    net, a, b, _ = sites(CLASSES)
+    a.send(*sent)
+    net.run(1)
+    assert sorted(b.got) == sorted(sent)
+    assert [row.name for row in net.routers["a"].status(net.now).flows if row.link] == [name]
+
+
+def test_classes_share_by_weight_and_follow_a_reload():
+    net, a, b, _ = sites(CLASSES)
+    net.every(
+        0.01, lambda: a.send(*[datagram(port=5060), *(datagram(port=n) for n in range(8))] * 4)
+    )
+
+    def ratio():
+        net.run(1)
+        b.got.clear()
+        net.run(1)
+        voice = sum(each[22:24] == (5060).to_bytes(2) for each in b.got)
+        return voice / (len(b.got) - voice)
+
+    assert ratio() == approx(3, rel=0.05)
+    net.reload("ab bc", "1000pps", nodes=NODES, end=CLASSES.replace("weight = 3", "weight = 0.5"))
+    a.configure()
+    assert ratio() == approx(0.5, rel=0.05)
