@@ -49,8 +49,9 @@ class Keeper:
             await trio.sleep_until(began + RETRY)
 
     async def _wait_for_silence(self) -> None:
-        heard = trio.current_time()
-        while trio.current_time() < heard + GRACE:
+        found = heard = trio.current_time()
+        # One that stops at once was only the last child of an `ofc up` that was killed.
+        while trio.current_time() <= heard + min(GRACE, heard - found + LOOK_GAP / 2):
             await trio.sleep(LOOK_GAP)
             if await _answers(self._address):
                 heard = trio.current_time()

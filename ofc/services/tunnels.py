@@ -1,5 +1,6 @@
 """The two ends of a tunnel of either scheme. Each outlives the flows that serve it."""
 
+import math
 import socket
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager
@@ -62,8 +63,7 @@ class _Call:
         self._flow, self._again, self._since = flow, self._kept.copy(), trio.current_time()
 
     def is_answered(self) -> bool:
-        flow = self._flow
-        return bool(flow and flow.sink and max(flow.heard, flow.sink.heard) > self._since)
+        return self._flow is not None and self._flow.answered > self._since
 
     async def doubt(self) -> None:
         assert self._flow and self._flow.source
@@ -81,6 +81,7 @@ class _Call:
         return data
 
     async def send_all(self, data: bytearray) -> None:
+        self._since = -math.inf  # data may overtake the first echo
         await self._connection.send_all(data)
 
     async def send_eof(self) -> None:

@@ -77,6 +77,7 @@ class Flow:
         self.error: OfcError | None = None
         self.state, self.is_open = State.OPEN, True  # it is open while it drains, too
         self.ended: float | None = None  # when it stopped carrying anything
+        self.answered = -math.inf  # when an echo or an ack last came while it was open
         self.deadline = now
         self.on_change: Callable[[], object] = lambda: None
 
@@ -205,7 +206,10 @@ class Flow:
             self.sink.put(batch, now)
 
     def on_control(self, data: bytearray, now: float) -> None:
-        match packet.kind_of(data):
+        kind = packet.kind_of(data)
+        if self.is_open and (kind is Kind.ECHO or kind is Kind.ACK):
+            self.answered = now
+        match kind:
             case Kind.PROBE if self.sink:
                 self._on_probe(self.sink, Probe.read(data), now)
             case Kind.ECHO if self.source:

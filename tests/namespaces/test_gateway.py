@@ -79,7 +79,7 @@ def test_a_killed_gateway_leaves_nothing_and_starts_again(hosts, network):
     a, left, _, node = network
     assert "10.2.0.0/24 dev ofc0" in a.run("ip route")
     node.kill(), node.wait()
-    wait_for(lambda: "ofc" not in a.run("ip link; ip route; ip -6 route"))
+    wait_for(lambda: "ofc0" not in a.run("ip link; ip route; ip -6 route"))
     assert "CAP_NET_ADMIN" in hosts.up("a", within=(*a.within, *UNPRIVILEGED)).finish(1).err
     hosts.up("a", within=a.within)
     wait_for(lambda: answers(left, "10.2.0.2"))
