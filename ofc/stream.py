@@ -29,6 +29,7 @@ class Choices(TypedDict, total=False):
     max_rate: str
     rule: str
     feedback: str
+    group: str
 
 
 def _changed(preferences: Preferences, utility: str | None, choices: Choices) -> Preferences:
@@ -80,6 +81,7 @@ class Stream(trio.abc.HalfCloseableStream):
     def set_utility(self, utility: str | None = None, **choices: Unpack[Choices]) -> None:
         """Change what the stream bids. What is not given stays."""
         preferences = _changed(self._controller.preferences, utility, choices)
+        self._session.endpoint.check(preferences)
         self._controller.prefer(preferences, trio.current_time())
         self._session.wake(self._flow)
 

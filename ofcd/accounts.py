@@ -1,7 +1,9 @@
 """Whose a local client is. The kernel says, as a client's own word would be worth nothing."""
 
+import pwd
 import socket
 import sys
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,6 +17,15 @@ def _spell(family: socket.AddressFamily, host: str) -> str:
     packed = socket.inet_pton(family, host)
     words = (int.from_bytes(packed[at : at + 4], sys.byteorder) for at in range(0, len(packed), 4))
     return "".join(f"{word:08X}" for word in words)
+
+
+def uids_of(users: Iterable[str]) -> dict[str, int]:
+    """Every host has the same file, so an account that this one lacks is no error."""
+    uids = {}
+    for user in users:
+        with suppress(KeyError, ValueError):
+            uids[user] = int(user) if user.isdecimal() else pwd.getpwnam(user).pw_uid
+    return uids
 
 
 def account_of(sender: Address) -> int | None:

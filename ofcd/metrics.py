@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from prometheus_client import Metric
 
 from protocol.io.metrics import family
-from protocol.wire.messages import LinkStatus, Status
+from protocol.wire.messages import GroupStatus, LinkStatus, Status
 from protocol.wire.packet import SIZE
 
 _PER_LINK: dict[str, tuple[str, Callable[[LinkStatus], float | None]]] = {
@@ -31,6 +31,11 @@ _PER_LINK: dict[str, tuple[str, Callable[[LinkStatus], float | None]]] = {
     "packets_total": ("Packets sent on the link.", lambda link: link.packets),
     "dropped_packets_total": ("Packets that found the queue full.", lambda link: link.dropped),
 }
+_PER_GROUP: dict[str, tuple[str, Callable[[GroupStatus], float]]] = {
+    "weight": ("The group's weight.", lambda group: group.weight),
+    "rate_bytes_per_second": ("What it sends from this node.", lambda group: group.rate_pps * SIZE),
+    "flows": ("Its flows from this node.", lambda group: group.flows),
+}
 
 
 def collect(status: Status) -> Iterator[Metric]:
@@ -42,6 +47,9 @@ def collect(status: Status) -> Iterator[Metric]:
         rates[flow.link, flow.name] += flow.rate_pps * SIZE
     text = "What a named flow sends on a link."
     yield family("ofcd_flow_rate_bytes_per_second", text, ["link", "name"], rates.items())
+    for name, (text, figure) in _PER_GROUP.items():
+        samples = (([group.name], figure(group)) for group in status.groups)
+        yield family(f"ofcd_group_{name}", text, ["group"], samples)
     drops = (([reason], packets) for reason, packets in status.dropped.items())
     yield family("ofcd_dropped_packets_total", "Packets dropped.", ["reason"], drops)
     yield family("ofcd_clients", "Attached clients.", [], [([], len(status.clients))])

@@ -4,6 +4,7 @@ import os
 from collections.abc import Collection
 from pathlib import Path
 
+from ofcd.accounts import uids_of
 from ofcd.routing.tables import Settings
 from protocol.errors import BadInput, error_context
 from protocol.io.config import read_config
@@ -33,6 +34,7 @@ def load(
         with error_context("--node"):
             node = parse_node(node, network.nodes)
         private = read_own_key(private_key or key_path(path, node), network, node)
+    users = {user for group in network.groups.values() for user in group.users}
     # Whoever owns the file could change it, so may as well be trusted to carry it out.
     operators = {0, os.geteuid(), path.stat().st_uid if path.exists() else 0}
-    return Settings(network, config.traffic, key, private, frozenset(operators))
+    return Settings(network, config.traffic, key, private, frozenset(operators), uids_of(users))

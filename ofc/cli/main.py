@@ -110,6 +110,7 @@ class _WithCommand(click.Command):
     "--name", "title", type=Parsed("NAME", units.parse_name), help="For status and reports."
 )
 @click.option("-w", "--weight", metavar="NUMBER", help="Multiplies the utility. Default: 1.")
+@click.option("--group", metavar="NAME", help="Share the budget of a group in the network file.")
 @click.option("--min-rate", metavar="RATE", help="Reserve this much, such as 500kbit or 100pps.")
 @click.option("--max-rate", metavar="RATE", help="Default: the path's smallest capacity.")
 @click.option(

@@ -118,6 +118,11 @@ def _print_status(status: Status, clear: bool) -> None:
         for f in status.flows
     ]:
         print_table(("flow", "from", "to", "link", "rate"), flows)
+    if groups := [
+        (g.name, g.parent or "-", f"{g.weight:g}", format_rate(g.rate_pps), g.flows)
+        for g in status.groups
+    ]:
+        print_table(("group", "parent", "weight", "rate", "flows"), groups)
     if clients := [
         (c.port, c.address, c.flows, format_rate(c.allowed_pps), c.policed) for c in status.clients
     ]:

@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import msgspec
 
 from ofc.lab import solver
-from ofc.lab.scenario import Phase, Scenario
+from ofc.lab.group_solver import Budget, solve_with_groups
+from ofc.lab.scenario import Flow, Phase, Scenario
 from ofc.lab.solver import Supply
 from protocol.errors import OfcError
 from protocol.network.file import Link
+from protocol.schemes.groups import MINIMUMS_YIELD
 from protocol.schemes.laws.published import Backlog, Load, Penalty, Rem
 
 
@@ -46,6 +49,27 @@ def _supply(link: Link, unit_pps: float) -> Supply:
     return Supply(lambda p: link.capacity_pps, getattr(link.law, "max_price", math.inf))
 
 
+def _rate_at(phase: Phase, flow: Flow) -> Callable[[float], float]:
+    demand = phase.demand(flow)
+    if not flow.preferences.group:
+        return demand.rate_at
+    yields_at = MINIMUMS_YIELD * demand.highest_price
+    return lambda price: demand.rate_at(price) * yields_at / max(price, yields_at)
+
+
+def _budgets(phase: Phase) -> list[Budget | None]:
+    """For each flow, that of its group at its source's node."""
+
+    @cache
+    def budget(node: str, name: str | None) -> Budget | None:
+        if name is None:
+            return None
+        group, unit_pps = phase.network.groups[name], phase.network.rate_unit_pps
+        return Budget(group.weight * unit_pps, budget(node, group.parent), group.max_rate_pps)
+
+    return [budget(flow.sender, flow.preferences.group) for flow in phase.served()]
+
+
 def solve(scenario: Scenario) -> list[Optimum]:
     optima, prices = [], list[float]()
     index = {ends: number for number, ends in enumerate(scenario.used_links)}
@@ -53,7 +77,7 @@ def solve(scenario: Scenario) -> list[Optimum]:
         links = phase.network.links
         demands = {
             flow.name: solver.Demand(
-                phase.demand(flow).rate_at,
+                _rate_at(phase, flow),
                 [index[ends] for ends in flow.path],
                 flow.preferences.feedback.maximum,
             )
@@ -61,11 +85,15 @@ def solve(scenario: Scenario) -> list[Optimum]:
         }
         supplies = [_supply(phase.link(ends), phase.network.rate_unit_pps) for ends in index]
         try:
-            prices = solver.solve(list(demands.values()), supplies, prices)
+            if any(budgets := _budgets(phase)):
+                prices, *answers = solve_with_groups([*demands.values()], budgets, supplies)
+                rates, paid = (dict(zip(demands, each, strict=True)) for each in answers)
+            else:
+                prices = solver.solve(list(demands.values()), supplies, prices)
+                paid = {name: demand.path_price(prices) for name, demand in demands.items()}
+                rates = {name: demand.rate(paid[name]) for name, demand in demands.items()}
         except solver.NoEquilibrium:
             raise OfcError(_unsolved(phase)) from None
-        paid = {name: demand.path_price(prices) for name, demand in demands.items()}
-        rates = {name: demand.rate(paid[name]) for name, demand in demands.items()}
         priced = {link.name: prices[index[e]] if e in index else 0.0 for e, link in links.items()}
         optima.append(Optimum(phase.start, phase.end, rates, paid, priced))
     return optima

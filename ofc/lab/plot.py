@@ -1,6 +1,7 @@
 """Rates, prices and queue delay on one time axis, after Low and Lapsley's Figs. 3 and 4.
 
 If links have lines, a first panel shows those beside the capacities that the links aim at.
+Groups have a panel above that.
 """
 
 import warnings
@@ -17,6 +18,7 @@ from protocol.io.files import cause
 
 MAX_NAMED, MAX_DRAWN = 10, 200
 LABELS = "line (packets/s)", "sending rate (packets/s)", "path price", "link price", "queue (ms)"
+GROUP_LABEL = "group rate (packets/s)"
 Points = Iterable[tuple[str, float, float]]
 
 
@@ -24,7 +26,11 @@ def draw(runs: Sequence[tuple[Summary, Trace]], path: Path) -> None:
     """One column for each run."""
     lined = any(trace.lines for _, trace in runs)
     heights = [2.5, 2.5, 1.3, 1.3, 1.8] if lined else [3, 2, 2, 1.3]
-    figure = Figure(figsize=(4 + 4.5 * len(runs), 8 + lined), dpi=110, layout="constrained")
+    grouped = any(summary.groups for summary, _ in runs)
+    heights = [2.5] * grouped + heights
+    figure = Figure(
+        figsize=(4 + 4.5 * len(runs), 8 + lined + 2 * grouped), dpi=110, layout="constrained"
+    )
     grid = figure.subplots(
         len(heights), len(runs), sharex=True, sharey="row", squeeze=False, height_ratios=heights
     )
@@ -33,7 +39,9 @@ def draw(runs: Sequence[tuple[Summary, Trace]], path: Path) -> None:
         title = f"{summary.scenario}: {', '.join(summary.laws[:3])}, {summary.mode}"
         column[0].set_title(sanitize(title), parse_math=False)
         if lined:
-            _capacities(column[0], trace.lines, summary.interval)
+            _capacities(column[-5], trace.lines, summary.interval)
+        if grouped:
+            _groups(column[0], summary, trace)
         phases = summary.phases
         busy = {row.link for row in trace.links if row.price or row.queue_delay_seconds}
         links = [row for row in trace.links if row.link in busy]
@@ -50,7 +58,7 @@ def draw(runs: Sequence[tuple[Summary, Trace]], path: Path) -> None:
         waits = [(r.link, r.time, 1000 * r.queue_delay_seconds) for r in links]
         waits += [(f"{r.link} in the line", r.time, 1000 * r.delay_seconds) for r in trace.lines]
         _lines(delays, waits, phases)
-        for axes in column[2:] if lined else ():  # these are shorter, and their legends are not
+        for axes in column[-3:] if lined else ():  # these are shorter, and their legends are not
             axes.margins(y=0.5)
         delays.set_xlabel("time (s)")
     # A source that starts at its maximum rate would squash everything else.
@@ -58,9 +66,11 @@ def draw(runs: Sequence[tuple[Summary, Trace]], path: Path) -> None:
     if highest := max(optima, default=0):
         rates.set_ylim(0, 1.6 * highest)
     if fastest := max((row.line_pps for _, trace in runs for row in trace.lines), default=0):
-        grid[0, 0].set_ylim(0, 1.6 * fastest)
+        grid[-5, 0].set_ylim(0, 1.6 * fastest)
     delays.set_ylim(0, max(delays.get_ylim()[1], 10))
-    for axes, label in zip(grid[:, 0], LABELS[-len(heights) :], strict=True):
+    for axes, label in zip(
+        grid[:, 0], [GROUP_LABEL] * grouped + [*LABELS[not lined :]], strict=True
+    ):
         axes.set_ylabel(label)
         axes.set_ylim(bottom=0)  # only now, as it fixes the scale of the whole row
     try:
@@ -77,6 +87,23 @@ def _capacities(axes: Axes, rows: Sequence[LineRow], interval: float) -> None:
         axes.stairs(rates, edges, fill=True, alpha=0.2, label=_label(f"{name} line"))
     axes.set_prop_cycle(None)  # so that each estimate has the colour of its line
     _lines(axes, ((f"{r.link} estimate", r.time, r.capacity_pps) for r in rows), ())
+
+
+def _groups(axes: Axes, summary: Summary, trace: Trace) -> None:
+    groups, totals = summary.groups, defaultdict[tuple[str, float], float](float)
+    homes = defaultdict(list)
+    for name, flows in groups.items():
+        for flow in flows:
+            homes[flow].append(name)
+    for row in trace.flows:
+        for name in homes[row.flow]:
+            totals[name, row.time] += row.sent_pps
+
+    def optimum(phase: PhaseResult) -> dict[str, float]:
+        rates = {name: sum(phase.rates.get(f, 0) for f in flows) for name, flows in groups.items()}
+        return {name: rate for name, rate in rates.items() if rate}
+
+    _lines(axes, ((*key, rate) for key, rate in totals.items()), summary.phases, optimum)
 
 
 def _label(name: str) -> str:

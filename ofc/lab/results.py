@@ -70,13 +70,14 @@ class PhaseResult(Optimum):
     measured: Measured
 
 
-class Summary(msgspec.Struct):
+class Summary(msgspec.Struct, omit_defaults=True):
     format: int
     scenario: str
     mode: str
     laws: list[str]
     interval: float
     phases: list[PhaseResult]
+    groups: dict[str, list[str]] = {}  # the flows of each, with its children's
 
 
 def between(rows: Sequence[Row], start: float, end: float) -> Sequence[Row]:
@@ -104,7 +105,7 @@ def summarize(scenario: Scenario, optima: Sequence[Optimum], trace: Trace, mode:
             _means((row.link, row.price) for row in between(trace.links, start, optimum.end)),
         )
         phases.append(PhaseResult(**msgspec.structs.asdict(optimum), measured=measured))
-    return Summary(FORMAT, scenario.name, mode, scenario.laws, interval, phases)
+    return Summary(FORMAT, scenario.name, mode, scenario.laws, interval, phases, scenario.groups)
 
 
 def make_folder(folder: Path) -> None:

@@ -76,6 +76,11 @@ class _Run:
         for name, node in network.nodes.items():
             lines += [f'[nodes."{name}"]', f'address = "{self._ports[name]}"', f"id = {node.id}"]
             lines += [f"max_weight = {node.max_weight}"] if node.max_weight else []
+        for name, group in network.groups.items():
+            lines += [f'[groups."{name}"]', f"weight = {group.weight}"]
+            lines += [f'parent = "{group.parent}"'] if group.parent else []
+            if group.max_rate_pps < math.inf:
+                lines.append(f'max_rate = "{group.max_rate_pps * speed}pps"')
         for (one, other), link in network.links.items():
             if one > other:
                 continue
@@ -123,7 +128,7 @@ class _Run:
             path.write_text("".join(f"{1000 * at:.3f}\n" for at in line.times))
         return str(path)
 
-    def _words(self, flow: Flow) -> dict[str, str]:
+    def _words(self, flow: Flow) -> dict[str, str | None]:
         preferences, speed = flow.preferences, self._speed
         utility = choices.spell(UTILITIES, preferences.utility)
         if isinstance(table := preferences.utility, Table):
@@ -137,11 +142,9 @@ class _Run:
             "rule": choices.spell(RULES, preferences.rule),
             "feedback": choices.spell(FEEDBACKS, preferences.feedback),
             "min_rate": f"{preferences.min_rate_pps * speed}pps",
-        } | (
-            {"max_rate": f"{preferences.max_rate_pps * speed}pps"}
-            if preferences.max_rate_pps
-            else {}
-        )
+            "max_rate": f"{most * speed}pps" if (most := preferences.max_rate_pps) else None,
+            "group": preferences.group,
+        }
 
     def _start(self, name: str, module: str, *arguments: object) -> None:
         self._processes.start(name, module, *arguments, "--stats", self._folder / f"{name}.csv")

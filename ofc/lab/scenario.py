@@ -14,6 +14,7 @@ from protocol.errors import BadInput, error_context, unknown
 from protocol.io.files import read_table, read_text
 from protocol.network.capacity import Capacity, Steps, mean_pps
 from protocol.network.file import Link, Network, check_link, parse_ends, parse_network, parse_node
+from protocol.network.membership import lineage, parse_group
 from protocol.network.priced_link import GUARANTEED
 from protocol.network.routes import Routes
 from protocol.parsing import choices
@@ -143,6 +144,16 @@ class Scenario:
     def lines(self) -> dict[Ends, Capacity]:
         """Of the links that flows use."""
         return {ends: line for ends in self.used_links if (line := self.network.links[ends].line)}
+
+    @cached_property
+    def groups(self) -> dict[str, list[str]]:
+        """The flows that start in each group, or below it."""
+        members: dict[str, list[str]] = {}
+        for flow in self.flows:
+            group = flow.preferences.group
+            for name in lineage(group, self.network.groups)[::-1] if group else ():
+                members.setdefault(name, []).append(flow.name)
+        return members
 
     @property
     def has_trace(self) -> bool:
@@ -304,6 +315,8 @@ def _checked(scenario: Scenario) -> Scenario:
                 seen.add(id(flow))
                 with error_context(f"flow {flow.name}"):
                     phase.demand(flow)
+                    if flow.preferences.group:
+                        parse_group(flow.preferences.group, phase.network.groups)
                     _check_feedback(flow, phase.network)
                     _check_round_trip(flow, phase.network)
         for ends, total in phase.reserved_pps.items():

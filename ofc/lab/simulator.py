@@ -13,6 +13,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from random import Random
 from typing import Any
 
@@ -27,6 +28,7 @@ from protocol.network.capacity import mean_pps
 from protocol.network.file import Link
 from protocol.schemes.controller import Controller
 from protocol.schemes.feedback import STAMPED_ECHOES
+from protocol.schemes.groups import Account, Member, open_accounts
 from protocol.wire.packet import Envelope
 from protocol.wire.probe import Probe, Refused, Slowdown
 
@@ -57,6 +59,19 @@ class _Source:
         self.reported = 0.0, 0.0, 0
         self.echoed = self.marked = 0
         self.running, self.alarm = True, math.inf
+        self.member: Member | None = None
+
+    def join(self, account: Account | None) -> None:
+        if account is not (self.member and self.member.account):
+            if self.member:
+                self.member.leave()
+            self.member = Member(account) if account else None
+
+    def probe(self, now: float) -> Probe:
+        probe = self.controller.probe(now)
+        if self.member:
+            self.member.on_probe(probe, now)
+        return probe
 
 
 def _check_lines(scenario: Scenario, synchronous: bool) -> None:
@@ -84,6 +99,7 @@ class Simulation:
         self._trace = Trace([], [], [])
         _check_lines(scenario, synchronous)
         network, lined = scenario.network, {*scenario.lines, *(e[::-1] for e in scenario.lines)}
+        self._accounts = cache(lambda node: open_accounts(network.groups, network.rate_unit_pps))
         self._links: dict[Ends, FluidLink] = {}
         for ends, link in network.links.items():
             began = 0 if synchronous or in_step else -self._random.random() * link.feedback_interval
@@ -138,6 +154,7 @@ class Simulation:
         for source in self._sources.values():
             if source.running and source.flow.stop <= now:
                 source.running = False
+                source.join(None)
                 self._send(source, 0.0)
                 self._cross(source, source.controller.probe(now, last=True))
         for flow in phase.flows:
@@ -154,6 +171,8 @@ class Simulation:
             elif known.flow is not flow:
                 known.flow = flow
                 known.controller.prefer(flow.preferences, now)
+            group = flow.preferences.group
+            known.join(self._accounts(flow.sender)[group] if group else None)
             self._set_alarm(known)
 
     def _step_together(self) -> None:
@@ -162,7 +181,7 @@ class Simulation:
             link.priced.update(self._now, link.queue)
         for source in self._sources.values():
             if source.running:
-                self._cross(source, source.controller.probe(self._now))
+                self._cross(source, source.probe(self._now))
 
     # Links
 
@@ -224,7 +243,7 @@ class Simulation:
     def _probe(self, source: _Source) -> None:
         if source.running and source.alarm == self._now:
             source.alarm = math.inf
-            probe = source.controller.probe(self._now)
+            probe = source.probe(self._now)
             self._send(source, probe.rate_pps)
             self._cross(source, probe)
             self._set_alarm(source)
@@ -279,6 +298,8 @@ class Simulation:
     def _on_return(self, source: _Source, word: Probe | Slowdown) -> None:
         if source.running:
             if isinstance(word, Probe):
+                if source.member:
+                    source.member.on_echo(word, self._now)
                 source.controller.on_echo(word, self._now)
             else:
                 source.controller.on_slowdown(word, self._now)

@@ -26,6 +26,8 @@ class StepBound(msgspec.Struct):
 
 def step_bound(scenario: Scenario) -> StepBound | None:
     """The step below which a theorem has every phase converge, if one covers the scenario."""
+    if scenario.groups:  # the theorems are about independent flows
+        return None
     laws = [scenario.network.links[ends].law for ends in scenario.used_links]
     bounds = [_bound(phase) for phase in scenario.phases if phase.flows]
     if None in bounds or len(set(map(type, laws))) > 1:
@@ -98,6 +100,8 @@ def weights(scenario: Scenario, targets: Mapping[str, float]) -> dict[str, float
     This is the construction behind Low and Lapsley's Theorem 4: give each full link a price, and
     each flow the weight at which its path's price buys its target.
     """
+    if scenario.groups:
+        raise BadInput("Theorem 4 does not cover groups; leave the flows' `group` out")
     phase = Phase(0, scenario.duration, scenario.network, scenario.flows)
     names = [flow.name for flow in phase.flows]
     for name in targets.keys() - names:

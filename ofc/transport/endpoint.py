@@ -12,6 +12,7 @@ from ofc.transport.flow import ONE_WAY, TIMEOUT, Flow, State
 from protocol.errors import OfcError
 from protocol.machine import Outgoing, Waited
 from protocol.network.file import parse_node
+from protocol.network.membership import parse_group
 from protocol.schemes.feedback import Max, Sum
 from protocol.schemes.preferences import Preferences
 from protocol.units import Address, format_address
@@ -103,6 +104,10 @@ class Endpoint:
             directory.ids[node], port, directory.ids[directory.node], self.attachment.port
         )
 
+    def check(self, preferences: Preferences) -> None:
+        if preferences.group:
+            parse_group(preferences.group, self.directory.groups)
+
     def open(
         self,
         node: str,
@@ -112,6 +117,7 @@ class Endpoint:
         now: float,
         label: Label = NO_LABEL,
     ) -> Flow:
+        self.check(preferences)
         envelope, flow_id = self.envelope_to(node, port), self._random.getrandbits(32)
         return self._add(
             Flow(envelope, flow_id, service, self.directory, preferences, now, label=label)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 from protocol.bucket import Bucket
 from protocol.schemes.controller import SAVED_PROBES
+from protocol.schemes.groups import Account, Member
 from protocol.wire.curve import Curve
 from protocol.wire.probe import UNLIMITED, Probe, Refused, flow_timeout
 
@@ -32,6 +33,7 @@ class _Flow:
     probes: Bucket
     curve: Curve | None = None
     capped: bool = False
+    member: Member | None = None
     free_probes: int = SAVED_PROBES  # those that open a flow come before it has an allowance
     price: float = 0.0
     allowed_pps: float = 0.0
@@ -62,7 +64,14 @@ class Policer:
         passed = bucket.take(packets, now) if bucket else 0
         return passed if passed == packets else passed + self._unpriced.take(packets - passed, now)
 
-    def check_probe(self, probe: Probe, interval: float, budget: float | None, now: float) -> bool:
+    def check_probe(
+        self,
+        probe: Probe,
+        interval: float,
+        budget: float | None,
+        now: float,
+        account: Account | None = None,
+    ) -> bool:
         """Cut a probe's claims down to what is allowed. Returns False if it is one too many.
 
         `budget` is the most that a flow may spend, as packets a second times the path price.
@@ -84,6 +93,12 @@ class Policer:
         probe.price, probe.hop_count, probe.granted_pps = 0.0, 0, UNLIMITED
         if probe.rate_pps > flow.allowed_pps:
             probe.rate_pps = flow.allowed_pps
+        if account is not (flow.member and flow.member.account):
+            if flow.member:
+                flow.member.leave()
+            flow.member = Member(account, flow.price) if account else None
+        if flow.member:
+            flow.member.on_probe(probe, now)
         flow.capped = budget is not None and _cap(probe, budget, flow.price)
         flow.curve, flow.probed = probe.curve, now
         flow.idle_timeout = 2 * flow_timeout(probe.rate_pps, interval) + min(
@@ -91,6 +106,7 @@ class Policer:
         )
         if probe.last:
             flow.idle_timeout = 0
+            self._leave_group(flow, now)
         return True
 
     def grant(self, echo: Probe, interval: float, now: float) -> None:
@@ -99,17 +115,32 @@ class Policer:
         if flow is None or echo.envelope.source != flow.destination:
             return
         allowed = flow.curve.at(echo.price) * (1 if flow.capped else SLACK) if flow.curve else 0.0
-        if echo.granted_pps == UNLIMITED and not flow.capped:  # no link on the path books rates
+        if echo.granted_pps == UNLIMITED and not (flow.capped or flow.member):
+            # No link on the path books rates.
             held = flow.allowed_pps * math.exp((flow.echoed - now) / (HOLD * interval))
             allowed = max(allowed, held)
-        echo.granted_pps = allowed = min(allowed, echo.granted_pps)
+        echo.granted_pps = min(allowed, echo.granted_pps)
         flow.price, flow.echoed = echo.price, now
-        self._allow(flow, allowed, now)
+        if flow.member:
+            flow.member.on_echo(echo, now)
+        self._allow(flow, echo.granted_pps, now)
+
+    def _leave_group(self, flow: _Flow, now: float) -> None:
+        if flow.member:
+            self._allow(flow, 0.0, now)
+            flow.member.leave()
+            flow.member = flow.curve = None
+
+    def close(self) -> None:
+        for flow in self.flows.values():
+            if flow.member:
+                flow.member.leave()
 
     def _allow(self, flow: _Flow, allowed_pps: float, now: float) -> None:
         bucket = self._buckets.get(flow.destination)
         if bucket is None:
-            bucket = self._buckets[flow.destination] = Bucket(0, BURST_PACKETS, now, BURST_PACKETS)
+            burst = 0 if flow.member else BURST_PACKETS  # or a group would gain by opening flows
+            bucket = self._buckets[flow.destination] = Bucket(0, BURST_PACKETS, now, burst)
         # Refill above the allowed rate, so that an empty bucket recovers at the client's full rate.
         rate = max(bucket.rate + REFILL * (allowed_pps - flow.allowed_pps), 0)
         bucket.adjust(rate, max(BURST_SECONDS * rate, BURST_PACKETS), now)
@@ -125,6 +156,7 @@ class Policer:
         for flow_id, flow in overdue:
             self._allow(flow, 0.0, now)
             if now - flow.probed > flow.idle_timeout:
+                self._leave_group(flow, now)
                 del self.flows[flow_id]
         if overdue:
             for destination in self._buckets.keys() - {f.destination for f in self.flows.values()}:

@@ -7,8 +7,10 @@ from random import Random
 
 import msgspec
 
+from ofcd.clients.grouping import Groups, Standing
 from ofcd.clients.policer import Policer
 from protocol.network.file import Node
+from protocol.schemes.groups import Account
 from protocol.units import Address, format_address
 from protocol.wire.messages import (
     PAGE,
@@ -21,6 +23,7 @@ from protocol.wire.messages import (
     Topic,
 )
 from protocol.wire.packet import Malformed
+from protocol.wire.probe import Probe
 
 MAX_CLIENTS = 8192
 _EPHEMERAL = range(32768, SERVICE_PORT)
@@ -29,11 +32,15 @@ _STATUS_AGE = 0.05  # seconds for which one snapshot answers everyone
 
 
 class Client:
-    def __init__(self, address: Address, port: int, token: int, now: float) -> None:
+    def __init__(
+        self, address: Address, port: int, token: int, is_operator: bool, now: float
+    ) -> None:
         self.address, self.port, self.token, self.heard = address, port, token, now
         self.policer = Policer(now)
         self.policed = 0
-        self.is_operator = False
+        self.is_operator, self.standing = is_operator, Standing(address, is_operator)
+        if is_operator:
+            self.policer.allow_waking(now)
 
     def status(self) -> ClientStatus:
         address, policer = format_address(self.address), self.policer
@@ -49,6 +56,7 @@ class Registry:
         # The shell's: which account has a socket on loopback, and how to reload the file.
         self.account_of: Callable[[Address], int | None] = lambda address: None
         self.reload: Callable[[], object] = lambda: None
+        self.groups = Groups({}, 1.0, {})
         self._status, self._random = status, random
         self._documents: dict[int, bytes] = {}  # by version, for readers who are part way through
         self._snapshot = float("-inf"), b""
@@ -65,6 +73,9 @@ class Registry:
             squats = reserve and client.port == SERVICE_PORT and not client.is_operator
             if squats or not self.permits(client.address):
                 self._detach(client)
+
+    def account_for(self, client: Client, probe: Probe) -> Account | None:
+        return client.standing.account_for(probe, self.groups, self.account_of)
 
     def permits(self, address: Address) -> bool:
         if address[0].startswith("127.") or address[0] == "::1":
@@ -107,14 +118,12 @@ class Registry:
             return 0
         while not port or port in self.by_port:
             port = self._random.choice(_EPHEMERAL)
-        client = Client(sender, port, request.token, now)
+        client = Client(sender, port, request.token, is_operator, now)
         self.by_address[sender] = self.by_port[port] = client
-        if is_operator:
-            client.is_operator = True
-            client.policer.allow_waking(now)
         return port
 
     def _detach(self, client: Client) -> None:
+        client.policer.close()
         del self.by_address[client.address], self.by_port[client.port]
 
     def _page(self, request: Message, newest: bytes) -> Message:

@@ -1,11 +1,14 @@
 """The flows on this node's links, for people: who they are, and what holds each back."""
 
 import heapq
+import math
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from ofcd.routing.tables import Tables
 from protocol.network.priced_link import PricedFlow, PricedLink
-from protocol.wire.messages import FlowStatus
+from protocol.network.traffic import Bid
+from protocol.wire.messages import FlowStatus, GroupStatus
 from protocol.wire.probe import UNLIMITED, Probe
 
 MAX_NAMED = 500
@@ -34,12 +37,28 @@ class Census:
         busy, node = {row.name for row in rows}, self._tables.node.name
         for name, tunnel in self._tables.traffic.tunnels.items():
             if node in (tunnel.source, tunnel.sink) and name not in busy:
-                weight = tunnel.preferences.weight
-                rows.append(FlowStatus("", name, tunnel.source, tunnel.sink, weight=weight))
+                rows.append(_idle(tunnel, tunnel.source, tunnel.sink))
         for name, each in self._tables.traffic.classes.items() if self._tables.node.ips else ():
             if name not in busy:
-                rows.append(FlowStatus("", name, node, "", weight=each.preferences.weight))
+                rows.append(_idle(each, node, ""))
         return rows
+
+    def groups(self) -> list[GroupStatus]:
+        groups, own = self._tables.clients.groups, self._tables.node.id
+        rates, flows = defaultdict[str, float](float), Counter[str]()
+        for _, flow in self._flows() if groups.groups else ():
+            name = groups.names.get(flow.probe.label.group)
+            for account in groups.accounts[name].line if name and flow.probe.key[0] == own else ():
+                rates[account.group.name] += flow.rate_pps
+                flows[account.group.name] += 1
+        return [
+            GroupStatus(
+                *(name, group.parent, group.weight),
+                group.max_rate_pps if group.max_rate_pps < math.inf else None,
+                *(rates[name], flows[name]),
+            )
+            for name, group in groups.groups.items()
+        ]
 
     def _row(self, priced: PricedLink, flow: PricedFlow) -> FlowStatus:
         probe, share = flow.probe, priced.share_pps(flow.probe.key)
@@ -52,6 +71,7 @@ class Census:
             probe.label.name,
             ends[0],
             ends[1],
+            self._tables.clients.groups.names.get(probe.label.group, ""),
             weight=float(f"{probe.label.weight:.6g}") or None,
             rate_pps=flow.rate_pps,
             share_pps=share or probe.rate_pps,
@@ -65,9 +85,19 @@ class Census:
         at_maximum = probe.rate_pps >= NEARLY * probe.max_rate_pps
         if at_maximum and probe.max_rate_pps < NEARLY * min(hop.capacity_pps for hop in hops):
             return "maximum"
+        top = probe.curve.rates_pps[0] if probe.curve else probe.max_rate_pps
+        if probe.label.group and NEARLY * top < probe.rate_pps < NEARLY * probe.max_rate_pps:
+            return "group"  # its curve, which the group has cut, allows no more at any price
         index = max(range(len(hops)), key=lambda at: (hops[at].price, -hops[at].capacity_pps))
         nodes = [*(hop.node for hop in hops), probe.envelope.destination]
         return f"{self._name(nodes[index])}>{self._name(nodes[index + 1])}"
+
+
+def _idle(bid: Bid, source: str, destination: str) -> FlowStatus:
+    preferences = bid.preferences
+    return FlowStatus(
+        "", bid.name, source, destination, preferences.group or "", preferences.weight
+    )
 
 
 def _rate(each: tuple[PricedLink, PricedFlow]) -> float:

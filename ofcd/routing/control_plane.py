@@ -10,8 +10,10 @@ from ofcd.routing.link_state import LinkStateTable
 from ofcd.routing.tables import Tables
 from protocol.network.measurement import REPORT_GAP
 from protocol.schemes.feedback import STAMPED_ECHOES
+from protocol.schemes.groups import Account
 from protocol.units import Address, format_address
 from protocol.wire.batch import Batch, count
+from protocol.wire.label import tag
 from protocol.wire.messages import Message
 from protocol.wire.packet import (
     CONTROL_AT,
@@ -93,7 +95,8 @@ class ControlPlane:
         elif kind is Kind.PROBE:
             probe, interval = Probe.read(packet), self._tables.network.interval
             try:
-                if client.policer.check_probe(probe, interval, self._clients.budget, now):
+                account = self._account_for(client, probe, packet)
+                if client.policer.check_probe(probe, interval, self._clients.budget, now, account):
                     self._route(packet, now, probe)
                 else:
                     self._tables.count_policed(client, 1)
@@ -103,6 +106,16 @@ class ControlPlane:
             self._route(packet, now)
         else:
             self._tables.count_policed(client, 1)
+
+    def _account_for(self, client: Client, probe: Probe, packet: bytearray) -> Account | None:
+        """Find a flow's group, and put that on its label."""
+        if not (self._clients.groups.groups or probe.label.group):
+            return None
+        account = self._clients.account_for(client, probe)
+        if (group := tag(account.group.name if account else None)) != probe.label.group:
+            probe.label = probe.label._replace(group=group)
+            probe.write_label(packet)
+        return account
 
     def on_stranger(self, batch: Batch, sender: Address, now: float) -> None:
         self._drops["stranger"] += count(batch)
@@ -198,6 +211,8 @@ class ControlPlane:
                 echo.write(packet)
             elif kind is Kind.PROBE:
                 client.policer.replies.tokens += REPLIES_PER_PROBE
+                if self._clients.groups.groups:
+                    client.standing.on_call(Probe.read(packet))
             self._out[client.address].append(packet)
         elif kind is Kind.PROBE and port == 0:  # the daemon itself answers `ofc path`
             echo = Probe.read(packet)

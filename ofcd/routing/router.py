@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from random import Random
 
+from ofcd.clients.grouping import Groups
 from ofcd.clients.registry import Registry
 from ofcd.links import agreement
 from ofcd.links.authentication import NONCE_BYTES, Authenticator
@@ -81,7 +82,10 @@ class Router:
         self._gate.run_timers(now)
         ids = {name: node.id for name, node in network.nodes.items()}
         unreachable = [name for name in ids if name not in self._link_state.configured]
-        directory = Directory(self._name, network.interval, network.rate_unit_pps, ids, unreachable)
+        directory = Directory(
+            self._name, network.interval, network.rate_unit_pps, ids, unreachable, [*network.groups]
+        )
+        self.clients.groups = Groups(network.groups, network.rate_unit_pps, settings.uids)
         self.clients.configure(
             self._tables.node, directory, settings.operators, bool(settings.traffic)
         )
@@ -152,7 +156,14 @@ class Router:
 
     def status(self, now: float) -> Status:
         clients = [client.status() for client in self._tables.clients.by_port.values()]
-        return Status(self._name, self.links(now), clients, dict(self.drops), self._census.named())
+        return Status(
+            self._name,
+            self.links(now),
+            clients,
+            dict(self.drops),
+            self._census.named(),
+            self._census.groups(),
+        )
 
     # Time
 

@@ -24,6 +24,7 @@ class Settings:
     key: bytes | None = field(default=None, repr=False)
     private_key: bytes | None = field(default=None, repr=False)
     operators: frozenset[int] = frozenset()  # the accounts that may run `ofc up`
+    uids: dict[str, int] = field(default_factory=dict)  # of those `users` that this host has
 
 
 class Tables:

@@ -4,7 +4,7 @@ import ipaddress
 import math
 import zlib
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import TypeVar
 
@@ -19,8 +19,10 @@ from protocol.network.addressing import (
 )
 from protocol.network.capacity import Capacity, parse_line
 from protocol.network.keys import parse_public_key
+from protocol.network.membership import parse_groups
 from protocol.parsing import choices
 from protocol.parsing.document import Section
+from protocol.schemes.groups import Group
 from protocol.schemes.laws import LAWS, Law
 from protocol.units import Address, parse_name, parse_number, parse_rate, parse_time
 
@@ -49,6 +51,7 @@ _TOP_KEYS = {
     "links",
     "tunnels",
     "classes",
+    "groups",
     *_SHARED_KEYS,
     *_LAB_KEYS,
 }
@@ -127,6 +130,7 @@ class Network:
     links: dict[tuple[str, str], Link]
     key_file: str | None = None
     revoked: tuple[str, ...] = ()  # nodes whose links are left out, as they have lost their keys
+    groups: dict[str, Group] = field(default_factory=dict)
 
     def check_successor(self, new: "Network", name: str) -> None:
         """Refuse a file that a running node cannot take."""
@@ -195,6 +199,7 @@ def parse_network(
         links,
         top.get("key_file", units.parse_text, None),
         tuple(sorted(revoked)),
+        parse_groups(top),
     )
     _check_shape(network)
     return network

@@ -1,7 +1,7 @@
 """The traffic that the network file declares, for `ofc up` to carry."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, partial
 from ipaddress import ip_network
@@ -11,14 +11,14 @@ from protocol import units
 from protocol.errors import BadInput, error_context
 from protocol.network.addressing import MATCH_KEYS, Match, overlapping, parse_match
 from protocol.network.file import Network, Read, parse_node
+from protocol.network.membership import named_sections, parse_group
 from protocol.network.routes import Routes
 from protocol.parsing.document import Section
 from protocol.schemes.preferences import KEYS, Demand, Preferences
-from protocol.units import Address, format_address, format_rate, ip_version, parse_name, parse_url
+from protocol.units import Address, format_address, format_rate, ip_version, parse_url
 from protocol.wire.label import Label, tag
 
 DEFAULT_CLASS = "default"
-MAX_ENTRIES = 2000
 _FLOW_KEYS = set(KEYS)
 _EVERY_HOST = {"0.0.0.0", "::"}
 
@@ -61,7 +61,7 @@ class Traffic:
 def parse_traffic(top: Section, network: Network, read: Read) -> Traffic:
     """`read` gives the text of a utility's table."""
     tunnels, paths_from = {}, cache(Routes(network).paths_from)
-    for name, section in _entries(top, "tunnels"):
+    for name, section in named_sections(top, "tunnels").items():
         with error_context(f"[tunnels.{name}]"):
             if tunnel := _parse_tunnel(name, section, network, read):
                 if tunnel.sink in paths_from(tunnel.source):
@@ -75,22 +75,9 @@ def parse_traffic(top: Section, network: Network, read: Read) -> Traffic:
     return Traffic(tunnels, classes if any(node.ips for node in network.nodes.values()) else {})
 
 
-def _entries(top: Section, key: str) -> Iterator[tuple[str, Section]]:
-    tables, owners = top.named(key), dict[int, str]()
-    if len(tables) > MAX_ENTRIES:
-        raise BadInput(f"{key}: there are {len(tables)}, and the limit is {MAX_ENTRIES}")
-    for word, table in tables.items():
-        with error_context(key):
-            name = parse_name(word)
-            if (owner := owners.setdefault(tag(name), name)) != name:
-                raise BadInput(f"{name} and {owner} have the same checksum; rename one")
-        with error_context(f"[{key}.{name}]"):
-            section = Section(table, top)
-        yield name, section
-
-
 def _preferences(section: Section, network: Network, read: Read) -> Preferences:
     preferences = Preferences().changed(section.values, read)
+    section.get("group", partial(parse_group, groups=network.groups), None)
     Demand(preferences, units.MAX_RATE_PPS / 1000, network.rate_unit_pps)  # it may refuse them
     return preferences
 
@@ -114,7 +101,7 @@ def _parse_tunnel(name: str, section: Section, network: Network, read: Read) -> 
 
 def _parse_classes(top: Section, network: Network, read: Read) -> dict[str, Class]:
     classes = {}
-    for name, section in _entries(top, "classes"):
+    for name, section in named_sections(top, "classes").items():
         with error_context(f"[classes.{name}]"):
             section.allow(_FLOW_KEYS if name == DEFAULT_CLASS else _FLOW_KEYS | MATCH_KEYS)
             classes[name] = Class(name, _preferences(section, network, read), parse_match(section))

@@ -15,7 +15,7 @@ from dataclasses import replace
 from protocol.bucket import Bucket, next_tick
 from protocol.schemes.preferences import LOCAL_RATE_PPS, Demand, Preferences
 from protocol.wire.curve import Curve
-from protocol.wire.label import Label
+from protocol.wire.label import Label, tag
 from protocol.wire.packet import Envelope
 from protocol.wire.probe import UNLIMITED, Hop, Probe, Service, Slowdown, flow_timeout, probe_gap
 
@@ -157,10 +157,12 @@ class Controller:
             curve=None if self._withdrawn else self._curve,
             hops=self.hops.copy(),
             urgent=urgent,
-            label=self.label
-            if self.uses_peer_curve
-            else self.label._replace(weight=preferences.weight),
+            label=self.label if self.uses_peer_curve else self._own_label(),
         )
+
+    def _own_label(self) -> Label:
+        preferences = self.preferences
+        return Label(self.label.name, self.label.entry, tag(preferences.group), preferences.weight)
 
     def probe_faster(self, now: float) -> None:
         """Something has changed: probe faster for a while."""

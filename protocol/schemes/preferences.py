@@ -9,10 +9,10 @@ from protocol.parsing.choices import choose
 from protocol.schemes.feedback import FEEDBACKS, Feedback, Sum
 from protocol.schemes.rules import RULES, DemandRule, Rule
 from protocol.schemes.utilities import Log, Span, Utility, parse_utility
-from protocol.units import format_rate, parse_number, parse_rate
+from protocol.units import format_rate, parse_name, parse_number, parse_rate
 from protocol.wire.curve import MAX_PRICE, MIN_PRICE, Curve
 
-KEYS = ("utility", "weight", "min_rate", "max_rate", "rule", "feedback")
+KEYS = ("utility", "weight", "min_rate", "max_rate", "rule", "feedback", "group")
 LOCAL_RATE_PPS = 250_000.0  # the default maximum on a path with no link: 1 Gbit/s
 
 
@@ -24,6 +24,7 @@ class Preferences:
     max_rate_pps: float | None = None  # None is the path's smallest capacity
     rule: Rule = field(default_factory=DemandRule)
     feedback: Feedback = field(default_factory=Sum)
+    group: str | None = None
 
     def __post_init__(self) -> None:
         self.rule.check(self.utility)
@@ -48,6 +49,7 @@ class Preferences:
             "max_rate": ("max_rate_pps", parse_rate),
             "rule": ("rule", lambda spec: choose("rule", RULES, spec)),
             "feedback": ("feedback", lambda spec: choose("feedback", FEEDBACKS, spec)),
+            "group": ("group", parse_name),
         }
         changes = {}
         for key, (attribute, parse) in parsers.items():

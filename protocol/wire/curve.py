@@ -29,15 +29,18 @@ class Curve:
     prices: tuple[float, ...]
     rates_pps: tuple[float, ...]
 
+    @staticmethod
+    def points(price: float, lowest: float, highest: float) -> tuple[float, ...]:
+        centre = min(max(price, lowest), highest)
+        return (lowest, *[min(max(centre * r, lowest), highest) for r in _SPREAD], highest)
+
     @classmethod
     def sample(
         cls, demand: Callable[[float], float], price: float, lowest: float, highest: float
     ) -> "Curve":
         """Sample around `price` a demand that changes only between `lowest` and `highest`."""
         lowest = min(max(lowest, MIN_PRICE), MAX_PRICE)
-        highest = min(max(highest, lowest), MAX_PRICE)
-        centre = min(max(price, lowest), highest)
-        prices = (lowest, *[min(max(centre * r, lowest), highest) for r in _SPREAD], highest)
+        prices = cls.points(price, lowest, min(max(highest, lowest), MAX_PRICE))
         rates = [max(demand(point), MIN_RATE_PPS) for point in (0.0, *prices[1:])]
         return cls(prices, tuple(sorted(rates, reverse=True)))
 

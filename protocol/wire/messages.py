@@ -65,6 +65,7 @@ class Directory(msgspec.Struct, frozen=True):
     rate_unit_pps: Annotated[float, msgspec.Meta(ge=1e-3, le=MAX_RATE_PPS)]
     ids: dict[str, Annotated[int, msgspec.Meta(ge=1, le=0xFFFF)]]
     unreachable: list[str]
+    groups: list[str] = []
 
     def name_of(self, node_id: int) -> str:
         return next((name for name, known in self.ids.items() if known == node_id), str(node_id))
@@ -113,9 +114,21 @@ class FlowStatus(msgspec.Struct, frozen=True):
     limit: str = "demand"  # or "maximum", "group", or the name of a link
 
 
+class GroupStatus(msgspec.Struct, frozen=True):
+    """Its rate and flows are those from this node, with its children's."""
+
+    name: str
+    parent: str | None
+    weight: float
+    max_rate_pps: float | None
+    rate_pps: float
+    flows: int
+
+
 class Status(msgspec.Struct, frozen=True):
     node: str
     links: list[LinkStatus]
     clients: list[ClientStatus]
     dropped: dict[str, int]
     flows: list[FlowStatus] = []  # those with names
+    groups: list[GroupStatus] = []

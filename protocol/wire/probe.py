@@ -208,10 +208,14 @@ class Probe:
         data[_ELASTIC_AT : _ELASTIC_AT + 4] = self.elastic.to_bytes(4)
         return data
 
+    def write_label(self, data: bytearray) -> None:
+        """Call before `write`, whose hops may need the name's place."""
+        data[_NAME_AT:_ELASTIC_AT], data[_LABEL_AT:_LABEL_END] = self.label.packed()
+
     def build(self, kind: Kind = Kind.PROBE) -> bytearray:
         data = packet.build(kind, self.envelope)
         if kind is Kind.PROBE:
-            data[_NAME_AT:_ELASTIC_AT], data[_LABEL_AT:_LABEL_END] = self.label.packed()
+            self.write_label(data)
             data[_URGENT_AT] = self.urgent
         return self.write(data)
 

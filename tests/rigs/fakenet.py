@@ -77,7 +77,7 @@ class Net:
         self.hosts = {}  # by node: the host that its datagrams seem to come from, as behind NAT
         self.private_key, self.epoch = private_key, 1e9  # the second is the date at time zero
         self.tap = lambda sender, receiver, batch: None
-        self.accounts = {}  # by a client's address
+        self.accounts, self.account = {}, 0  # by a client's address, and of the next one
         self._read(network_text(*shape, **more))
         self.routers, self.machines = {}, {}
         self._events, self._order, self._alarms = [], itertools.count(), {}
@@ -102,7 +102,7 @@ class Net:
 
     def settings(self, node):
         private = self.private_key(node) if self.network.nodes[node].public_key else None
-        return Settings(self.network, self.traffic, self.key, private, frozenset([0]))
+        return Settings(self.network, self.traffic, self.key, private, frozenset([0]), {"0": 0})
 
     def kill(self, node):
         del self.machines[self.address(node)]
@@ -129,7 +129,8 @@ class Net:
 
     # Clients
 
-    def client(self, node, port=0, account=0):
+    def client(self, node, port=0, account=None):
+        account = self.account if account is None else account
         endpoint = Endpoint(self.address(node), port, Random(self.random.random()), self.timeout)
         endpoint.address = "127.0.0.1", next(self._ports)
         self.machines[endpoint.address], self.accounts[endpoint.address] = endpoint, account

@@ -21,10 +21,10 @@ that must slow down.
 
 import heapq
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from protocol.schemes.laws.base import Law, LinkState
+from protocol.schemes.roots import falling_root
 from protocol.wire.curve import MIN_PRICE, Curve
 from protocol.wire.probe import FlowKey, Probe, probe_gap
 
@@ -217,35 +217,5 @@ class Clearing(Law):
         lowest = max(min([bid.curve.prices[0] for bid in bids]) * 1e-4, MIN_PRICE)
         highest = max([bid.curve.prices[-1] for bid in bids])
         start = min(max(link.price, lowest), highest)
-        price = _falling_root(excess, start, math.log(self._wanted / supply), lowest, highest)
+        price = falling_root(excess, start, math.log(self._wanted / supply), lowest, highest)
         return price if price > lowest else 0.0
-
-
-def _falling_root(
-    function: Callable[[float], float], near: float, value: float, low: float, high: float
-) -> float:
-    """Where a falling function, which is about `value` at `near`, crosses zero within bounds.
-
-    It works on a log axis, where demand is nearly straight. Each call of `function` visits every
-    flow while forwarding waits, and this needs one to four as a rule.
-    """
-    tolerance = max(min(abs(value), 1) / 200, SETTLED / 4)
-    bound, reach = (high if value > 0 else low), value
-    while True:  # stride out until the root is passed
-        far = min(max(near * math.exp(min(reach, 200)), low), high)
-        far_value = function(far)
-        if abs(far_value) < tolerance or (far == bound and far_value * value > 0):
-            return far
-        if far_value * value <= 0:
-            break
-        gained = abs(value) - abs(far_value)
-        reach *= min(1.5 * abs(far_value) / gained, 8) if gained > 0 else 8
-        near, value = far, far_value
-    for _ in range(24):  # then close in by false position, in its Illinois form
-        middle = near * (far / near) ** (value / (value - far_value))
-        middle_value = function(middle)
-        if abs(middle_value) < tolerance:
-            break
-        near, value = (far, far_value) if middle_value * far_value < 0 else (near, value / 2)
-        far, far_value = middle, middle_value
-    return float(middle)
