@@ -14,6 +14,7 @@ from typing import TypeVar
 
 import trio
 
+from protocol.bucket import Bucket
 from protocol.io.driver import Driver
 from protocol.io.udp import BatchSocket
 from protocol.machine import Machine
@@ -22,8 +23,9 @@ from protocol.wire.packet import SIZE
 
 T = TypeVar("T")
 SHORTEST_WAIT = 0.001  # so that a queue leaves in batches
-# When packets come fast but a few at a time, a short sleep makes larger batches of them.
-COALESCE_DELAY, COALESCE_SIZES = 0.0003, range(4 * SIZE, 96 * SIZE)
+# Waking costs as much as some fifty packets do. So a busy daemon rests, and lets a batch gather.
+WAKES_PER_SECOND, SAVED_WAKES = 600, 12
+FULL_BATCH, SHORTEST_REST = 96 * SIZE, 0.0002  # bytes, and seconds
 
 
 class Forwarder(Driver):
@@ -65,6 +67,8 @@ class Forwarder(Driver):
     def _loop(self) -> None:
         sockets, wakeup = self._sockets, self._wakeup_receive.fileno()
         watched = [*sockets, wakeup]
+        wakes = Bucket(WAKES_PER_SECOND, SAVED_WAKES, before := self._clock())
+        seconds = bytes_read = 0.0  # of late
         while True:
             wait, size = max(self._machine.deadline - self._clock(), SHORTEST_WAIT), 0
             for ready in select(watched, (), (), wait)[0]:
@@ -77,5 +81,13 @@ class Forwarder(Driver):
                         return
                     callback()
             self.step()
-            if size in COALESCE_SIZES:
-                time.sleep(COALESCE_DELAY)
+            now = self._clock()
+            seconds, bytes_read, before = (
+                0.75 * seconds + now - before,
+                0.75 * bytes_read + size,
+                now,
+            )
+            if not wakes.take(1, now) and size < FULL_BATCH:
+                rest = min(wakes.ready() - now, FULL_BATCH * seconds / (bytes_read or 1))
+                time.sleep(max(rest, SHORTEST_REST))
+                wakes.take(1, self._clock())

@@ -13,7 +13,7 @@ from protocol.wire.probe import UNLIMITED, Probe
 # Timers wake late, so unspent time is saved, up to a limit, and then spent a little at a time.
 SAVED_SECONDS, BURST_SECONDS = 0.025, 0.003
 MIN_BURST, MAX_BURST = 4, 256
-TICK = 0.0009  # seconds between bursts; epoll rounds it up to a millisecond
+TICK, SHORT_TICK = 0.0018, 0.0009  # seconds between bursts; epoll rounds up to milliseconds
 BACKLOGGED_AFTER = 0.1  # seconds of using every token
 URGENT_BACKLOG = 0.05  # seconds of it, at the present rate, for which a flow claims its share
 DOZE_AFTER = 2.0  # seconds with nothing to send
@@ -81,7 +81,11 @@ class Source:
                 self.data_packets += count(batch)
         ready = payload.ready_at()
         self._app_limited = ready > now
-        soonest = now if bucket.tokens >= burst == MAX_BURST else now + TICK
+        soonest = (
+            now
+            if bucket.tokens >= burst == MAX_BURST
+            else now + (TICK if burst < MAX_BURST / 2 else SHORT_TICK)
+        )
         self.deadline = min(controller.next_probe, max(ready, bucket.ready(), soonest))
 
     def _doze_or_wake(self, now: float) -> None:

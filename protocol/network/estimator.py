@@ -124,8 +124,7 @@ class Estimator:
         self._check_loss(seen, sent, busy, loop, now)
         # What the line loses by chance has used its capacity too.
         seen = seen._replace(delivered_pps=seen.delivered_pps / (1 - self._loss.random_loss))
-        # Packets that queue behind each other differ by one packet's time, which is no jitter.
-        self._noise = min(NOISE * max(seen.jitter - 1 / self.estimate_pps, 0), MAX_NOISE)
+        self._noise = min(NOISE * seen.jitter, MAX_NOISE)
         excess = seen.queue - self.set_point
         # A trickle can see a long queue, but has too few packets in it to be the cause.
         if excess > 0 and (busy or seen.queue * seen.sent_pps > self.set_point * self.estimate_pps):

@@ -101,7 +101,7 @@ class Observation(NamedTuple):
     lost: int
     queue: float  # seconds
     doubt: float  # by how much the base has risen of late: a new route, or a queue that has lasted
-    jitter: float  # how much the delay differs from one packet to the next, at its recent worst
+    jitter: float  # by how much the gaps between arrivals are off, at its recent worst
     sent_pps: float  # the rate at which the latest packets left; zero if they are too few
     delivered_pps: float  # the rate at which those of them that were not lost arrived
 
@@ -167,7 +167,11 @@ class Gauge:
         lost = lost if 0 < lost < 1 << 24 else 0
         # A loss shows only at the next marker, so until then arrivals are taken for earlier ones.
         for one, other in pairwise([] if lost else before + arrivals):
-            change = abs((other.arrived - other.sent) - (one.arrived - one.sent))
+            # An empty line keeps the gap at which packets left, and a full one sets its own.
+            gap, packets = other.arrived - one.arrived, other.position - one.position
+            change = abs(gap - (other.sent - one.sent))
+            if delivered_pps:
+                change = min(change, abs(gap - packets / delivered_pps))
             weight = min((other.sent - one.sent) / JITTER_MEMORY, 0.25)
             self._jitter += weight * (min(change, MAX_JITTER) - self._jitter)
         jitter = self._worst_jitter.add(self._jitter, now)

@@ -19,7 +19,7 @@ from protocol.wire.report import Report
 
 SET_POINT_PACKETS = 0.75  # the queue to keep on a slow line
 BURST_SECONDS, BURST_PACKETS = 0.01, 4  # what may pass at once after a lull
-PACED_BURST = 0.002, 2  # the same on a line that is full, whose buffer may be short
+PACED_BURST = 0.003, 2  # the same on a line that is full, whose buffer may be short
 WINDOW_SLACK, IDLE_WINDOW_SLACK, MIN_WINDOW = 0.05, 0.25, 16  # seconds, seconds and packets
 MIN_BUFFER = 32  # packets
 DRAIN_TIME = 0.25  # seconds in which the link's own queue is to be worked off

@@ -23,6 +23,7 @@ from protocol.wire.probe import Service
 log = logging.getLogger("ofc")
 
 MAX_CACHED = 8192
+SOON = 0.003  # seconds
 RETRY = 0.5  # seconds between openings of a flow
 GRACE, SHORT = 0.05, 0.8  # seconds more in the queue, while a flow has under this of its share
 
@@ -32,8 +33,10 @@ class Outlet:
         self.node, self.entry, self.queue = node, entry, Queue()
         self.flow: Flow | None = None
         self._opened = -math.inf
+        self.is_slow = True  # its flow's timer may be far off
 
     def wake(self, endpoint: Endpoint, now: float) -> None:
+        self.is_slow = not self.flow or self.flow.deadline > now + SOON or not self.flow.is_open
         if not (self.flow and self.flow.is_open) and now >= self._opened + RETRY:
             self._open(endpoint, now)
         if self.flow and self.flow.source:
@@ -107,9 +110,9 @@ class Gateway:
 
     # From this host
 
-    def send(self, packets: list[bytes], now: float) -> None:
-        """Then poll the endpoint."""
-        ways, touched = self._ways, {}
+    def send(self, packets: list[bytes], now: float) -> bool:
+        """Returns whether to poll the endpoint now. A flow with a backlog has its own timer."""
+        ways, was_empty = self._ways, dict[Outlet, bool]()
         for packet in packets:
             if (connection := self._reader.read(packet)) is None:
                 self.drops["malformed"] += 1
@@ -119,12 +122,14 @@ class Gateway:
                     ways.clear()
                 ways[connection] = self._find_way(connection)
             if way := ways[connection]:
-                way[0].queue.push(way[1], packet, now)
-                touched[way[0]] = True
+                outlet, keys = way
+                was_empty.setdefault(outlet, not outlet.queue.size)
+                outlet.queue.push(keys, packet, now)
             else:
                 self.drops["no_route"] += 1
-        for outlet in touched:
+        for outlet in was_empty:
             outlet.wake(self._endpoint, now)
+        return any(empty or outlet.is_slow for outlet, empty in was_empty.items())
 
     def _find_way(self, connection: ip.Connection) -> tuple[Outlet, tuple[int, ...]] | None:
         node, ports = self._owner(connection.destination), connection.port_numbers

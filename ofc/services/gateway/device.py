@@ -84,8 +84,10 @@ class Device:
             return False
         return True
 
-    async def read(self) -> list[bytes]:
+    async def wait(self) -> None:
         await trio.lowlevel.wait_readable(self._descriptor)
+
+    def read(self) -> list[bytes]:
         packets = []
         try:
             for _ in range(READS):

@@ -14,7 +14,7 @@ from ofc.services.gateway.ip import Connection, marked
 QUANTUM, BUCKETS = 1500, 1024
 TARGET, INTERVAL = 0.005, 0.1  # seconds
 # CUBIC's window falls by 30%. With this much of a round trip queued, it still fills its share.
-ROUND_TRIPS_QUEUED = 0.4
+ROUND_TRIPS_QUEUED = 0.5
 STALE = 3.0  # seconds
 LIMIT_SECONDS, MIN_LIMIT, MAX_LIMIT = 0.25, 200_000, 4_000_000  # the last two in bytes
 

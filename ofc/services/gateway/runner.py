@@ -8,6 +8,7 @@ import trio
 
 from ofc.services.gateway.core import Gateway
 from ofc.session import Session
+from protocol.bucket import Bucket
 from protocol.errors import OfcError
 from protocol.io.config import Config
 
@@ -15,6 +16,9 @@ if TYPE_CHECKING:
     from ofc.services.gateway.device import Device
 
 log = logging.getLogger("ofc")
+
+# Waking is dear, so while packets keep coming a few at a time, they are left to gather.
+WAKES_PER_SECOND, SAVED_WAKES, REST, MANY = 150, 12, 0.0015, 32
 
 
 class Runner:
@@ -50,11 +54,16 @@ class Runner:
         self._device = self.gateway = None
 
     async def _run(self, device: "Device", gateway: Gateway) -> None:
+        wakes = Bucket(WAKES_PER_SECOND, SAVED_WAKES, trio.current_time())
         try:
             with suppress(trio.ClosedResourceError):
                 while self._device is device:
-                    gateway.send(await device.read(), trio.current_time())
-                    self._session.step()
+                    if gateway.send(packets := device.read(), now := trio.current_time()):
+                        self._session.step()
+                    if not packets or len(packets) >= MANY or wakes.take(1, now):
+                        await device.wait()
+                    else:
+                        await trio.sleep(REST)
         except OfcError as error:  # somebody has deleted the device
             log.warning("%s; making it again", error)
             self._stop()
