@@ -6,10 +6,20 @@ from pathlib import Path
 import pytest
 
 from ofc.lab.scenario import parse_scenario
-from tests.rigs.fakenet import parse
+from protocol.io.config import read_config
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+TWO_SITES = f"""
+[nodes.office]
+address = "192.0.2.1"
+public_key = "{"B" * 42}A="
+ip = "10.88.0.1/24"
+[nodes.branch]
+public_key = "{"C" * 42}A="
+[[links]]
+between = ["branch", "office"]
+"""
 
 
 def test_the_network_files_and_scenarios():
@@ -17,8 +27,12 @@ def test_the_network_files_and_scenarios():
     texts += [text for p in PAGES for text in re.findall(r"```toml\n(.*?)```", p.read_text(), re.S)]
     assert len(texts) >= 4
     for text in texts:
-        network = parse_scenario(text).network if "[[flows]]" in text else parse(text)
-        assert ("a", "b") in network.links
+        if "[[flows]]" in text:
+            assert parse_scenario(text).flows
+        else:  # a part of a file goes with what `ofc init` has written
+            whole = "[nodes.a]" in text
+            config = read_config(ROOT, text=text if whole else TWO_SITES + text)
+            assert config.network.links and (whole or config.traffic)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,6 +1,7 @@
 """docker-compose.yml, as the real Prometheus sees it. `make test-docker` runs these."""
 
 import json
+import os
 import shutil
 import time
 from datetime import datetime
@@ -8,6 +9,7 @@ from datetime import datetime
 import pytest
 from pytest import approx
 
+from protocol.network.keys import spell_key
 from tests.deploy.stack import (
     PROGRAMS,
     ROOT,
@@ -19,6 +21,7 @@ from tests.deploy.stack import (
     run,
 )
 from tests.rigs.answers import OPTIMUM
+from tests.rigs.fakenet import network_text, private_key
 from tests.rigs.hosts import wait_for
 
 pytestmark = pytest.mark.docker
@@ -146,3 +149,16 @@ def test_the_containers(stack):
         assert inspect(each)["State"]["ExitCode"] == 0, name
         print(f"{name} stopped in {(took := moment(each, 'FinishedAt') - began):.1f} s")
         assert took < 5, name  # it needs about 1 s, and Docker kills at 10
+
+
+def test_the_image_runs_a_node(stack, tmp_path):
+    stack.up(law="clearing", phase=120, networks="./deploy/networks")
+    image = inspect(stack.container("a"))["Image"]
+    (tmp_path / "network.toml").write_text(network_text(keyed="ab", hidden="a"))
+    (key := tmp_path / "a.key").write_text(spell_key(private_key("a")))
+    key.chmod(0o600), os.chown(key, 65532, 0), tmp_path.chmod(0o755)
+    with container("--network=none", f"--volume={tmp_path}:/etc/ofc:ro", image) as node:
+        run("docker", "start", node)
+        assert '"a>b"' in run("docker", "exec", node, "ofc", "status", "--json", "--timeout", 30)
+        run("docker", "stop", node)
+        assert inspect(node)["State"]["ExitCode"] == 0
