@@ -13,8 +13,8 @@ from tests.rigs.namespaces import Namespaces, Site
 LOOPBACK = {"a": Site(), "b": Site()}
 
 
-def write_network(hosts, sites, capacity, encrypted=False, end="", ip=False):
-    text = f'capacity = "{capacity}"\n[[links]]\nbetween = ["a", "b"]\n'
+def write_network(hosts, sites, capacity, encrypted=False, end="", ip=False, link=""):
+    text = f'capacity = "{capacity}"\n[[links]]\nbetween = ["a", "b"]\n{link}'
     for number, (node, site) in enumerate(sites.items(), 1):
         text += f'[nodes.{node}]\naddress = "{site.address}:{hosts.ports[node]}"\n'
         text += f'public_key = "{spell_key(public_key_of(private_key(node)))}"\n' * encrypted

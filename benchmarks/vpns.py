@@ -14,8 +14,8 @@ def _inside(sites):
     return inside
 
 
-def gateway(hosts, sites, classes="", capacity="auto"):
-    write_network(hosts, sites, capacity, True, classes, ip=True)
+def gateway(hosts, sites, classes="", link=""):
+    write_network(hosts, sites, "auto", True, classes, ip=True, link=link)
     for node in [hosts.up(node, within=site.within) for node, site in sites.items()]:
         node.says("is running")
     return _inside(sites)

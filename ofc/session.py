@@ -55,7 +55,7 @@ class _TaskDriver(Driver):
     """Runs among the client's other tasks, which call `step` after changing the endpoint."""
 
     def __init__(self, endpoint: Endpoint, sock: BatchSocket) -> None:
-        super().__init__(endpoint, lambda peer: sock)
+        super().__init__(endpoint, lambda batch, peer: sock.send(batch, peer[:2]))
         self._socket, self._timer, self._alarm = sock, trio.CancelScope(), 0.0
 
     async def run(self) -> NoReturn:

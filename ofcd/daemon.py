@@ -1,12 +1,11 @@
 """The trio shell around the router: sockets, name look-ups, reloads, metrics and statistics."""
 
-import errno
 import gc
 import logging
+import math
 import os
 import signal
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from functools import partial
@@ -23,15 +22,18 @@ from ofcd.forwarder import Forwarder
 from ofcd.routing.emulation import Emulation
 from ofcd.routing.router import Router
 from ofcd.routing.tables import Settings
-from protocol.errors import BadInput, OfcError
+from ofcd.sockets import Sockets
+from protocol.errors import BadInput
 from protocol.io import resolver
-from protocol.io.files import StatsFile, cause
+from protocol.io.files import StatsFile
 from protocol.io.metrics import serve_metrics
-from protocol.io.udp import BatchSocket
-from protocol.units import Address, format_address, ip_version
-from protocol.wire.messages import LinkStatus, Status
+from protocol.network.model import Link
+from protocol.units import Address, End, format_address
+from protocol.wire.messages import LineStatus, LinkStatus, Status
 
 log = logging.getLogger("ofc")
+
+END_CHECK_GAP = 0.25  # seconds between looks at the devices and addresses of lines
 
 
 class Daemon:
@@ -56,16 +58,18 @@ class Daemon:
         with ExitStack() as stack:
             hangups = stack.enter_context(trio.open_signal_receiver(signal.SIGHUP))
             signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
-            self._sockets = _listen(address, router.drops, stack)
+            self._sockets = stack.enter_context(closing(Sockets(address, router.drops)))
             if stats:
-                self._stats = StatsFile(stats, LinkStatus.__struct_fields__)
+                self._stats = StatsFile(
+                    stats, [f for f in LinkStatus.__struct_fields__ if f != "lines"]
+                )
                 stack.enter_context(closing(self._stats))
             machine = Emulation(router, Random()) if emulate else router
             self._forwarder = Forwarder(machine, self._sockets)
-            for sock in self._sockets:
-                sock.on_error = lambda peer, reason: router.on_send_error(
-                    peer, reason, self._clock()
-                )
+            self._sockets.on_error = lambda peer, why: router.on_send_error(
+                peer, why, self._clock()
+            )
+            self._sockets.refresh(self._near_ends())
             async with (
                 serve_metrics(metrics_at or node.metrics, self._collect),
                 trio.open_nursery() as nursery,
@@ -75,7 +79,7 @@ class Daemon:
                     "node %s is listening on %s, with a receive buffer of %d KiB",
                     self._name,
                     format_address(address),
-                    self._sockets[0].buffer_bytes // 1024,
+                    self._sockets.main.buffer_bytes // 1024,
                 )
                 nursery.start_soon(self._forwarder.run)
                 while True:
@@ -85,17 +89,30 @@ class Daemon:
                         followers.cancel_scope.cancel()
                     await self._reload()
 
-    def _follow_names(self, nursery: trio.Nursery) -> None:
-        network = self._settings.network
-        for sender, name in network.links:
-            if sender == self._name and (address := network.nodes[name].address):
-                answers, moved = partial(self._router.is_up, name), partial(self._locate, name)
-                nursery.start_soon(resolver.follow, address, answers, moved)
-        if own := network.nodes[self._name].address:
-            nursery.start_soon(resolver.follow, own, self._router.all_up, self._sockets[0].known_as)
+    def _lines(self) -> list[Link]:
+        links = self._settings.network.links.values()
+        return [line for link in links if link.sender == self._name for line in link.each_line]
 
-    def _locate(self, name: str, addresses: list[Address]) -> None:
-        self._forwarder.call(partial(self._router.locate, name, addresses))
+    def _near_ends(self) -> set[End]:
+        return {line.near for line in self._lines() if line.near}
+
+    def _follow_names(self, nursery: trio.Nursery) -> None:
+        for far in {line.far for line in self._lines() if line.far}:
+            answers, moved = partial(self._router.is_up, far), partial(self._locate, far)
+            nursery.start_soon(resolver.follow, far, answers, moved)
+        if own := self._settings.network.nodes[self._name].address:
+            nursery.start_soon(
+                resolver.follow, own, self._router.all_up, self._sockets.main.known_as
+            )
+        nursery.start_soon(self._follow_ends, self._near_ends())
+
+    async def _follow_ends(self, ends: set[End]) -> None:
+        while True:
+            self._forwarder.call(partial(self._sockets.refresh, ends))
+            await trio.sleep(END_CHECK_GAP if ends else math.inf)
+
+    def _locate(self, far: Address, addresses: list[Address]) -> None:
+        self._forwarder.call(partial(self._router.locate, far, addresses))
 
     async def _reload(self) -> None:
         known = self._settings.network
@@ -115,7 +132,7 @@ class Daemon:
         log.info("reloaded %s", self._path)
 
     def _status(self, now: float) -> Status:
-        for sock in self._sockets:
+        for sock, _ in self._sockets.by_descriptor.values():
             sock.count_kernel_drops()
         return self._router.status(now)
 
@@ -125,28 +142,6 @@ class Daemon:
     def _report(self, now: float) -> None:
         if self._stats:
             for link in self._router.links(now):
-                self._stats.write(msgspec.structs.asdict(link) | {"up": int(link.up)})
-
-
-def _listen(address: Address, drops: Counter[str], stack: ExitStack) -> list[BatchSocket]:
-    """A socket for the neighbours and, if that cannot serve, one on loopback for the clients."""
-    host, port = address
-
-    def bind(host: str) -> BatchSocket:
-        return stack.enter_context(closing(BatchSocket((host, port), drops)))
-
-    try:
-        try:
-            first = bind(host) if ip_version(host) and host != "::" else None
-        except OSError as error:
-            if error.errno != errno.EADDRNOTAVAIL:  # behind NAT, the address is not our own
-                raise
-            first = None
-        if first is None:
-            return [bind("::")]
-        return [first] if host.startswith("127.") else [first, bind("127.0.0.1")]
-    except OSError as error:
-        advice = "; is another ofcd running?" if error.errno == errno.EADDRINUSE else ""
-        raise OfcError(
-            f"cannot listen on {format_address(address)}: {cause(error)}{advice}"
-        ) from None
+                rows: list[LinkStatus | LineStatus] = [link, *link.lines]
+                for row in rows:
+                    self._stats.write(msgspec.structs.asdict(row) | {"up": int(row.up)})

@@ -7,18 +7,17 @@ and hands each result over as a callback.
 import socket
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from select import select
 from typing import TypeVar
 
 import trio
 
+from ofcd.sockets import Sockets
 from protocol.bucket import Bucket
 from protocol.io.driver import Driver
-from protocol.io.udp import BatchSocket
 from protocol.machine import Machine
-from protocol.units import Address
 from protocol.wire.packet import SIZE
 
 T = TypeVar("T")
@@ -29,15 +28,9 @@ FULL_BATCH, SHORTEST_REST = 96 * SIZE, 0.0002  # bytes, and seconds
 
 
 class Forwarder(Driver):
-    def __init__(self, machine: Machine, sockets: Sequence[BatchSocket]) -> None:
-        """The last socket is the one on loopback, if the first cannot serve there."""
-        first, last = sockets[0], sockets[-1]
-
-        def socket_for(peer: Address) -> BatchSocket:
-            return last if first is last or peer[0].startswith("127.") else first
-
-        super().__init__(machine, socket_for)
-        self._sockets = {sock.socket.fileno(): sock for sock in sockets}
+    def __init__(self, machine: Machine, sockets: Sockets) -> None:
+        super().__init__(machine, sockets.send)
+        self._sockets = sockets.by_descriptor
         self._callbacks = deque[Callable[[], object] | None]()
         self._wakeup_send, self._wakeup_receive = socket.socketpair()
         self._wakeup_send.setblocking(False)
@@ -73,13 +66,14 @@ class Forwarder(Driver):
             wait, size = max(self._machine.deadline - self._clock(), SHORTEST_WAIT), 0
             for ready in select(watched, (), (), wait)[0]:
                 if ready != wakeup:
-                    size += self._drain(sockets[ready])
+                    size += self._drain(*sockets[ready]) if ready in sockets else 0
                     continue
                 self._wakeup_receive.recv(4096)
                 while self._callbacks:
                     if (callback := self._callbacks.popleft()) is None:
                         return
                     callback()
+                watched = [*sockets, wakeup]
             self.step()
             now = self._clock()
             seconds, bytes_read, before = (

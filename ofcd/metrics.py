@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from prometheus_client import Metric
 
 from protocol.io.metrics import family
-from protocol.wire.messages import GroupStatus, LinkStatus, Status
+from protocol.wire.messages import GroupStatus, LineStatus, LinkStatus, Status
 from protocol.wire.packet import SIZE
 
 _PER_LINK: dict[str, tuple[str, Callable[[LinkStatus], float | None]]] = {
@@ -31,6 +31,15 @@ _PER_LINK: dict[str, tuple[str, Callable[[LinkStatus], float | None]]] = {
     "packets_total": ("Packets sent on the link.", lambda link: link.packets),
     "dropped_packets_total": ("Packets that found the queue full.", lambda link: link.dropped),
 }
+_PER_LINE: dict[str, tuple[str, Callable[[LineStatus], float]]] = {
+    "up": ("Whether a line of a bonded link answers.", lambda line: line.up),
+    "standby": ("Whether it is on standby, and not needed.", lambda line: line.standby),
+    "rate_bytes_per_second": ("What is sent on it.", lambda line: line.rate_pps * SIZE),
+    "capacity_bytes_per_second": ("What it can carry.", lambda line: line.capacity_pps * SIZE),
+    "delay_seconds": ("The queue in it.", lambda line: line.line_delay_seconds),
+    "round_trip_seconds": ("Its round trip.", lambda line: line.round_trip_seconds),
+    "loss_ratio": ("The share of packets that it loses.", lambda line: line.loss),
+}
 _PER_GROUP: dict[str, tuple[str, Callable[[GroupStatus], float]]] = {
     "weight": ("The group's weight.", lambda group: group.weight),
     "rate_bytes_per_second": ("What it sends from this node.", lambda group: group.rate_pps * SIZE),
@@ -42,6 +51,10 @@ def collect(status: Status) -> Iterator[Metric]:
     for name, (text, value) in _PER_LINK.items():
         samples = (([link.link], value(link)) for link in status.links)
         yield family(f"ofcd_link_{name}", text, ["link"], samples)
+    lines = [(link.link, line) for link in status.links for line in link.lines]
+    for name, (text, measure) in _PER_LINE.items():
+        samples = (([link, line.link], measure(line)) for link, line in lines)
+        yield family(f"ofcd_line_{name}", text, ["link", "line"], samples)
     rates = defaultdict[tuple[str, str], float](float)
     for flow in status.flows:
         rates[flow.link, flow.name] += flow.rate_pps * SIZE

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from protocol.units import Address
+from protocol.units import Peer
 from protocol.wire.sealed import Sealed
 
-Outgoing = list[tuple[Address, bytearray | Sealed]]
+Outgoing = list[tuple[Peer, bytearray | Sealed]]
 Waited = Callable[[], float]  # how long a batch lay in the kernel; asking costs a system call
 
 
@@ -16,7 +16,7 @@ class Machine(Protocol):
     deadline: float
 
     @property
-    def receive(self) -> Callable[[bytearray | Sealed, Address, float, Waited], None]:
+    def receive(self) -> Callable[[bytearray | Sealed, Peer, float, Waited], None]:
         """Takes a batch, which it may keep and change, its sender and the time. Then poll."""
 
     def poll(self, now: float) -> Outgoing:

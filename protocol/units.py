@@ -16,6 +16,8 @@ MAX_SECONDS = 1e9
 DEFAULT_PORT = 7500
 
 Address = tuple[str, int]
+End = Address | str  # of a line; a device's name if it has no address
+Peer = Address | tuple[str, int, End]  # the last is the local end, where it is not the node's own
 
 _QUANTITY = re.compile(r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)\s*([a-zA-Z/ ]*)")
 _PREFIXES = {"k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}

@@ -17,12 +17,13 @@ from protocol.errors import OfcError
 from protocol.io.command import discard
 from protocol.io.environment import daemon_address
 from protocol.units import Address, format_rate
-from protocol.wire.messages import LinkStatus, Message, Status, Topic
+from protocol.wire.messages import LineStatus, LinkStatus, Message, Status, Topic
 from protocol.wire.packet import SIZE, Kind, Malformed
 
 log = logging.getLogger("ofc")
 
 REFRESH, ROUND, REMINDER = 0.5, 1.0, 30.0  # seconds
+LINE_HEADS = "delay", "round trip", "loss"
 
 
 def show_status(daemon: str | None, timeout: float, watch: bool, as_json: bool) -> None:
@@ -92,10 +93,18 @@ def _ask(sockets: list[socket.socket], timeout: float) -> Status | None:
 def _line_row(link: LinkStatus) -> tuple[str, ...]:
     stated = format_rate(link.stated_capacity_pps) if link.stated_capacity_pps else "auto"
     row = link.link, link.address or "-", "yes" if link.encrypted else "no", stated, link.measuring
-    if not link.round_trip_seconds:
-        return *row, "-", "-", "-"
-    times = (f"{time * 1000:.1f} ms" for time in (link.line_delay_seconds, link.round_trip_seconds))
-    return *row, *times, f"{link.loss:.1%}"
+    return *row, *line_figures(link)
+
+
+def line_state(line: LineStatus) -> str:
+    return "down" if not line.up else "standby" if line.standby else "up"
+
+
+def line_figures(line: LinkStatus | LineStatus) -> tuple[str, ...]:
+    if not line.round_trip_seconds:
+        return "-", "-", "-"
+    times = (f"{time * 1000:.1f} ms" for time in (line.line_delay_seconds, line.round_trip_seconds))
+    return *times, f"{line.loss:.1%}"
 
 
 def _print_status(status: Status, clear: bool) -> None:
@@ -110,9 +119,16 @@ def _print_status(status: Status, clear: bool) -> None:
     heads = "link", "state", "law", "price", "rate", "capacity", "queue", "flows", "dropped"
     print_table(heads, links, title=f"node {status.node}", clear=clear)
     if lines := [_line_row(link) for link in status.links]:
-        print_table(
-            ("line", "to", "encrypted", "stated", "measuring", "delay", "round trip", "loss"), lines
+        print_table(("line", "to", "encrypted", "stated", "measuring", *LINE_HEADS), lines)
+    if bonded := [
+        (
+            *(line.link, line.address or "-", line_state(line)),
+            *(format_rate(line.rate_pps), format_rate(line.capacity_pps), *line_figures(line)),
         )
+        for link in status.links
+        for line in link.lines
+    ]:
+        print_table(("bonded line", "to", "state", "rate", "capacity", *LINE_HEADS), bonded)
     if flows := [
         (f.name, f.source, f.destination, f.link or "idle", format_rate(f.rate_pps))
         for f in status.flows

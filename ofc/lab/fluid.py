@@ -2,7 +2,7 @@
 
 from random import Random
 
-from protocol.network.file import Link, Network
+from protocol.network.model import Link, Network
 from protocol.network.priced_link import PricedLink
 
 

@@ -12,7 +12,7 @@ from ofc.lab.group_solver import Budget, solve_with_groups
 from ofc.lab.scenario import Flow, Phase, Scenario
 from ofc.lab.solver import Supply
 from protocol.errors import OfcError
-from protocol.network.file import Link
+from protocol.network.model import Link
 from protocol.schemes.groups import MINIMUMS_YIELD
 from protocol.schemes.laws.published import Backlog, Load, Penalty, Rem
 

@@ -23,7 +23,9 @@ from ofc.lab.results import FlowRow, LineRow, LinkRow, Trace
 from ofc.lab.scenario import Flow, Phase, Scenario
 from protocol.errors import BadInput, OfcError
 from protocol.network.capacity import Capacity, Steps, mean_pps
-from protocol.network.file import MIN_INTERVAL, Link, Network
+from protocol.network.capacity import Trace as Recording
+from protocol.network.link_keys import MIN_INTERVAL
+from protocol.network.model import Link, Network
 from protocol.parsing import choices
 from protocol.schemes.feedback import FEEDBACKS
 from protocol.schemes.laws import LAWS
@@ -64,7 +66,10 @@ class _Run:
         self._scenario, self._speed, self._folder = scenario, speed, folder
         self._processes, self._file = processes, folder / "network.toml"
         nodes = scenario.network.nodes
-        self._ports = dict(zip(nodes, free_ports(len(nodes)), strict=True))
+        bonded = [line.name for link in scenario.network.links.values() for line in link.lines]
+        ports = iter(free_ports(len(nodes) + len(bonded)))
+        self._ports = dict(zip(nodes, ports, strict=False))
+        self._line_ports = dict(zip(bonded, ports, strict=True))
         self._began = 0.0  # Unix time
         interval = scenario.network.interval
         self._ticks = np.arange(int(scenario.duration / interval + 1e-6) + 1) * interval
@@ -99,15 +104,19 @@ class _Run:
             }
             if link.line:
                 keys |= {"target_delay": link.target_delay, "line_buffer": link.line_buffer}
-            if link.line and started:
+            if link.line and started and not link.lines:
                 keys["line"] = [self._line(each.line) for each in both if each.line]
-            lines += [
-                "[[links]]",
-                *(f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in keys.items()),
-            ]
+            lines += _table("links", keys)
+            for pair in zip(link.lines, both[1].lines, strict=True):
+                lines += _table("links.lines", self._line_keys(pair, started))
         draft = self._file.with_suffix(".new")
         draft.write_text("\n".join(lines), encoding="utf-8")
         draft.replace(self._file)
+
+    def _line_keys(self, both: tuple[Link, Link], started: bool) -> dict[str, object]:
+        keys = {key: getattr(both[0], key) for key in ("standby", "delay", "loss", "line_buffer")}
+        keys |= self._rate_keys(both) | {"ends": [self._line_ports[each.name] for each in both]}
+        return keys | ({"line": [self._line(e.line) for e in both if e.line]} if started else {})
 
     def _rate_keys(self, both: tuple[Link, Link]) -> dict[str, object]:
         def spell(rate_pps: float, unlimited: str = "auto") -> str:
@@ -123,6 +132,7 @@ class _Run:
     def _line(self, line: Capacity) -> object:
         if isinstance(line, Steps):
             return [[at, f"{rate}pps"] for at, rate in zip(line.times, line.rates_pps, strict=True)]
+        assert isinstance(line, Recording)
         path = self._folder / f"{id(line)}.trace"
         if not path.exists():
             path.write_text("".join(f"{1000 * at:.3f}\n" for at in line.times))
@@ -252,6 +262,8 @@ class _Run:
         interval, result = self._scenario.network.interval, []
         for node in self._ports:
             for name, rows in self._stats(f"daemon {node}", "link").items():
+                if name in self._line_ports:
+                    continue
                 times = self._times(rows)
                 sent, dropped = (
                     self._per_tick(
@@ -272,8 +284,9 @@ class _Run:
 
     def line_rows(self) -> list[LineRow]:
         interval, result = self._scenario.network.interval, []
-        for ends, line in self._scenario.lines.items():
-            link = self._scenario.network.links[ends]
+        links = map(self._scenario.network.links.__getitem__, self._scenario.lines)
+        for link in (each for whole in links for each in whole.each_line):
+            assert link.line
             rows = self._stats(f"daemon {link.sender}", "link")[link.name]
             times = self._times(rows)
             capacities, trips, losses = (
@@ -285,9 +298,13 @@ class _Run:
             for at, end in enumerate(self._ticks[1:].tolist()):
                 # Not the daemon's line delay, which takes a queue that stays for the line's own.
                 delay = max(trips[at] - 2 * link.delay, 0)
-                figures = mean_pps(line, end - interval, end), capacities[at], delay, lost[at]
+                figures = mean_pps(link.line, end - interval, end), capacities[at], delay, lost[at]
                 result.append(LineRow(round(end, 9), link.name, *figures))
         return sorted(result, key=lambda row: row.time)
+
+
+def _table(name: str, keys: dict[str, object]) -> list[str]:
+    return [f"[[{name}]]", *(f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in keys.items())]
 
 
 def _whole(gains: list[float]) -> list[int]:

@@ -13,8 +13,10 @@ from ofc.transport.flow import TIMEOUT
 from protocol.errors import BadInput, error_context, unknown
 from protocol.io.files import read_table, read_text
 from protocol.network.capacity import Capacity, Steps, mean_pps
-from protocol.network.file import Link, Network, check_link, parse_ends, parse_network, parse_node
+from protocol.network.file import parse_ends, parse_network, parse_node
+from protocol.network.link_keys import check_link
 from protocol.network.membership import lineage, parse_group
+from protocol.network.model import Link, Network
 from protocol.network.priced_link import GUARANTEED
 from protocol.network.routes import Routes
 from protocol.parsing import choices
@@ -173,9 +175,10 @@ class Scenario:
             def choose(own: Law) -> Law:
                 return own if type(own) is type(law) and ":" not in spec else law
 
-            links = {
-                e: replace(link, law=choose(link.law)) for e, link in self.network.links.items()
-            }
+            def under_law(link: Link) -> Link:
+                return replace(link, law=choose(link.law), lines=tuple(map(under_law, link.lines)))
+
+            links = {ends: under_law(link) for ends, link in self.network.links.items()}
             return _checked(replace(self, network=replace(self.network, links=links)))
 
 

@@ -1,5 +1,6 @@
 """How well a run followed the optimum."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from itertools import groupby
 
@@ -42,7 +43,9 @@ def settling_time(trace: Trace, optimum: Optimum) -> float | None:
 
 def score(law: str, scenario: Scenario, optima: Sequence[Optimum], trace: Trace) -> Score:
     times, worst, used, waits = [], [0.0], [], []
-    lines = {(row.time, row.link): row for row in trace.lines}
+    lines = defaultdict(list)
+    for each in trace.lines:
+        lines[each.time, each.link.partition("/")[0]].append(each)
     for phase, optimum in zip(scenario.phases, optima, strict=True):
         times.append(settling_time(trace, optimum))
         worst += [max(each) for _, each in errors(trace, optimum)[-1:]]
@@ -51,8 +54,9 @@ def score(law: str, scenario: Scenario, optima: Sequence[Optimum], trace: Trace)
         for row in between(trace.links, optimum.start, optimum.end):
             if optimum.link_prices[row.link]:
                 rate, wait = min(row.rate_pps, stated[row.link]), row.queue_delay_seconds
-                if line := lines.get((row.time, row.link)):
-                    rate, wait = min(rate, line.line_pps), wait + line.delay_seconds
+                if own := lines.get((row.time, row.link)):
+                    rate = min(rate, sum(line.line_pps for line in own))
+                    wait += max(line.delay_seconds for line in own)
                 used.append(rate / capacities[row.link])
                 waits.append(wait)
     return Score(

@@ -25,7 +25,7 @@ from ofc.lab.results import FlowRow, LineRow, LinkRow, Trace
 from ofc.lab.scenario import Ends, Flow, Phase, Scenario
 from protocol.errors import BadInput, OfcError
 from protocol.network.capacity import mean_pps
-from protocol.network.file import Link
+from protocol.network.model import Link
 from protocol.schemes.controller import Controller
 from protocol.schemes.feedback import STAMPED_ECHOES
 from protocol.schemes.groups import Account, Member, open_accounts
@@ -107,7 +107,7 @@ class Simulation:
             self._links[ends] = kind(self._as_modelled(link), network, began, self._random)
         self._lines = {e: link for e, link in self._links.items() if isinstance(link, LineLink)}
         for (one, other), line in self._lines.items():
-            line.back = self._lines[other, one]
+            line.face(self._lines[other, one])
         # The flows on each link, and which hop of theirs it is.
         self._users = {link: dict[_Source, int]() for link in self._links.values()}
 
@@ -196,7 +196,9 @@ class Simulation:
         self._at(priced.deadline, self._update, link)
 
     def _thin(self, link: FluidLink) -> None:
-        if link.passing != (passing := link.kept() * (1 - link.priced.link.loss)):
+        if link.passing != (
+            passing := link.kept() * (1 - link.priced.link.loss * (not isinstance(link, LineLink)))
+        ):
             link.passing = passing
             for source, hop in self._users[link].items():
                 self._offer(source, hop, source.offered[hop])
@@ -331,7 +333,14 @@ class Simulation:
                 LinkRow(now, priced.link.name, max(rate, 0), priced.price, delay, dropped)
             )
             link.dropped -= dropped
-        for ends, capacity in self._scenario.lines.items():
-            line, line_pps = self._lines[ends], mean_pps(capacity, now - interval, now)
-            figures = line_pps, line.priced.capacity_pps, *line.pop_line_figures()
-            self._trace.lines.append(LineRow(now, line.priced.link.name, *figures))
+        for ends in self._scenario.lines:
+            line = self._lines[ends]
+            for wire in line.wires:
+                assert wire.link.line
+                capacity = (wire.shaper if wire.link.place else line.priced).capacity_pps
+                figures = (
+                    mean_pps(wire.link.line, now - interval, now),
+                    capacity,
+                    *wire.pop_figures(),
+                )
+                self._trace.lines.append(LineRow(now, wire.link.name, *figures))

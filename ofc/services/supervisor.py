@@ -19,8 +19,9 @@ from ofc.transport.packing import IpPackets
 from protocol.errors import BadInput, OfcError, error_context
 from protocol.io.config import Config, read_config
 from protocol.io.keys import key_path, read_own_key
-from protocol.network.file import Network, parse_node
+from protocol.network.file import parse_node
 from protocol.network.keys import parse_key, public_key_of
+from protocol.network.model import Network
 from protocol.units import format_address
 from protocol.wire.label import tag
 from protocol.wire.messages import SERVICE_PORT

@@ -15,7 +15,7 @@ from protocol.network.file import parse_node
 from protocol.network.membership import parse_group
 from protocol.schemes.feedback import Max, Sum
 from protocol.schemes.preferences import Preferences
-from protocol.units import Address, format_address
+from protocol.units import Address, Peer, format_address
 from protocol.wire.batch import Batch, classify, coalesce, count, group
 from protocol.wire.label import NO_LABEL, Label
 from protocol.wire.messages import Directory, Message, Topic
@@ -146,7 +146,7 @@ class Endpoint:
         self.wake(flow)
         return flow
 
-    def receive(self, batch: Batch | Sealed, sender: Address, now: float, waited: Waited) -> None:
+    def receive(self, batch: Batch | Sealed, sender: Peer, now: float, waited: Waited) -> None:
         if isinstance(batch, Sealed):
             self.drops["malformed"] += 1
             return
@@ -156,7 +156,7 @@ class Endpoint:
             if sender not in self._addresses or self.attachment.answers(now):
                 self.drops["stranger"] += count(batch)
                 return
-            self.daemon = sender
+            self.daemon = sender[:2]
         data, control, malformed = classify(batch)
         self.drops["malformed"] += malformed
         for packet in control:

@@ -9,7 +9,7 @@ import msgspec
 
 from ofcd.clients.grouping import Groups, Standing
 from ofcd.clients.policer import Policer
-from protocol.network.file import Node
+from protocol.network.model import Node
 from protocol.schemes.groups import Account
 from protocol.units import Address, format_address
 from protocol.wire.messages import (

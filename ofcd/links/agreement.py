@@ -4,7 +4,7 @@ import struct
 import zlib
 
 from ofcd.links.authentication import HELLO
-from protocol.network.file import Link, Network
+from protocol.network.model import Link, Network
 from protocol.parsing.choices import spell
 from protocol.schemes.laws import LAWS
 from protocol.wire.packet import BODY_AT

@@ -5,7 +5,7 @@ everything else, and is what is dropped when the queue is full.
 """
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from protocol.bucket import Bucket
 from protocol.wire.batch import Batch, count, group
@@ -14,6 +14,12 @@ from protocol.wire.probe import FlowKey
 
 SHARE_MARGIN, BURST_SECONDS, BURST_PACKETS = 1.05, 0.1, 8
 _EVERYONE = (0, 0, 0)
+
+
+def by_flow(batch: Batch) -> Iterator[tuple[FlowKey, Batch]]:
+    for origin, packets in group(batch, SOURCE_AT, 4):
+        for flow, part in group(packets, BODY_AT, 4):
+            yield (origin >> 16, origin & 0xFFFF, flow), part
 
 
 class _Flow:
@@ -38,9 +44,8 @@ class Queue:
         if not self.fair:
             self._append(_EVERYONE, batch, now)
         else:
-            for origin, packets in group(batch, SOURCE_AT, 4):
-                for flow, part in group(packets, BODY_AT, 4):
-                    self._append((origin >> 16, origin & 0xFFFF, flow), part, now)
+            for key, part in by_flow(batch):
+                self._append(key, part, now)
         excess = left = min(max(self.packets - limit, 0), count(batch))
         while left:
             left -= self._drop(left, limit)

@@ -65,6 +65,7 @@ class Session:
         self.current: Cipher | None = None  # to send with
         self.ciphers: dict[bytes, Cipher] = {}  # to receive with, by index
         self.attempts: dict[bytes, Handshake] = {}  # several, as a round trip may be long
+        self.initiations = 0
         self._unconfirmed = set[bytes]()
         self._leads = identity.public < peer
         self._attempted, self._latest, self._seen = -math.inf, 0, deque[bytes](maxlen=MAX_SEEN)
@@ -86,6 +87,7 @@ class Session:
         if fresh or now < self._attempted + RETRY:
             return None
         self._attempted, (index, payload) = now, self._payload(now)
+        self.initiations += 1
         handshake = self.attempts[index] = self.identity.handshake(self.peer)
         if len(self.attempts) > MAX_PENDING:
             del self.attempts[next(iter(self.attempts))]

@@ -4,7 +4,7 @@ import logging
 import math
 
 from ofcd.clients.registry import Client
-from ofcd.links.line import Clue
+from ofcd.links.line import Clue, Line
 from ofcd.links.neighbour import Neighbour
 from ofcd.routing.link_state import LinkStateTable
 from ofcd.routing.tables import Tables
@@ -43,27 +43,28 @@ class ControlPlane:
         self._id, self._name = tables.node.id, tables.node.name
         self._next_stranger_log = -math.inf
 
-    def verify(self, packet: bytearray, neighbour: Neighbour, now: float) -> bool:
+    def verify(self, packet: bytearray, neighbour: Neighbour, line: Line, now: float) -> bool:
         is_hello, authenticator = kind_of(packet) is Kind.HELLO, neighbour.authenticator
         if authenticator is None or authenticator.verify(packet):
             return True
         self._drops["forged"] += not is_hello or authenticator.agreed
         if is_hello and not authenticator.has_tag(packet):
             text = f"packets from {neighbour.node.name} fail authentication; compare the keys"
-            neighbour.line.note(Clue.FORGED, text, now)
+            line.note(Clue.FORGED, text, now)
         return False
 
     def from_neighbour(
         self,
         packet: bytearray,
         neighbour: Neighbour,
+        line: Line,
         sender: Address | None,
         arrived: float,
         now: float,
     ) -> None:
-        kind, line = kind_of(packet), neighbour.line
+        kind = kind_of(packet)
         if not line.is_up(now):
-            log.info("link %s is up", neighbour.link.priced.link.name)
+            log.info("%s is up", line.title)
             line.address = sender or line.address
         line.heard = now
         if kind is Kind.ECHO and packet[FEEDBACK_AT] in STAMPED_ECHOES:
@@ -76,7 +77,7 @@ class ControlPlane:
             if self._link_state.on_advert(packet, now):
                 self._flood(packet, now, neighbour)
         elif kind is Kind.HELLO:
-            for slowdown in neighbour.on_hello(packet, arrived, now):
+            for slowdown in neighbour.on_hello(packet, line, arrived, now):
                 self._route(slowdown.build(), now)
         else:
             raise Malformed
@@ -126,13 +127,13 @@ class ControlPlane:
                     f"plain hellos in {neighbour.node.name}'s name come from"
                     f" {format_address(sender)}, but the link is encrypted; compare the files"
                 )
-                neighbour.line.note(Clue.MISPLACED, text, now)
+                neighbour.link.line.note(Clue.MISPLACED, text, now)
             elif neighbour and neighbour.node.id == source and neighbour.node.address:
                 text = (
                     f"hellos in {neighbour.node.name}'s name come from {format_address(sender)},"
                     f" but the file says {format_address(neighbour.node.address)}"
                 )
-                neighbour.line.note(Clue.MISPLACED, text, now)
+                neighbour.link.line.note(Clue.MISPLACED, text, now)
         elif self._clients.permits(sender):
             return  # a client that has yet to attach again after a restart
         if now >= self._next_stranger_log:
@@ -140,19 +141,22 @@ class ControlPlane:
             text = "ignoring %s, which is neither a neighbour's address nor in `clients`"
             log.warning(text, format_address(sender))
 
-    def send_hello(self, neighbour: Neighbour, now: float) -> None:
-        self._send(neighbour.hello(self._id, now), neighbour, now)
+    def send_hello(self, neighbour: Neighbour, line: Line, now: float) -> None:
+        self._send(neighbour.hello(line, self._id, now), neighbour, now, line)
 
     def send_hellos(self, now: float) -> None:
         """Greet the neighbours, and tell the network of those that do not answer."""
         neighbours = self._tables.neighbours
         for neighbour in neighbours.values():
-            if neighbour.line.is_dead(now):
-                neighbour.line.try_next_address()
-            if neighbour.needs_hello(now):
-                self.send_hello(neighbour, now)
-            neighbour.log_fault(now)
-        dead = frozenset(name for name, n in neighbours.items() if n.line.is_dead(now))
+            self._review_bond(neighbour, now)
+            settled = neighbour.authenticator is None or neighbour.authenticator.agreed
+            for line in neighbour.link.lines:
+                if line.is_dead(now):
+                    line.try_next_address()
+                if line.needs_hello(settled, now):
+                    self.send_hello(neighbour, line, now)
+                line.log_fault(now)
+        dead = frozenset(name for name, each in neighbours.items() if each.is_dead(now))
         if advert := self._link_state.advertise(dead, now):
             self._flood(advert, now)
 
@@ -160,11 +164,22 @@ class ControlPlane:
         """Send the hellos that measuring needs. Returns when the next is due."""
         deadline = math.inf
         for neighbour in self._tables.neighbours.values():
-            if now >= (due := neighbour.line.shaper.next_hello(neighbour.line.meter)):
-                self.send_hello(neighbour, now)
-                neighbour.sent_control, due = True, now + REPORT_GAP
-            deadline = min(deadline, due)
+            for line in neighbour.link.lines:
+                if now >= (due := line.shaper.next_hello(line.meter)):
+                    self.send_hello(neighbour, line, now)
+                    line.sent_control, due = True, now + REPORT_GAP
+                deadline = min(deadline, due)
+            if striper := neighbour.link.striper:
+                self._review_bond(neighbour, now)
+                deadline = min(deadline, striper.bond.deadline)
         return deadline
+
+    def _review_bond(self, neighbour: Neighbour, now: float) -> None:
+        if neighbour.link.striper:
+            slowdowns = neighbour.link.follow_lines(now)
+            neighbour.wake_standby(now)
+            for slowdown in slowdowns:
+                self._route(slowdown.build(), now)
 
     def _route(self, packet: bytearray, now: float, probe: Probe | None = None) -> None:
         """Pass on a control packet. `probe` is its content, if that has been read already."""
@@ -192,12 +207,12 @@ class ControlPlane:
                 self._notify(probe, str(refusal), now, final=True)
                 return
             probe.write(packet)
-            if neighbour.line.is_dead(now):
+            if neighbour.is_dead(now):
                 self._notify(probe, neighbour.fault(now), now)
             elif self._link_state.is_deaf(name := neighbour.node.name):
                 self._notify(probe, f"{self._name} hears {name}, but {name} does not hear it", now)
         if neighbour.link.admit_control(now):
-            neighbour.sent_control = True
+            neighbour.link.line.sent_control = True
             self._send(packet, neighbour, now)
         else:
             self._drops["queue_full"] += 1
@@ -235,9 +250,12 @@ class ControlPlane:
             if neighbour is not but:
                 self._send(advert.copy(), neighbour, now)
 
-    def _send(self, packet: bytearray, neighbour: Neighbour, now: float) -> None:
-        if neighbour.line.address:
-            neighbour.line.mark(packet, now)
+    def _send(
+        self, packet: bytearray, neighbour: Neighbour, now: float, line: Line | None = None
+    ) -> None:
+        line = line or neighbour.link.line
+        if line.address:
+            line.mark(packet, now)
             if neighbour.authenticator:
                 neighbour.authenticator.sign(packet)
-            self._out[neighbour].append(packet)
+            self._out[line].append(packet)

@@ -9,11 +9,13 @@ from collections.abc import Callable
 
 from ofcd.clients.registry import Client
 from ofcd.links.authentication import Authenticator
+from ofcd.links.line import Line
 from ofcd.links.neighbour import Neighbour
+from ofcd.links.resequencer import Resequencer
 from ofcd.routing.control_plane import ControlPlane
 from ofcd.routing.tables import Tables
 from protocol.machine import Waited
-from protocol.units import Address
+from protocol.units import Address, Peer
 from protocol.wire.batch import (
     Batch,
     after_last_control,
@@ -49,16 +51,18 @@ class DataPlane:
         self._by_address, self._next_hop = tables.by_address, tables.next_hop
         self._clients, self._out, self._drops = tables.clients, tables.out, tables.drops
         self._id = tables.node.id
-        self.on_sealed: Callable[[Sealed, Address, float, float], None]
+        self.on_sealed: Callable[[Sealed, Peer, float, float], None]
         self._backlogged: dict[Neighbour, None] = {}  # those with a queue, as an ordered set
+        self._holding: dict[Resequencer, None] = {}
 
-    def receive(self, batch: Batch | Sealed, sender: Address, now: float, waited: Waited) -> None:
+    def receive(self, batch: Batch | Sealed, sender: Peer, now: float, waited: Waited) -> None:
         if isinstance(batch, Sealed):
             self.on_sealed(batch, sender, now - waited(), now)
             return
-        if neighbour := self._by_address.get(sender):
-            self.from_neighbour(batch, neighbour, now - waited(), now, sender)
+        if known := self._by_address.get(sender):
+            self.from_neighbour(batch, *known, now - waited(), now, sender[:2])
             return
+        sender = sender[:2]
         client = self._clients.by_address.get(sender)
         if not (client or self._clients.permits(sender)):
             self._control.on_stranger(batch, sender, now)
@@ -77,7 +81,7 @@ class DataPlane:
                 self._drops["malformed"] += 1
 
     def from_neighbour(
-        self, batch: Batch, neighbour: Neighbour, arrived: float, now: float,
+        self, batch: Batch, neighbour: Neighbour, line: Line, arrived: float, now: float,
         sender: Address | None = None,
     ) -> None:  # fmt: skip
         """`sender` is of plain packets."""
@@ -85,10 +89,10 @@ class DataPlane:
         if malformed:
             self._drops["malformed"] += malformed
         behind = after_last_control(batch) if control and data else 0
-        line, last = neighbour.line, control[-1] if control else None
+        last = control[-1] if control else None
         if neighbour.authenticator:
             data = self._authentic(data, neighbour.authenticator) if data else data
-            control = [each for each in control if self._control.verify(each, neighbour, now)]
+            control = [each for each in control if self._control.verify(each, neighbour, line, now)]
         if data or control:
             line.meter.on_packets(len(data) // SIZE + len(control), arrived)
         if control and control[-1] is last:
@@ -99,21 +103,34 @@ class DataPlane:
             data, control = self._from_side(data, control, neighbour, neighbour.side)
         if data:
             line.meter.data_arrived = True
+            if resequencer := neighbour.resequencer:
+                data = join(resequencer.put(data, line.settings.number, now))
+                self._holding[resequencer] = None
             self._forward(data, now)
         for packet in control:
             try:
-                self._control.from_neighbour(packet, neighbour, sender, arrived, now)
+                self._control.from_neighbour(packet, neighbour, line, sender, arrived, now)
             except Malformed:
                 self._drops["malformed"] += 1
 
     def release(self, now: float) -> float:
         """Send what the links' queues may now send. Returns when there will be more."""
         deadline = math.inf
+        for resequencer in list(self._holding) if self._holding else ():
+            if now >= resequencer.deadline:
+                self._forward(join(resequencer.release(now)), now)
+            deadline = min(deadline, resequencer.deadline)
+            if resequencer.deadline == math.inf:
+                del self._holding[resequencer]
         for neighbour in list(self._backlogged):
-            for batch in neighbour.link.release(now):
-                self._send(batch, neighbour, now)
-            if neighbour.link.queue.packets:
-                deadline = min(deadline, neighbour.link.shaper.ready())
+            link = neighbour.link
+            released = link.release(now)
+            if released and link.striper and neighbour.uses_new_line(now):
+                self._control.send_hello(neighbour, link.line, now)
+            for line, batch in released:
+                self._send(batch, neighbour, line, now)
+            if link.queue.packets:
+                deadline = min(deadline, link.ready(now))
             else:
                 del self._backlogged[neighbour]
         return deadline
@@ -167,8 +184,8 @@ class DataPlane:
                 continue
             ready, dropped = neighbour.link.offer(part, now)
             if ready:
-                self._send(ready, neighbour, now)
-            else:
+                self._send(ready, neighbour, neighbour.link.line, now)
+            if ready is not part:
                 self._backlogged[neighbour] = None
                 self._drops["queue_full"] += dropped
 
@@ -184,11 +201,11 @@ class DataPlane:
                 else:
                     self._drops["no_sink"] += count(part)
 
-    def _send(self, batch: Batch, neighbour: Neighbour, now: float) -> None:
+    def _send(self, batch: Batch, neighbour: Neighbour, line: Line, now: float) -> None:
         if neighbour.authenticator:
             neighbour.authenticator.sign_data(batch)
-        if neighbour.line.address:
-            neighbour.line.shaper.gauge.on_sent(len(batch) // SIZE, now)
-            self._out[neighbour].append(batch)
+        if line.address:
+            line.shaper.gauge.on_sent(len(batch) // SIZE, now)
+            self._out[line].append(batch)
         else:
             self._drops["no_route"] += count(batch)

@@ -7,8 +7,8 @@ from random import Random
 from ofcd.routing.router import Router
 from protocol.machine import Outgoing
 from protocol.network.capacity import Bottleneck, Capacity
-from protocol.network.file import Link
-from protocol.units import Address
+from protocol.network.model import Link
+from protocol.units import Peer
 from protocol.wire.batch import Batch, count, extract, packets
 from protocol.wire.sealed import Sealed
 
@@ -18,13 +18,14 @@ class Emulation:
 
     def __init__(self, router: Router, random: Random) -> None:
         self._router, self._random = router, random
-        self._in_flight: list[tuple[float, int, Address, Batch]] = []
+        self._in_flight: list[tuple[float, int, Peer, Batch]] = []
         self._bottlenecks: dict[str, tuple[Capacity, Bottleneck]] = {}
         self._order = itertools.count()
         self.receive, self.deadline = router.receive, router.deadline
 
     def poll(self, now: float) -> Outgoing:
-        links = {n.line.address: n.link.priced.link for n in self._router.neighbours.values()}
+        lines = (line for each in self._router.neighbours.values() for line in each.link.lines)
+        links = {line.peer(line.address): line.settings for line in lines if line.address}
         for each in links.values():  # a line's time starts when the file first has it
             known, bottleneck = self._bottlenecks.get(each.name, (None, None))
             if each.line and each.line is not known:

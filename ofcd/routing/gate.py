@@ -6,24 +6,24 @@ from collections.abc import Callable
 from contextlib import suppress
 from hmac import compare_digest
 
-from ofcd.links.line import Clue
+from ofcd.links.line import Clue, Line
 from ofcd.links.neighbour import Neighbour
 from ofcd.links.noise import Rejected
-from ofcd.links.session import INITIATION_SIZE, RESPONSE_SIZE, Identity, mac
+from ofcd.links.session import INITIATION_SIZE, RESPONSE_SIZE, Identity, Session, mac
 from ofcd.routing.control_plane import ControlPlane
 from ofcd.routing.tables import Tables
 from protocol.bucket import Bucket
 from protocol.network.keys import spell_key
-from protocol.units import Address, format_address
+from protocol.units import Address, Peer, format_address
 from protocol.wire.batch import Batch
-from protocol.wire.sealed import INITIATION, RESPONSE, TAG, TRANSPORT, Sealed
+from protocol.wire.sealed import INITIATION, MAX_LINES, RESPONSE, TAG, TRANSPORT, Sealed
 
 log = logging.getLogger("ofc")
 
 HANDSHAKES_PER_SECOND = 200  # some 5% of a core
 LOG_GAP = 10.0  # seconds, for each cause
 
-Deliver = Callable[[Batch, Neighbour, float, float], None]
+Deliver = Callable[[Batch, Neighbour, Line, float, float], None]
 
 
 class Gate:
@@ -45,48 +45,66 @@ class Gate:
         for neighbour in self._tables.neighbours.values():
             if session := neighbour.session:
                 session.expire(now)
-                address, silent = neighbour.line.address, neighbour.line.is_dead(now)
-                if address:
-                    self._by_address[address] = neighbour
-                    if initiation := session.initiate(silent, now):
-                        self._tables.handshakes.append((address, Sealed.of(initiation)))
+                lines = [line for line in neighbour.link.lines if line.address]
+                self._by_address |= {line.address: neighbour for line in lines if line.address}
+                self._initiate(neighbour, session, lines, now)
                 self._by_key[session.peer] = neighbour
                 self._by_index |= dict.fromkeys([*session.ciphers, *session.attempts], neighbour)
 
-    def receive(self, sealed: Sealed, sender: Address, arrived: float, now: float) -> None:
+    def _initiate(
+        self, neighbour: Neighbour, session: Session, lines: list[Line], now: float
+    ) -> None:
+        """On a line that answers, or else on each in turn."""
+        awake = [line for line in lines if not line.is_asleep]
+        if awake and (initiation := session.initiate(neighbour.is_dead(now), now)):
+            choice = [line for line in awake if line.is_up(now)] or awake
+            line = choice[session.initiations % len(choice)]
+            assert line.address
+            self._tables.handshakes.append((line.peer(line.address), Sealed.of(initiation)))
+
+    def receive(self, sealed: Sealed, sender: Peer, arrived: float, now: float) -> None:
         data, size = sealed
         if len(data) > size and any(len(set(data[at::size])) > 1 for at in range(4)):
             for datagram in sealed.datagrams():  # they differ in type or index
                 self.receive(Sealed.of(datagram), sender, arrived, now)
-        elif data[0] == TRANSPORT:
+        elif TRANSPORT <= data[0] < TRANSPORT + MAX_LINES:
             self._on_transport(sealed, sender, arrived, now)
         else:
             for datagram in sealed.datagrams():
                 self._on_handshake(bytes(datagram), sender, now)
 
-    def _on_transport(self, sealed: Sealed, sender: Address, arrived: float, now: float) -> None:
+    def _on_transport(self, sealed: Sealed, sender: Peer, arrived: float, now: float) -> None:
         neighbour = self._by_index.get(index := bytes(sealed.data[1:4]))
         session = neighbour.session if neighbour else None
         if not (neighbour and session and (cipher := session.ciphers.get(index))):
             self._drops["stranger"] += math.ceil(len(sealed.data) / sealed.size)
-            if sender not in self._by_address:  # else one end has restarted
+            if sender[:2] not in self._by_address:  # else one end has restarted
                 self._complain("it has no session here", sender, now)
             return
-        highest = cipher.windows[0].highest
-        batch, refused = cipher.open(sealed, 0)
+        if (line := neighbour.lines.get(number := sealed.data[0] - TRANSPORT)) is None:
+            self._drops["stranger"] += math.ceil(len(sealed.data) / sealed.size)
+            self._complain("it uses a line that this file lacks; compare the files", sender, now)
+            return
+        highest = cipher.windows[number].highest
+        batch, refused = cipher.open(sealed, number)
         if refused:
             self._drops["forged"] += refused
             self._complain("its datagram is a replay, or fails authentication", sender, now)
         if not batch:
             return
         is_first = session.confirm(index)
-        if cipher.windows[0].highest > highest and cipher is session.current:
-            neighbour.follow(sender, now)
-        self._deliver(batch, neighbour, arrived, now)
+        if cipher.windows[number].highest > highest and cipher is session.current:
+            line.follow(sender)
+        self._deliver(batch, neighbour, line, arrived, now)
         if is_first:
-            self._control.send_hello(neighbour, now)
+            self._greet(neighbour, now)
 
-    def _on_handshake(self, datagram: bytes, sender: Address, now: float) -> None:
+    def _greet(self, neighbour: Neighbour, now: float) -> None:
+        for line in neighbour.link.lines:
+            if not line.is_asleep:
+                self._control.send_hello(neighbour, line, now)
+
+    def _on_handshake(self, datagram: bytes, sender: Peer, now: float) -> None:
         shape = datagram[0], len(datagram)
         if shape == (INITIATION, INITIATION_SIZE):
             fault = self._on_initiation(datagram, sender, now)
@@ -99,10 +117,10 @@ class Gate:
             self._drops["forged"] += 1
             self._complain(fault, sender, now)
 
-    def _can_afford(self, sender: Address, now: float) -> bool:
-        return bool(self._budgets[sender in self._by_address].take(1, now))
+    def _can_afford(self, sender: Peer, now: float) -> bool:
+        return bool(self._budgets[sender[:2] in self._by_address].take(1, now))
 
-    def _on_initiation(self, datagram: bytes, sender: Address, now: float) -> str:
+    def _on_initiation(self, datagram: bytes, sender: Peer, now: float) -> str:
         """Returns why it is refused, if it is."""
         message, tag = datagram[:-TAG], datagram[-TAG:]
         if self.identity is None:
@@ -117,29 +135,32 @@ class Gate:
             neighbour = self._by_key.get(handshake.peer)
             if not (neighbour and (session := neighbour.session)):
                 return f"its key is not that of a neighbour: {spell_key(handshake.peer)}"
-            response = session.respond(handshake, payload, not neighbour.line.is_up(now), now)
+            response = session.respond(handshake, payload, not neighbour.is_up(now), now)
         except Rejected:
             return "its handshake is a replay, or fails authentication"
         self._by_index |= dict.fromkeys(session.ciphers, neighbour)
         self._tables.handshakes.append((sender, Sealed.of(response)))
         return ""
 
-    def _on_response(self, datagram: bytes, sender: Address, now: float) -> str:
+    def _on_response(self, datagram: bytes, sender: Peer, now: float) -> str:
         neighbour = self._by_index.get(index := datagram[1:4])
         if not (neighbour and neighbour.session and index in neighbour.session.attempts):
             return ""  # it answers an attempt that another has overtaken
         if self._can_afford(sender, now):
             with suppress(Rejected):
                 neighbour.session.on_response(index, datagram[4:], now)
-                neighbour.follow(sender, now)
-                self._control.send_hello(neighbour, now)
+                if not neighbour.link.striper:
+                    neighbour.link.line.follow(sender)
+                self._greet(neighbour, now)
                 return ""
         return "its answer to a handshake fails authentication"
 
-    def _complain(self, fault: str, sender: Address, now: float) -> None:
-        cause, neighbour = fault.partition(":")[0], self._by_address.get(sender)
+    def _complain(self, fault: str, sender: Peer, now: float) -> None:
+        cause, neighbour = fault.partition(":")[0], self._by_address.get(sender[:2])
         if neighbour:
-            neighbour.line.note(Clue.FORGED, f"{neighbour.node.name} is ignored, as {fault}", now)
+            neighbour.link.line.note(
+                Clue.FORGED, f"{neighbour.node.name} is ignored, as {fault}", now
+            )
         if now >= self._logged.get(cause, -math.inf) + LOG_GAP:
             self._logged[cause] = now
-            log.warning(f"ignoring %s: {cause}%s", format_address(sender), fault[len(cause) :])
+            log.warning(f"ignoring %s: {cause}%s", format_address(sender[:2]), fault[len(cause) :])

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import construct as c
 
-from protocol.network.file import MAX_NEIGHBOURS, Network
+from protocol.network.file import MAX_NEIGHBOURS
+from protocol.network.model import Network
 from protocol.network.routes import Routes
 from protocol.wire import packet
 from protocol.wire.packet import BODY_AT, Envelope, Kind, Malformed

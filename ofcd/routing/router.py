@@ -8,7 +8,7 @@ from ofcd.clients.grouping import Groups
 from ofcd.clients.registry import Registry
 from ofcd.links import agreement
 from ofcd.links.authentication import NONCE_BYTES, Authenticator
-from ofcd.links.line import Clue
+from ofcd.links.line import Clue, Line
 from ofcd.links.neighbour import Neighbour
 from ofcd.links.session import Identity, Session
 from ofcd.routing.census import Census
@@ -19,9 +19,9 @@ from ofcd.routing.link_state import LinkStateTable
 from ofcd.routing.tables import Settings, Tables
 from protocol.bucket import next_tick
 from protocol.machine import Outgoing
-from protocol.network.file import Link
 from protocol.network.measurement import HELLO_GAP, REPORT_GAP
-from protocol.units import Address, ip_version
+from protocol.network.model import Link
+from protocol.units import Address, Peer
 from protocol.wire.batch import coalesce
 from protocol.wire.messages import Directory, LinkStatus, Status
 
@@ -64,7 +64,7 @@ class Router:
             self._gate.identity = None
         elif self._gate.identity is None or self._gate.identity.private_key != private_key:
             self._gate.identity = Identity(private_key, self._random, self._microseconds)
-        old = self.neighbours.copy()
+        old, lines = self.neighbours.copy(), set(self._lines())
         self.neighbours.clear()
         for (sender, name), link in network.links.items():
             if sender == self._name:
@@ -75,10 +75,9 @@ class Router:
         sides = self._link_state.sides() if network.keyed else {}
         for name, neighbour in self.neighbours.items():
             neighbour.side = sides.get(name)
-        for gone in old.values():
-            if gone not in self.neighbours.values():
-                gone.session, gone.line.address = None, None
-                self._tables.out.pop(gone, None)
+        for gone in lines - set(self._lines()):
+            gone.address = None
+            self._tables.out.pop(gone, None)
         self._gate.run_timers(now)
         ids = {name: node.id for name, node in network.nodes.items()}
         unreachable = [name for name in ids if name not in self._link_state.configured]
@@ -100,18 +99,14 @@ class Router:
         node = network.nodes[link.receiver]
         key = None if link.encrypted else key
         neighbour = known or Neighbour(link, network, self._random, now)
-        neighbour.node, neighbour.settings = node, agreement.digest(network, link, key is not None)
-        neighbour.link.configure(link, network, now)
-        if node.address and ip_version(node.address[0]):
-            neighbour.line.locate([node.address])
-        elif node.address is None:
-            neighbour.line.candidates = []
+        neighbour.settings = agreement.digest(network, link, key is not None)
         identity, session = self._gate.identity, neighbour.session
         if not link.encrypted:
-            neighbour.session, neighbour.line.is_proven = None, False
+            neighbour.session = None
         elif not (session and session.identity is identity and session.peer == node.public_key):
             assert identity and node.public_key
             neighbour.session = Session(identity, node.public_key)
+        neighbour.configure(link, network, now)
         if key is None:
             neighbour.authenticator = None
         elif neighbour.authenticator is None or neighbour.authenticator.identity != (key, node.id):
@@ -119,17 +114,26 @@ class Router:
             neighbour.authenticator = Authenticator(key, own_id, node.id, nonce, self._counter)
         return neighbour
 
-    def locate(self, name: str, addresses: list[Address]) -> None:
-        """Take the result of looking up a neighbour's host name."""
-        if neighbour := self.neighbours.get(name):
-            neighbour.line.locate(addresses)
+    def _lines(self) -> list[Line]:
+        # A copy, as the shell asks from another thread.
+        return [line for each in list(self.neighbours.values()) for line in each.link.lines]
+
+    def locate(self, name: Address, addresses: list[Address]) -> None:
+        """Take the result of looking up the far end of some lines."""
+        for line in self._lines():
+            if line.settings.far == name:
+                line.locate(addresses)
         self._index_addresses()
 
     def _index_addresses(self) -> None:
-        self._tables.by_address.clear()
+        (index := self._tables.by_address).clear()
         for neighbour in self.neighbours.values():
-            if neighbour.session is None:
-                self._tables.by_address.update(dict.fromkeys(neighbour.line.candidates, neighbour))
+            for line in neighbour.link.lines if neighbour.session is None else ():
+                for address in line.candidates:
+                    index[line.peer(address)] = neighbour, line
+                    # The node's own socket stands in for an end that has none.
+                    if address not in index or line.settings.near == self._tables.node.address:
+                        index[address] = neighbour, line
 
     def _reroute(self) -> None:
         self._tables.next_hop.clear()
@@ -138,21 +142,20 @@ class Router:
 
     # What the shell asks and tells
 
-    def is_up(self, name: str, now: float) -> bool:
-        neighbour = self.neighbours.get(name)
-        return neighbour is not None and neighbour.line.is_up(now)
+    def is_up(self, far: Address, now: float) -> bool:
+        return all(line.is_up(now) for line in self._lines() if line.settings.far == far)
 
     def all_up(self, now: float) -> bool:
-        # A copy, as the shell asks from another thread.
-        return all(neighbour.line.is_up(now) for neighbour in list(self.neighbours.values()))
+        return all(line.is_up(now) for line in self._lines())
 
-    def on_send_error(self, peer: Address, reason: str, now: float) -> None:
-        for neighbour in (n for n in self.neighbours.values() if n.line.address == peer):
-            text = f"{self._name} cannot send to {neighbour.node.name}: {reason}"
-            neighbour.line.note(Clue.SEND_ERROR, text, now)
+    def on_send_error(self, peer: Peer, reason: str, now: float) -> None:
+        for line in self._lines():
+            if line.address and peer in (line.address, line.peer(line.address)):
+                text = f"{self._name} cannot send to {line.settings.receiver}: {reason}"
+                line.note(Clue.SEND_ERROR, text, now)
 
     def links(self, now: float) -> list[LinkStatus]:
-        return [n.link.status(n.line.is_up(now), n.line.address) for n in self.neighbours.values()]
+        return [neighbour.link.status(now) for neighbour in self.neighbours.values()]
 
     def status(self, now: float) -> Status:
         clients = [client.status() for client in self._tables.clients.by_port.values()]
@@ -179,7 +182,7 @@ class Router:
         self.deadline = min(self._next_timer, self._next_report, released)
         waiting, out, self._tables.handshakes = self._tables.out, self._tables.handshakes, []
         for to, parts in waiting.items():
-            if isinstance(to, Neighbour):
+            if isinstance(to, Line):
                 out += to.transmit(parts)
             else:
                 out += [(to, batch) for batch in coalesce(parts)]
@@ -199,7 +202,7 @@ class Router:
         if now >= self._next_interval:
             self._next_interval = next_tick(self._next_interval, self._tables.network.interval, now)
             for link in links:
-                link.end_interval()
+                link.end_interval(now)
             self.on_interval(now)
         updates = [link.priced.deadline for link in links]
         self._next_timer = min(self._next_hello, self._next_interval, *updates)

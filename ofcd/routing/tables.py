@@ -4,11 +4,12 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 from ofcd.clients.registry import Client, Registry
+from ofcd.links.line import Line
 from ofcd.links.neighbour import Neighbour
 from protocol.machine import Outgoing
-from protocol.network.file import Network, Node
+from protocol.network.model import Network, Node
 from protocol.network.traffic import Traffic
-from protocol.units import Address
+from protocol.units import Address, Peer
 from protocol.wire.batch import Batch
 
 DROP_REASONS = (
@@ -32,10 +33,10 @@ class Tables:
         self.network, self.node, self.clients = network, node, clients
         self.traffic = Traffic()
         self.neighbours: dict[str, Neighbour] = {}
-        self.by_address: dict[Address, Neighbour] = {}  # of plain links
+        self.by_address: dict[Peer, tuple[Neighbour, Line]] = {}  # of plain links
         self.next_hop: dict[int, Neighbour] = {}  # by the destination's id
-        # What the next poll sends: packets to a client's address or to a neighbour, and the rest.
-        self.out = defaultdict[Address | Neighbour, list[Batch]](list)
+        # What the next poll sends: packets to a client's address or to a line, and the rest.
+        self.out = defaultdict[Address | Line, list[Batch]](list)
         self.handshakes = Outgoing()
         self.drops = Counter(dict.fromkeys(DROP_REASONS, 0))
 

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from protocol.errors import error_context
 from protocol.io.files import read_table, read_text
-from protocol.network.file import Network, parse_network
+from protocol.network.file import parse_network
+from protocol.network.model import Network
 from protocol.network.traffic import Traffic, parse_traffic
 from protocol.parsing.document import parse_toml
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from protocol.errors import BadInput, error_context
 from protocol.io.files import read_text
-from protocol.network.file import Network
 from protocol.network.keys import parse_key, public_key_of, spell_key
+from protocol.network.model import Network
 
 
 def key_path(config: Path, name: str) -> Path:

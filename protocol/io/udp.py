@@ -64,8 +64,14 @@ def _batch(data: bytearray, size: int) -> Batch | Sealed:
 
 
 class BatchSocket:
-    def __init__(self, address: Address, drops: Counter[str]) -> None:
-        """Bind. The host "::" is every address of both families, as far as the machine has them."""
+    def __init__(
+        self, address: Address, drops: Counter[str], device: str = "", shared: bool = False
+    ) -> None:
+        """Bind. The host "::" is every address of both families, as far as the machine has them.
+
+        A `shared` port is one that another of this program's sockets has, and lends for now.
+        """
+        self._device, self._shared = device, shared
         self.drops = drops
         self.on_error: Callable[[Address, str], object] = lambda peer, reason: None
         self._mapped = self._wildcard = address[0] == "::"
@@ -102,6 +108,10 @@ class BatchSocket:
                 sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
             if self._wildcard:
                 note_destinations(sock)
+            if self._device:
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, self._device.encode())
+            if self._shared:
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
             sock.bind(address)
         except BaseException:
             sock.close()
@@ -111,6 +121,9 @@ class BatchSocket:
     @property
     def buffer_bytes(self) -> int:
         return self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+
+    def share_port(self, shared: bool) -> None:
+        self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, shared)
 
     def close(self) -> None:
         self.socket.close()

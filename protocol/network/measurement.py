@@ -7,7 +7,7 @@ cancels, drift has no time to add up, a new route is accepted soon, and the way 
 """
 
 import math
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections import deque
 from itertools import islice, pairwise
 from typing import NamedTuple
@@ -136,6 +136,12 @@ class Gauge:
         self.on_sent(1, now)
         self._marked = self.sent, now
         return self.sent
+
+    @property
+    def oldest_unreported(self) -> float:
+        """When that packet was sent."""
+        index = bisect_right(self._positions, self.reported)
+        return self._times[index] if index < len(self._times) else math.inf
 
     def next_marker(self) -> float:
         position, time = self._marked

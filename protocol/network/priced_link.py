@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from statistics import fmean
 
 from protocol.bucket import next_tick
-from protocol.network.file import Link, Network
+from protocol.network.model import Link, Network
 from protocol.schemes.feedback import feedback_of
 from protocol.schemes.laws import LinkState
 from protocol.units import MAX_RATE_PPS, format_rate

@@ -8,7 +8,7 @@ import hashlib
 import heapq
 from collections.abc import Container
 
-from protocol.network.file import Network
+from protocol.network.model import Network
 
 Path = tuple[str, ...]
 

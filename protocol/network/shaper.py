@@ -13,13 +13,22 @@ import math
 
 from protocol.bucket import Bucket
 from protocol.network.estimator import Estimator
-from protocol.network.file import DEFAULT_CEILING, Link
-from protocol.network.measurement import REPORT_GAP, Arrival, Gauge, Meter, Observation
+from protocol.network.measurement import (
+    BASE_MEMORY,
+    REPORT_GAP,
+    Arrival,
+    Extreme,
+    Gauge,
+    Meter,
+    Observation,
+)
+from protocol.network.model import DEFAULT_CEILING, Link
 from protocol.wire.report import Report
 
 SET_POINT_PACKETS = 0.75  # the queue to keep on a slow line
 BURST_SECONDS, BURST_PACKETS = 0.01, 4  # what may pass at once after a lull
 PACED_BURST = 0.003, 2  # the same on a line that is full, whose buffer may be short
+BONDED_CEILING = 1.01  # what is beyond a bonded line's estimate is for the next line
 WINDOW_SLACK, IDLE_WINDOW_SLACK, MIN_WINDOW = 0.05, 0.25, 16  # seconds, seconds and packets
 MIN_BUFFER = 32  # packets
 DRAIN_TIME = 0.25  # seconds in which the link's own queue is to be worked off
@@ -41,6 +50,7 @@ class Shaper:
         self._link, self._estimator = link, self._new_estimator(link)
         self._horizon, self._horizon_spread = 0.1, 0.05  # how old the news of the line gets
         self._reported_at = -math.inf
+        self._lateness, self.lateness = Extreme(BASE_MEMORY, -1), math.inf
         self._blocked = False
         self._dip_end, self._held, self._pulsed = math.inf, 0, now
         self._train, self._train_arrivals = range(0), list[Arrival]()
@@ -66,11 +76,13 @@ class Shaper:
         self._pace(now)
         self.bucket.tokens = self.bucket.depth
 
-    def on_new_route(self) -> None:
-        """Measure afresh. The old estimate is only the first guess."""
+    def on_new_route(self, part: float = 1.0) -> None:
+        """Measure afresh. The old estimate, or a `part` of it, is only the first guess."""
         old, self._estimator = self._estimator, self._new_estimator(self._link)
-        self._estimator.estimate_pps = self._estimator.rate_pps = old.estimate_pps
+        self._estimator.estimate_pps = self._estimator.rate_pps = part * old.estimate_pps
+        self._estimator.configure(*self._bounds(self._link))
         self.gauge.forget_delays()
+        self._lateness = Extreme(BASE_MEMORY, -1)
 
     @property
     def measuring(self) -> bool:
@@ -80,6 +92,11 @@ class Shaper:
     def limited(self) -> bool:
         """Whether the line sets the capacity, and not the file."""
         return self._estimator.rate_pps < self._link.capacity_pps
+
+    @property
+    def patience(self) -> float:
+        """How long news of a packet may take, if the line is well."""
+        return self._horizon + 2 * self._horizon_spread + self.delay + WINDOW_SLACK
 
     @property
     def known_pps(self) -> float:
@@ -97,7 +114,8 @@ class Shaper:
     def _pace(self, now: float) -> None:
         rate, burst = min(self._link.ceiling_pps, 1e12), (BURST_SECONDS, BURST_PACKETS)
         if self.limited:
-            rate, burst = min(rate, DEFAULT_CEILING * self._estimator.rate_pps), PACED_BURST
+            ceiling = BONDED_CEILING if self._link.place else DEFAULT_CEILING
+            rate, burst = min(rate, ceiling * self._estimator.rate_pps), PACED_BURST
         if self._dip_end < math.inf:
             rate = self._estimator.rate_pps / 2
         self.bucket.adjust(rate, max(burst[0] * rate, burst[1]), now)
@@ -173,6 +191,9 @@ class Shaper:
         self._sell(queued - self._held if self._dip_end < math.inf else queued)
 
     def _track(self, seen: Observation, arrived: float) -> None:
+        # Its worst one-way delay of late, plus the offset that all lines between two clocks share.
+        last = seen.arrivals[-1]
+        self.lateness = self._lateness.add(last.arrived - last.sent, arrived)
         weight = -math.expm1(min(self._reported_at - arrived, 0) / STATUS_MEMORY)
         self.delay += weight * (seen.queue - self.delay)
         self.round_trip += weight * (self.gauge.round_trip - self.round_trip)

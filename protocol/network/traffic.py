@@ -10,8 +10,10 @@ from itertools import pairwise
 from protocol import units
 from protocol.errors import BadInput, error_context
 from protocol.network.addressing import MATCH_KEYS, Match, overlapping, parse_match
-from protocol.network.file import Network, Read, parse_node
+from protocol.network.file import parse_node
+from protocol.network.link_keys import Read
 from protocol.network.membership import named_sections, parse_group
+from protocol.network.model import Network
 from protocol.network.routes import Routes
 from protocol.parsing.document import Section
 from protocol.schemes.preferences import KEYS, Demand, Preferences

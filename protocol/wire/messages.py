@@ -71,6 +71,21 @@ class Directory(msgspec.Struct, frozen=True):
         return next((name for name, known in self.ids.items() if known == node_id), str(node_id))
 
 
+class LineStatus(msgspec.Struct, frozen=True):
+    """One line of a bond, named after its link and its place in the file, as in `a>b/2`."""
+
+    link: str
+    up: bool
+    standby: bool  # and not needed now
+    address: str | None
+    rate_pps: float
+    capacity_pps: float
+    packets: int
+    line_delay_seconds: float
+    round_trip_seconds: float
+    loss: float
+
+
 class LinkStatus(msgspec.Struct, frozen=True):
     link: str
     up: bool
@@ -90,6 +105,7 @@ class LinkStatus(msgspec.Struct, frozen=True):
     loss: float = 0.0
     encrypted: bool = False
     address: str | None = None
+    lines: list[LineStatus] = []  # of a bond
 
 
 class ClientStatus(msgspec.Struct, frozen=True):

@@ -47,6 +47,13 @@ def network_text(
     return text + end
 
 
+def lines_text(*keys, places=(1, 2, 3), hidden=False):
+    """The `lines` of a link between a and b, each with these keys of its own."""
+    ends = '["%wan{0}", "127.0.{0}.98"]' if hidden else '["127.0.{0}.97", "127.0.{0}.98"]'
+    pairs = zip(places, keys, strict=False)
+    return f"lines = [{', '.join(f'{{ends = {ends.format(n)} {own}}}' for n, own in pairs)}]"
+
+
 def tunnel_text(name="t", listen=2222, connect=22, ends="ab", scheme="tcp", **keys):
     keys |= {"from": ends[0], "to": ends[1]}
     keys |= {"listen": f"{scheme}://:{listen}", "connect": f"{scheme}://:{connect}"}
@@ -226,9 +233,19 @@ class Net:
         ends = chr(sender[1] - 7000) + chr(peer[1] - 7000)
         if ends in self.cut or ends[::-1] in self.cut or ">".join(ends) in self.cut:
             return
-        if peer[0] != self.hosts.get(ends[1], "127.0.0.1"):
+        if peer[2:]:  # a bond's line N has the hosts 127.0.N.x, or the device wanN
+            place, near = peer[0].split(".")[2], peer[2]
+            far = (f"127.0.{place}.{ord(ends[1])}", peer[1])
+            far = f"wan{place}" if peer[0].endswith(".9") else far
+            host = f"127.0.{place}.9" if isinstance(near, str) else near[0]
+            sender, ends = (host, sender[1], far), ends + place
+        elif peer[0] == self.hosts.get(ends[1], "127.0.0.1"):
+            sender = self.hosts.get(ends[0], "127.0.0.1"), sender[1]
+        else:
             return
-        sender, peer = (self.hosts.get(ends[0], "127.0.0.1"), sender[1]), self.address(ends[1])
+        if ends in self.cut:
+            return
+        peer = self.address(ends[1])
         if line := self.lines.get(ends):
             for part, size in datagrams(batch):
                 if (time := line(self.now, None, size)) is not None:

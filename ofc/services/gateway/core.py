@@ -14,7 +14,7 @@ from ofc.transport.endpoint import Endpoint
 from ofc.transport.flow import Flow
 from ofc.transport.packing import PAYLOAD, IpPackets
 from protocol.errors import OfcError
-from protocol.network.file import Network
+from protocol.network.model import Network
 from protocol.network.traffic import Class, Traffic
 from protocol.units import ip_version
 from protocol.wire.messages import SERVICE_PORT

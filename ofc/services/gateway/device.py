@@ -15,7 +15,7 @@ from pyroute2 import IPRoute, NetlinkError
 from protocol.errors import OfcError
 from protocol.io.files import cause
 from protocol.network.addressing import Interface, Subnet
-from protocol.network.file import Network
+from protocol.network.model import Network
 
 log = logging.getLogger("ofc")
 

@@ -170,7 +170,7 @@ def test_a_neighbour_speaks_only_for_nodes_that_can_lie_behind_it(links, passes)
     for kind in Kind.DATA, Kind.ACK:
         for source in "cb":
             posing = packet.build(kind, Envelope(ids["b"], 1, ids[source], 1))
-            [(_, sealed)] = a.neighbours["b"].transmit([posing])
+            [(_, sealed)] = a.neighbours["b"].link.line.transmit([posing])
             net.deliver(net.address("a"), net.address("b"), sealed)
     assert net.routers["b"].drops["forged"] == (2 if passes else 4)
 

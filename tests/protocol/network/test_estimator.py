@@ -162,7 +162,7 @@ def test_trouble_on_the_way_back_does_not_lower_the_estimate(trouble):
     net.run(9)
     # While no report comes, the window closes: that cannot be told from a line that has stalled.
     assert line.use(6, 13) > (0.7 if trouble == "queue" else 0.88)
-    assert net.routers["a"].neighbours["b"].line.shaper.known_pps == approx(750, rel=0.1)
+    assert net.routers["a"].neighbours["b"].link.line.shaper.known_pps == approx(750, rel=0.1)
 
 
 def test_tcp_on_the_same_line_is_left_its_part():

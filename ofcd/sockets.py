@@ -1,0 +1,109 @@
+"""The daemon's sockets: the node's own, and one for each other end that its lines have here."""
+
+import errno
+import socket
+from collections import Counter
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from functools import partial
+
+from protocol.errors import OfcError
+from protocol.io.files import cause
+from protocol.io.udp import BatchSocket
+from protocol.units import Address, End, Peer, format_address, ip_version
+from protocol.wire.batch import Batch
+from protocol.wire.sealed import Sealed
+
+
+class Sockets:
+    def __init__(self, address: Address, drops: Counter[str]) -> None:
+        self.on_error: Callable[[Peer, str], object] = lambda peer, reason: None
+        self.by_descriptor: dict[int, tuple[BatchSocket, End | None]] = {}
+        self._address, self._drops = address, drops
+        self._ends: dict[End, BatchSocket] = {}
+        self._devices: dict[End, int] = {}  # the index that each had when its socket was bound
+        self._faults: dict[End, str] = {}
+        try:
+            self._listen(*address)
+        except OSError as error:
+            self.close()
+            advice = "; is another ofcd running?" if error.errno == errno.EADDRINUSE else ""
+            raise OfcError(
+                f"cannot listen on {format_address(address)}: {cause(error)}{advice}"
+            ) from None
+
+    def _listen(self, host: str, port: int) -> None:
+        """A socket for neighbours and, if that cannot serve, one on loopback for clients."""
+        own = self._bind_if_ours((host, port), None) if host != "::" else None
+        self.main = self._local = own or self._bind(("::", port), None)
+        if own and not host.startswith("127."):
+            self._local = self._bind(("127.0.0.1", port), None)
+
+    def _bind_if_ours(self, address: Address, end: End | None) -> BatchSocket | None:
+        try:
+            return self._bind(address, end) if ip_version(address[0]) else None
+        except OSError as error:
+            if error.errno != errno.EADDRNOTAVAIL:  # behind NAT, an address is not the host's own
+                raise
+            return None
+
+    def _bind(self, address: Address, end: End | None) -> BatchSocket:
+        device, shared = end if isinstance(end, str) else "", isinstance(end, tuple)
+        others = [sock for sock, _ in self.by_descriptor.values()] if shared else []
+        try:
+            for other in others:
+                other.share_port(True)
+            sock = BatchSocket(address, self._drops, device, shared)
+            others += [sock] * shared
+        finally:
+            for other in others:
+                other.share_port(False)
+        sock.on_error = partial(self._report, end)
+        self.by_descriptor[sock.socket.fileno()] = sock, end
+        return sock
+
+    def _report(self, end: End | None, peer: Address, reason: str) -> None:
+        self.on_error((*peer, end) if end else peer, reason)
+
+    def refresh(self, ends: Collection[End]) -> None:
+        """Have a socket for each of these. Call it often, as devices and addresses come and go."""
+        for end in list(self._ends):
+            if end not in ends or self._devices[end] != _index(end):
+                del self.by_descriptor[(sock := self._ends.pop(end)).socket.fileno()]
+                sock.close()
+        self._faults.clear()
+        for end in ends:
+            if end not in self._ends and end != self._address:
+                try:
+                    self._open(end)
+                except OSError as error:
+                    where = f"%{end}" if isinstance(end, str) else format_address(end)
+                    self._faults[end] = f"{where}: {cause(error)}"
+
+    def _open(self, end: End) -> None:
+        self._devices[end] = _index(end)
+        if isinstance(end, str):
+            self._ends[end] = self._bind(("::", 0), end)
+        elif sock := self._bind_if_ours(end, end):
+            self._ends[end] = sock
+        elif end[1] != self._address[1]:
+            self._ends[end] = self._bind(("::", end[1]), end)
+
+    def send(self, batch: Batch | Sealed, peer: Peer) -> None:
+        if len(peer) == 2:
+            (self._local if peer[0].startswith("127.") else self.main).send(batch, peer)
+        elif fault := self._faults.get(peer[2]):
+            self._drops["send_error"] += 1
+            self.on_error(peer, fault)
+        else:
+            self._ends.get(peer[2], self.main).send(batch, peer[:2])
+
+    def close(self) -> None:
+        for sock, _ in self.by_descriptor.values():
+            sock.close()
+
+
+def _index(end: End) -> int:
+    with suppress(OSError):
+        return socket.if_nametoindex(end) if isinstance(end, str) else 0
+    return 0

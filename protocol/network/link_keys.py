@@ -1,0 +1,255 @@
+"""The keys of one `[[links]]` entry, and of its lines."""
+
+import math
+import re
+import zlib
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
+
+from protocol import units
+from protocol.errors import BadInput, error_context, quote
+from protocol.network.capacity import Capacity, combine, parse_line
+from protocol.network.model import Link, Node
+from protocol.parsing import choices
+from protocol.parsing.document import Section
+from protocol.schemes.laws import LAWS, Law
+from protocol.units import Address, End, parse_number, parse_rate, parse_time
+from protocol.wire.sealed import MAX_LINES
+
+MIN_INTERVAL = 0.005
+DEFAULT_TARGET_DELAY, DEFAULT_LINE_BUFFER = 0.015, 1_000_000  # seconds, and bytes
+MOST_LINES = 8
+
+T = TypeVar("T")
+Read = Callable[[str], str]
+
+_LAW_KEYS = {key for law in LAWS.values() for key in choices.parameters(law)}
+# Set at the top of the file, these are the default for every link.
+SHARED_KEYS = {
+    *("law", "capacity", "ceiling", "buffer", "estimate", "average", "delay", "loss"),
+    *("feedback_interval", "measurement_interval"),
+    *("min_capacity", "target_delay", "line", "line_buffer", "encrypt"),
+    *_LAW_KEYS,
+}
+_LINE_KEYS = {"ends", "standby", "capacity", "min_capacity", "line", "line_buffer", "delay", "loss"}
+
+
+def parse_interval(value: object) -> float:
+    seconds = parse_time(value)
+    if not MIN_INTERVAL <= seconds <= 60:
+        raise BadInput(f"{quote(value)} is outside the limits of 5ms and 60s")
+    return seconds
+
+
+def parse_flag(value: object) -> bool:
+    if (word := str(value).strip().lower()) not in ("true", "false"):
+        raise BadInput(f"{quote(value)} is not true or false")
+    return word == "true"
+
+
+def parse_node_address(value: object, port: int = units.DEFAULT_PORT) -> Address:
+    address = units.parse_address(value, port)
+    if address[0] in ("0.0.0.0", "::"):
+        raise BadInput(f"neighbours cannot send to {address[0]}; give the host's name or address")
+    return address
+
+
+def parse_law(own: Section, top: Section) -> Law:
+    """A link takes from the top of the file those parameters that its law has."""
+    parse = partial(choices.look_up, "law", LAWS)
+    default = top.get("law", parse, LAWS["clearing"])
+    law = own.get("law", parse, default)
+    keys = choices.parameters(law)
+    for key in sorted(_LAW_KEYS & own.values.keys() - keys.keys()):
+        users = [name for name, entry in LAWS.items() if key in choices.parameters(entry)]
+        raise BadInput(
+            f"{key}: law {choices.name_in(LAWS, law())} has no such parameter;"
+            f" remove it, or set law to {' or '.join(users)}"
+        )
+    return choices.create(law, {k: v for k, v in (top.values | own.values).items() if k in keys})
+
+
+def _one_way(parse: Callable[[object], T], way: int) -> Callable[[object], T]:
+    """A value for both directions, or a pair in the order of `between`."""
+
+    def parse_either(value: object) -> T:
+        if isinstance(value, list) and len(value) != 2:
+            raise BadInput(
+                f'{quote(value)} is not one rate, or a pair such as ["50Mbit", "10Mbit"]'
+            )
+        return parse(value[way] if isinstance(value, list) else value)
+
+    return parse_either
+
+
+def _capacity(value: object) -> float:
+    return math.inf if str(value).strip().lower() == "auto" else parse_rate(value)
+
+
+def _line(value: object, way: int, read: Read) -> Capacity:
+    """Steps are a list too, but of lists that start with a time."""
+    if isinstance(value, list) and len(value) == 2:
+        first = value[0]
+        is_pair = isinstance(first[0], list) if isinstance(first, list) and first else True
+        value = value[way] if is_pair else value
+    return parse_line(value, read)
+
+
+def in_lab(link: Link) -> Link:
+    """A link follows only a `line`, so that the published experiments stay exact."""
+    if not all(each.line for each in link.lines):
+        raise BadInput("lines: in the lab each needs a `line`, to say what it carries")
+    if link.line is None and link.capacity_pps == math.inf:
+        raise BadInput("give the link a `capacity`, or a `line` to measure")
+    return link if link.line else replace(link, min_capacity_pps=link.capacity_pps)
+
+
+def _parse_link(
+    ends: tuple[str, str], way: int, own: Section, top: Section, interval: float, read: Read | None
+) -> Link:
+    section = Section({k: v for k, v in top.values.items() if k in SHARED_KEYS} | own.values)
+    feedback_interval = section.get("feedback_interval", parse_interval, interval)
+    estimates = {"count": False, "declared": True}
+    link = Link(
+        *ends,
+        capacity_pps=section.get("capacity", _one_way(_capacity, way), math.inf),
+        fixed_ceiling_pps=section.get("ceiling", _ceiling, None),
+        buffer=section.get("buffer", parse_time, 0.05),
+        cost=section.get("cost", parse_number, 1.0),
+        law=parse_law(own, top),
+        declared=section.get("estimate", partial(choices.look_up, "estimate", estimates), False),
+        average=section.get("average", partial(units.parse_integer, low=1, high=100), 1),
+        feedback_interval=feedback_interval,
+        measurement_interval=section.get("measurement_interval", parse_interval, feedback_interval),
+        delay=section.get("delay", partial(parse_time, zero=True), 0.0),
+        loss=section.get("loss", _share, 0.0),
+        min_capacity_pps=section.get("min_capacity", _one_way(parse_rate, way), 0.0),
+        target_delay=section.get("target_delay", parse_time, DEFAULT_TARGET_DELAY),
+        line=section.get("line", partial(_line, way=way, read=read), None) if read else None,
+        line_buffer=section.get("line_buffer", units.parse_size, DEFAULT_LINE_BUFFER),
+    )
+    check_link(link)
+    return link
+
+
+def check_link(link: Link) -> None:
+    if link.min_capacity_pps > link.capacity_pps:
+        raise BadInput("min_capacity is above the capacity; lower it")
+    if not 0.001 <= link.target_delay <= 1:
+        raise BadInput('target_delay must be from 1ms to 1s; write one such as "15ms"')
+    if link.ceiling_pps < (
+        link.capacity_pps if link.capacity_pps < math.inf else link.min_capacity_pps
+    ):
+        raise BadInput('the ceiling is below the capacity; raise it, or set it to "none"')
+    if link.measurement_interval > link.feedback_interval:
+        raise BadInput("measurement_interval is longer than the feedback interval; shorten it")
+    if link.average > 1 and not link.declared:
+        raise BadInput('average applies to declared rates; set estimate = "declared"')
+    if link.law.needs_queue and link.fixed_ceiling_pps == math.inf:
+        raise BadInput("this law prices the queue, which needs a ceiling; set it to the capacity")
+    if link.buffer > 60 or link.delay > 60:
+        raise BadInput("a buffer or a delay may be at most 60s")
+
+
+def _ceiling(value: object) -> float:
+    return math.inf if str(value).strip().lower() == "none" else parse_rate(value)
+
+
+def _share(value: object) -> float:
+    text = str(value).strip()
+    share = parse_number(text.removesuffix("%"), zero=True) / (100 if text.endswith("%") else 1)
+    if share >= 1:
+        raise BadInput(f'{quote(value)} is not a share below 1, such as 0.02 or "2%"')
+    return share
+
+
+def parse_direction(
+    nodes: tuple[Node, Node],
+    way: int,
+    own: Section,
+    top: Section,
+    interval: float,
+    read: Read | None,
+) -> Link:
+    """The link from the first node to the second. `way` is its place in each pair of values."""
+    ends = nodes[0].name, nodes[1].name
+    whole = replace(_parse_link(ends, way, own, top, interval, read), far=nodes[1].address)
+    lines = []
+    for number, (where, section) in enumerate(own.entries("lines", MOST_LINES), 1):
+        with error_context(where):
+            section.allow(_LINE_KEYS)
+            common = own.values | {"capacity": "auto", "min_capacity": None, "ceiling": None}
+            keys = Section({k: v for k, v in (common | section.values).items() if v is not None})
+            rates = {"min_capacity", "ceiling"}
+            defaults = Section({k: v for k, v in top.values.items() if k not in rates})
+            line = _parse_link(ends, way, keys, defaults, interval, read)
+            near, far = section.get("ends", partial(_ends, nodes=nodes, way=way), (None, None))
+            capacity = min(line.capacity_pps, whole.capacity_pps)
+            least = min(line.min_capacity_pps, capacity)
+            standby = section.get("standby", parse_flag, False)
+            line = replace(line, capacity_pps=capacity, min_capacity_pps=least, standby=standby)
+            line = replace(line, near=near, far=far if isinstance(far, tuple) else None)
+            lines.append((replace(line, place=number), f"{sorted(map(str, (near, far)))}"))
+    if "lines" in own.values and not lines:
+        raise BadInput('lines: write each as {ends = ["192.0.2.1", "198.51.100.1"]}')
+    return _bond(whole, _numbered(lines, nodes)) if lines else whole
+
+
+def _ends(value: object, nodes: tuple[Node, Node], way: int) -> tuple[End, End]:
+    if not (isinstance(value, list) and len(value) == 2):
+        raise BadInput(f'{quote(value)} is not two ends, such as ["%wwan0", "192.0.2.1"]')
+    near, far = _end(value[way], nodes[0]), _end(value[1 - way], nodes[1])
+    if isinstance(near, str) and isinstance(far, str):
+        raise BadInput("at least one end must be an address")
+    if {units.ip_version(end[0]) for end in (near, far) if isinstance(end, tuple)} == {4, 6}:
+        raise BadInput("one is IPv4 and the other IPv6; use one family")
+    return near, far
+
+
+def _end(value: object, node: Node) -> End:
+    if not (text := str(value).strip()).startswith("%"):
+        return parse_node_address(value, node.port)
+    if not re.fullmatch(r"%[!-.0-9;-~]{1,15}", text):
+        raise BadInput(f'{quote(value)} is not a device, such as "%wwan0"')
+    return text[1:]
+
+
+def _numbered(lines: list[tuple[Link, str]], nodes: tuple[Node, Node]) -> list[Link]:
+    """Numbers come from a line's ends, so that both nodes agree on it while others come and go.
+
+    The line that a link would have by default keeps that one's number, which is zero.
+    """
+    numbers: dict[int, Link] = {}
+    for line, ends in sorted(lines, key=lambda each: each[1]):
+        if line.near and sum(other == ends for _, other in lines) > 1:
+            raise BadInput("lines: two have the same ends")
+        near = line.near if isinstance(line.near, tuple) else None
+        is_default = (near, line.far) == (nodes[0].address, nodes[1].address)
+        number = 0 if is_default else zlib.crc32(ends.encode()) % (MAX_LINES - 1) + 1
+        while number in numbers:
+            number = (number + 1) % MAX_LINES
+        numbers[number] = replace(line, number=number)
+    return sorted(numbers.values(), key=lambda line: line.place)
+
+
+def _bond(whole: Link, lines: list[Link]) -> Link:
+    if all(line.standby for line in lines):
+        raise BadInput("lines: they are all on standby; at least one must not be")
+    if len(lines) == 1:
+        least = min(max(whole.min_capacity_pps, lines[0].min_capacity_pps), lines[0].capacity_pps)
+        ceiling = whole.fixed_ceiling_pps
+        return replace(lines[0], place=0, min_capacity_pps=least, fixed_ceiling_pps=ceiling)
+    sums = (sum(line.capacity_pps for line in lines if line.standby is on) for on in (False, True))
+    capacity = min(whole.capacity_pps, max(sums))
+    real = [(line.line, line.capacity_pps, line.standby) for line in lines if line.line]
+    return replace(
+        whole,
+        capacity_pps=capacity,
+        min_capacity_pps=min(whole.min_capacity_pps, capacity),
+        lines=tuple(lines),
+        line=combine(real) if real else None,
+        delay=min(line.delay for line in lines),
+        loss=0.0,
+    )

@@ -1,0 +1,117 @@
+"""What the network file describes: nodes, links and their lines."""
+
+import ipaddress
+import math
+from dataclasses import dataclass, field
+
+from protocol import units
+from protocol.errors import BadInput
+from protocol.network.addressing import Interface, Subnet
+from protocol.network.capacity import Capacity
+from protocol.schemes.groups import Group
+from protocol.schemes.laws import Law
+from protocol.units import Address, End
+
+DEFAULT_CEILING = 1.05
+
+
+@dataclass(frozen=True)
+class Node:
+    name: str
+    id: int
+    address: Address | None = None
+    metrics: Address | None = None
+    clients: tuple[Subnet, ...] = ()
+    max_weight: float | None = None
+    public_key: bytes | None = None
+    ips: tuple[Interface, ...] = ()
+    subnets: tuple[Subnet, ...] = ()
+
+    @property
+    def prefixes(self) -> list[Subnet]:
+        """The addresses that are this node's, or lie behind it."""
+        return [*(ipaddress.ip_network(each.ip) for each in self.ips), *self.subnets]
+
+    @property
+    def port(self) -> int:
+        return self.address[1] if self.address else units.DEFAULT_PORT
+
+
+@dataclass(frozen=True)
+class Link:
+    """One direction of a link. A bond has `lines`, each described as if it were a link."""
+
+    sender: str
+    receiver: str
+    capacity_pps: float  # as stated; infinite for "auto"
+    fixed_ceiling_pps: float | None  # None follows the capacity
+    buffer: float
+    cost: float
+    law: Law
+    declared: bool
+    average: int
+    feedback_interval: float
+    measurement_interval: float
+    delay: float
+    loss: float
+    min_capacity_pps: float
+    target_delay: float
+    line: Capacity | None
+    line_buffer: float
+    encrypted: bool = False
+    near: End | None = None  # None is the node's own socket
+    far: Address | None = None  # None if the other end calls
+    standby: bool = False
+    number: int = 0  # on the wire
+    place: int = 0  # in a bond's list, from 1
+    lines: tuple["Link", ...] = ()
+
+    @property
+    def each_line(self) -> tuple["Link", ...]:
+        return self.lines or (self,)
+
+    @property
+    def measured(self) -> bool:
+        """Whether it follows its line. Under a published law that has to be asked for."""
+        if self.lines:
+            return True
+        asked = self.law.follows_line or self.min_capacity_pps or self.capacity_pps == math.inf
+        return bool(asked) and self.min_capacity_pps < self.capacity_pps
+
+    @property
+    def name(self) -> str:
+        return f"{self.sender}>{self.receiver}" + f"/{self.place}" * bool(self.place)
+
+    @property
+    def ceiling_pps(self) -> float:
+        return self.fixed_ceiling_pps or DEFAULT_CEILING * self.capacity_pps
+
+    @property
+    def buffer_packets(self) -> float:
+        """At least a few packets, or flows on a slow link would collide."""
+        return max(self.buffer * min(self.ceiling_pps, units.MAX_RATE_PPS), 8.0)
+
+
+@dataclass(frozen=True)
+class Network:
+    interval: float
+    rate_unit_pps: float
+    nodes: dict[str, Node]
+    links: dict[tuple[str, str], Link]
+    key_file: str | None = None
+    revoked: tuple[str, ...] = ()  # nodes whose links are left out, as they have lost their keys
+    groups: dict[str, Group] = field(default_factory=dict)
+
+    def check_successor(self, new: "Network", name: str) -> None:
+        """Refuse a file that a running node cannot take."""
+        node, old = new.nodes.get(name), self.nodes[name]
+        if node is None or (node.address, node.id) != (old.address, old.id):
+            raise BadInput(f"it removes {name} or changes its address or id; restart for that")
+
+    def keyed_but(self, node: str) -> set[str]:
+        """What a reload at this node gives as `had_keys`."""
+        return {*self.keyed, *self.revoked} - {node}
+
+    @property
+    def keyed(self) -> list[str]:
+        return [name for name, node in self.nodes.items() if node.public_key]
