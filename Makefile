@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-releases test-root test-docker lint bench
+.PHONY: demo test test-slow test-releases test-root test-docker lint bench
 
 demo: .venv/has-lab
 	$(BIN)/ofc lab run homogeneous --speed 10
 
 test: .venv/has-dev
 	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/releases
+
+test-slow: .venv/has-dev
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 test-releases: .venv/has-dev
 	$(BIN)/pytest -n 2 --dist loadfile tests/releases

@@ -34,6 +34,7 @@ KEEPING_UP = 0.9  # a line that delivers this much of what is sent is not shown 
 PLATEAU = 1.15
 LOSS_CUT, MAX_RANDOM_LOSS, LOSS_MEMORY = 0.92, 0.1, 3000  # the last in packets
 STRAY_LOSS, LUMP = 0.008, 200  # a share that is never worth a cut, and packets
+BENEFIT_OF_DOUBT = 0.015  # a share of packets
 NOISE, MAX_NOISE = 4, 0.03  # times the jitter, and seconds: what is added to the set point
 TRAIN_LIFE = 1.2  # seconds for which a train may support a claim
 CLAIM, CLAIM_TIME, STUCK_TIME = 0.46, 10.0, 0.5
@@ -211,6 +212,8 @@ class Estimator:
             return
         if not busy:
             self._loss.learn(seen)
+        if self.estimate_pps >= self._most:  # it takes more to doubt what the file says
+            chance = max(chance, BENEFIT_OF_DOUBT)
         if self._loss.is_congested(seen, chance if busy else MAX_RANDOM_LOSS):
             self._cut_for_loss(seen, sent, loop, now)
 

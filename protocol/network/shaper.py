@@ -25,7 +25,7 @@ from protocol.network.measurement import (
 from protocol.network.model import DEFAULT_CEILING, Link
 from protocol.wire.report import Report
 
-SET_POINT_PACKETS = 0.75  # the queue to keep on a slow line
+SET_POINT_PACKETS = 0.6  # the queue to keep on a slow line
 BURST_SECONDS, BURST_PACKETS = 0.01, 4  # what may pass at once after a lull
 PACED_BURST = 0.003, 2  # the same on a line that is full, whose buffer may be short
 BONDED_CEILING = 1.01  # what is beyond a bonded line's estimate is for the next line
@@ -60,7 +60,7 @@ class Shaper:
     def _bounds(link: Link) -> tuple[float, float, float, float]:
         most = min(link.capacity_pps, link.ceiling_pps)
         # Encrypted hellos are short, so beside them a whole packet seems to have queued.
-        packets = SET_POINT_PACKETS + link.encrypted
+        packets = SET_POINT_PACKETS + 0.8 * link.encrypted
         return link.min_capacity_pps, most, link.target_delay, packets
 
     def _new_estimator(self, link: Link) -> Estimator:

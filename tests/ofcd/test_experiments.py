@@ -18,6 +18,7 @@ def join(net, experiment, name):
 
 @pytest.mark.parametrize("rough", [False, True], ids=["clean", "rough"])
 @pytest.mark.parametrize("experiment", RECURSION)
+@pytest.mark.slow
 def test_each_phase_ends_where_the_recursion_does(experiment, rough):
     net, flows = Net("ab bc", top=PAPER), {}
     net.lateness = lambda: 0.01  # fewer, larger batches keep this quick
@@ -39,6 +40,7 @@ def test_each_phase_ends_where_the_recursion_does(experiment, rough):
 
 
 @pytest.mark.parametrize("experiment", OPTIMUM)
+@pytest.mark.slow
 def test_a_long_phase_reaches_the_optimum_and_frees_link_1(experiment):
     net = Net("ab bc", top=PAPER)
     net.lateness = lambda: 0.02

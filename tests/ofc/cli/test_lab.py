@@ -110,6 +110,7 @@ def medians(trace, phase, field):
     return {f: median(getattr(row, field) for row in rows if row.flow == f) for f in phase.rates}
 
 
+@pytest.mark.slow
 def test_an_experiment_on_real_sockets(hosts):
     run = hosts.start("ofc", "lab", "run", "heterogeneous", "--speed", 10, "--out", "out")
     assert "has not yet converged" in run.finish(seconds=120).out
@@ -125,6 +126,7 @@ def test_an_experiment_on_real_sockets(hosts):
     )
 
 
+@pytest.mark.slow
 def test_a_run_applies_loss_and_changes(hosts):
     hosts.start("ofc", "lab", "run", "changes", "--speed", 3, "--out", "out").finish(seconds=120)
     summary, trace = results.read(hosts.folder / "out")
@@ -133,6 +135,7 @@ def test_a_run_applies_loss_and_changes(hosts):
     assert sum(row.lost for row in trace.flows) > 100
 
 
+@pytest.mark.slow
 def test_a_run_follows_a_line(hosts):
     line = 'line = [["0s", "3Mbit"], ["4s", "1Mbit"]]\ndelay = "10ms"'
     (hosts.folder / "fall.toml").write_text(f'duration = "8s"\n{line}\n{LINK}{FLOW}')

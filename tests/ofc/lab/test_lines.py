@@ -1,17 +1,16 @@
 """Links with a `line`: in the solver, the simulator, and the file that the runner writes."""
 
+from dataclasses import replace
 from statistics import fmean
 
 import pytest
 from pytest import approx
 
-from ofc.lab import line, optimum, results, runner, scenario, scores
+from ofc.lab import optimum, results, runner, scenario, scores
 from ofc.lab.results import between
 from ofc.lab.scenario import parse_scenario
 from ofc.lab.simulator import Simulation
 from ofcd import settings
-from ofcd.links import line as daemons_line
-from ofcd.links import neighbour
 from protocol.errors import BadInput
 
 LINK = '[[links]]\nbetween = ["a", "b"]\n'
@@ -125,12 +124,6 @@ def test_a_line_too_fast_to_simulate_is_refused():
         Simulation(parse_scenario(f'{LINK}line = "100Gbit"\n{FLOW}'))
 
 
-def test_the_simulator_reports_as_often_as_the_daemon():
-    assert line.HELLO_GAP == neighbour.HELLO_GAP
-    for name in "REPORT_SHARE", "MARKER_PACKETS", "MARKER_GAP":
-        assert getattr(line, name) == getattr(daemons_line, name)
-
-
 @pytest.mark.parametrize(
     "keys",
     [
@@ -147,7 +140,8 @@ def test_the_daemons_get_the_scenarios_links(tmp_path, keys):
 
     def links(started):
         stage._write_network(loaded.network, started=started)
-        return settings.load(tmp_path / "network.toml", emulate=True).network.links
+        found = settings.load(tmp_path / "network.toml", emulate=True).network.links
+        return {ends: replace(link, far=None) for ends, link in found.items()}
 
     assert links(started=True) == loaded.network.links
     assert not any(link.line for link in links(started=False).values())

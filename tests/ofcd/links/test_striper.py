@@ -16,6 +16,8 @@ from protocol.wire.order import NUMBERS, Usage
 from tests.rigs.fakenet import Net, lines_text, network_text, parse
 from tests.rigs.lines import FakeLine
 
+pytestmark = pytest.mark.slow
+
 
 def bond(*lines, keys=None, hidden=False, **more):
     """Each line is a rate and a one-way delay."""

@@ -64,7 +64,7 @@ def test_a_stranger_gets_no_reply_unless_the_file_lets_it_in():
     seen = record(net, stranger, tuple(Kind))
     for topic in Topic:
         net.deliver(stranger, net.address("a"), Message(topic, 1).build(Kind.REQUEST))
-    assert (seen, net.drops()) == ([], {"stranger": 4})
+    assert (seen, net.drops()) == ([], {"stranger": len(Topic)})
     net.deliver(stranger, net.address("b"), Message(Topic.ATTACH, 1).build(Kind.REQUEST))
     assert len(seen) == 1
 
@@ -218,7 +218,7 @@ def test_a_name_that_does_not_resolve():
     net.kill("b")
     text = network_text().replace("127.0.0.1:7098", "b.test:7098")
     net.routers["a"].configure(Settings(parse(text)), 0)
-    net.routers["a"].locate("b", [])
+    net.routers["a"].locate(("b.test", 7098), [])
     flow = net.source("ab")
     net.run(3)
     assert flow.hint == "link a>b is down: cannot look up b.test"
