@@ -1,4 +1,5 @@
 # Low and Lapsley's three sources on the line a - b - c, shown at http://localhost:3000.
+# Node b's own page is at http://localhost:7501.
 # docs/deploy.md lists the variables.
 
 x-program: &program
@@ -33,22 +34,26 @@ x-sink: &sink
 
 services:
   a: {<<: *daemon, command: [--node, a], networks: [site-a, link-ab]}
-  b: {<<: *daemon, command: [--node, b], networks: [site-b, link-ab, link-bc]}
+  b:
+    <<: *daemon
+    command: [--node, b]
+    ports: ["127.0.0.1:${OFC_PAGE_PORT:-7501}:7501"]
+    networks: [site-b, link-ab, link-bc, page]
   c: {<<: *daemon, command: [--node, c], networks: [site-c, link-bc]}
 
   s1:
     <<: *source
-    command: ["0", "c:5001", --weight, "1e4"]
+    command: ["0", "c:5001", --weight, "1e4", --name, s1]
     environment: {OFC_DAEMON: a}
     networks: [site-a]
   s2:
     <<: *source
-    command: ["1", "c:5002", --weight, "1e4"]
+    command: ["1", "c:5002", --weight, "1e4", --name, s2]
     environment: {OFC_DAEMON: a}
     networks: [site-a]
   s3:
     <<: *source
-    command: ["2", "c:5003", --weight, "${OFC_EXPERIMENT:-1}e4"]
+    command: ["2", "c:5003", --weight, "${OFC_EXPERIMENT:-1}e4", --name, s3]
     environment: {OFC_DAEMON: b}
     networks: [site-b]
 
@@ -85,3 +90,4 @@ networks:
   site-b: {internal: true}
   site-c: {internal: true}
   monitoring: {}
+  page: {} # Docker publishes no port of an internal network

@@ -11,7 +11,14 @@ from typing import Any
 
 import click
 
-from protocol.io.command import DISTRIBUTION, SETTINGS, Parsed, run_command, run_until_signal
+from protocol.io.command import (
+    DISTRIBUTION,
+    SETTINGS,
+    Parsed,
+    nodes_in_file,
+    run_command,
+    run_until_signal,
+)
 from protocol.units import Address, parse_address
 
 _FILE = click.Path(path_type=Path, readable=False)
@@ -19,7 +26,12 @@ _FILE = click.Path(path_type=Path, readable=False)
 
 @click.command(context_settings=SETTINGS, no_args_is_help=True)
 @click.option("--config", type=_FILE, metavar="FILE", required=True, help="The network file.")
-@click.option("--node", metavar="NAME", help="Which of its nodes this daemon is.")
+@click.option(
+    "--node",
+    metavar="NAME",
+    help="Which of its nodes this daemon is.",
+    shell_complete=nodes_in_file,
+)
 @click.option(
     "--metrics",
     type=Parsed("HOST:PORT", partial(parse_address, default_port=None)),

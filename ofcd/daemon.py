@@ -19,6 +19,7 @@ from prometheus_client import Metric
 from ofcd import metrics
 from ofcd.accounts import account_of
 from ofcd.forwarder import Forwarder
+from ofcd.page.server import Page
 from ofcd.routing.emulation import Emulation
 from ofcd.routing.router import Router
 from ofcd.routing.tables import Settings
@@ -70,8 +71,11 @@ class Daemon:
                 peer, why, self._clock()
             )
             self._sockets.refresh(self._near_ends())
+            metrics_at = metrics_at or node.metrics
+            hosts = [each[0] for each in (metrics_at, node.address) if each]
+            page = Page(self._name, router, self._forwarder, hosts)
             async with (
-                serve_metrics(metrics_at or node.metrics, self._collect),
+                serve_metrics(metrics_at, self._collect, page.answer),
                 trio.open_nursery() as nursery,
             ):
                 gc.freeze()  # so that no collection, which pauses forwarding, walks the imports
@@ -82,6 +86,8 @@ class Daemon:
                     self._sockets.main.buffer_bytes // 1024,
                 )
                 nursery.start_soon(self._forwarder.run)
+                if metrics_at:
+                    nursery.start_soon(page.sample)
                 while True:
                     async with trio.open_nursery() as followers:
                         self._follow_names(followers)

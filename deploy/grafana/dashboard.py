@@ -97,6 +97,17 @@ def build() -> str:
             },
         ),
         graph("Line loss", "percentunit", {"ofcd_link_loss_ratio": "{{link}}"}),
+        graph("Named flows", "bps", {"8 * ofcd_flow_rate_bytes_per_second": "{{name}} {{link}}"}),
+        graph("Groups", "bps", {"8 * ofcd_group_rate_bytes_per_second": "{{group}} {{instance}}"}),
+        graph(
+            "Bonded lines",
+            "bps",
+            {
+                "8 * ofcd_line_rate_bytes_per_second": "{{line}}",
+                "8 * ofcd_line_capacity_bytes_per_second * ofcd_line_up": "{{line}} capacity",
+            },
+        ),
+        graph("Bonded lines' round trips", "s", {"ofcd_line_round_trip_seconds": "{{line}}"}),
         graph("Path price", "none", {'ofc_flow_path_price{job="ofc-source"}': "{{flow}}"}),
         graph("Link price", "none", {"ofcd_link_price": "{{link}}"}),
         graph("Queue delay", "s", {"ofcd_link_queue_delay_seconds": "{{link}}"}),

@@ -13,7 +13,14 @@ tests:
       - {series: 'up{job="ofc-source", instance="s1:7502"}', values: "0x4"}
       - {series: 'ofcd_link_up{link="b>a"}', values: "1 0x3"}
       - {series: 'ofcd_link_up{link="b>c"}', values: "1 1 0 1"}
+      - {series: 'ofcd_line_up{line="b>c/1"}', values: "1 0x3"}
+      - {series: 'ofcd_line_up{line="b>c/2"}', values: "1 1 0 1"}
     alert_rule_test:
+      - eval_time: 3m
+        alertname: OfcLineDown
+        exp_alerts:
+          - exp_labels: {severity: warning, line: "b>c/1"}
+            exp_annotations: {summary: "Line b>c/1 of a bonded link is down."}
       - eval_time: 3m
         alertname: OfcDaemonDown
         exp_alerts:

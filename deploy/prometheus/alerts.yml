@@ -15,6 +15,13 @@ groups:
         annotations:
           summary: "The far end of link {{ $labels.link }} is silent."
 
+      - alert: OfcLineDown
+        expr: ofcd_line_up == 0
+        for: 30s
+        labels: {severity: warning}
+        annotations:
+          summary: "Line {{ $labels.line }} of a bonded link is down."
+
       # Longer than the paper's law takes to absorb a new flow.
       - alert: OfcLinkOverloaded
         expr: ofcd_link_rate_bytes_per_second > 1.1 * ofcd_link_capacity_bytes_per_second

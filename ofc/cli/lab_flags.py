@@ -6,12 +6,13 @@ from typing import Any
 
 import click
 
+from ofc.cli import completion
 from protocol.errors import OfcError
 from protocol.io.command import DISTRIBUTION, Commands, Parsed
 from protocol.units import parse_number
 
 _FOLDER = click.Path(path_type=Path, readable=False)
-_scenario = click.argument("name", metavar="SCENARIO")
+_scenario = click.argument("name", metavar="SCENARIO", shell_complete=completion.scenarios)
 _out = click.option("--out", type=_FOLDER, metavar="DIR", help="Default: a folder in ./results.")
 _law = click.option("--law", metavar="NAME", help="Put every link under NAME[:key=value,...].")
 _seed = click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="Default: 0.")

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import click
 
+from ofc.cli import completion
 from ofc.cli.lab_flags import lab
 from protocol import units
 from protocol.errors import OfcError
@@ -17,6 +18,7 @@ from protocol.io.command import (
     SETTINGS,
     Commands,
     Parsed,
+    nodes_in_file,
     run_command,
     run_until_signal,
 )
@@ -101,7 +103,12 @@ class _WithCommand(click.Command):
 
 
 @ofc.command(cls=_WithCommand)
-@click.argument("target", metavar="NODE:PORT", type=Parsed("NODE:PORT", units.parse_target))
+@click.argument(
+    "target",
+    metavar="NODE:PORT",
+    type=Parsed("NODE:PORT", units.parse_target),
+    shell_complete=completion.targets,
+)
 @click.option("-t", "--time", type=_TIME, help="Stop after this long. Default: when interrupted.")
 @click.option("--input", "name", metavar="FILE|-", help="Send a file, or standard input.")
 @click.option("--listen", type=_URL, help="Carry what comes to tcp://HOST:PORT or udp://HOST:PORT.")
@@ -166,7 +173,13 @@ def source(
 @ofc.command()
 @click.argument("port", type=Parsed("PORT", units.parse_port))
 @click.option("--once", is_flag=True, help="Serve one flow, then exit.")
-@click.option("--allow", metavar="NODE", multiple=True, help="Take flows only from these nodes.")
+@click.option(
+    "--allow",
+    metavar="NODE",
+    multiple=True,
+    help="Take flows only from these nodes.",
+    shell_complete=completion.nodes,
+)
 @click.option("--output", "name", metavar="FILE|-", help="Receive one file, then exit.")
 @click.option(
     "--connect", type=_URL, help="Pass a tunnel on to tcp://HOST:PORT or udp://HOST:PORT."
@@ -210,7 +223,16 @@ def status(watch: bool, daemon: str | None, timeout: float, as_json: bool) -> No
 
 
 @ofc.command()
-@click.argument("node")
+@_reaching_daemon("2s")
+def top(daemon: str | None, timeout: float, as_json: bool) -> None:
+    """Show what fills each link, and what holds each flow back."""
+    from ofc.cli.top import show_top
+
+    show_top(daemon, timeout, as_json)
+
+
+@ofc.command()
+@click.argument("node", shell_complete=completion.nodes)
 @_reaching_daemon("2s")
 def path(node: str, daemon: str | None, timeout: float, as_json: bool) -> None:
     """Show each hop to NODE, with its price and capacity."""
@@ -221,7 +243,12 @@ def path(node: str, daemon: str | None, timeout: float, as_json: bool) -> None:
 
 @ofc.command()
 @click.option("--config", type=_FILE, metavar="FILE", default="network.toml", show_default=True)
-@click.option("--node", metavar="NAME", help="Default: the one whose private key is there.")
+@click.option(
+    "--node",
+    metavar="NAME",
+    help="Default: the one whose private key is there.",
+    shell_complete=nodes_in_file,
+)
 @click.option(
     "--private-key", type=_FILE, metavar="FILE", help="Default: NAME.key beside the network file."
 )

@@ -1,28 +1,18 @@
-"""`ofc status`. It asks over a blocking socket, as importing trio would double its time."""
+"""`ofc status`."""
 
-import logging
-import math
-import secrets
-import socket
 import sys
 import time
-from contextlib import ExitStack, suppress
-from itertools import cycle
 
 import msgspec
 
+from ofc.cli.query import fetch
 from ofc.cli.tables import print_table
-from ofc.transport.attachment import RETRY, Fetch, no_daemon
-from protocol.errors import OfcError
 from protocol.io.command import discard
 from protocol.io.environment import daemon_address
-from protocol.units import Address, format_rate
-from protocol.wire.messages import LineStatus, LinkStatus, Message, Status, Topic
-from protocol.wire.packet import SIZE, Kind, Malformed
+from protocol.units import format_rate
+from protocol.wire.messages import LineStatus, LinkStatus, Status, Topic
 
-log = logging.getLogger("ofc")
-
-REFRESH, ROUND, REMINDER = 0.5, 1.0, 30.0  # seconds
+REFRESH = 0.5  # seconds
 LINE_HEADS = "delay", "round trip", "loss"
 
 
@@ -30,7 +20,7 @@ def show_status(daemon: str | None, timeout: float, watch: bool, as_json: bool) 
     address = daemon_address(daemon)
     try:
         while True:
-            status = _fetch_status(address, timeout)
+            status = fetch(address, timeout, Topic.STATUS, Status)
             if as_json:
                 print(msgspec.json.encode(status).decode(), flush=True)
             else:
@@ -40,54 +30,6 @@ def show_status(daemon: str | None, timeout: float, watch: bool, as_json: bool) 
             time.sleep(REFRESH)
     except KeyboardInterrupt:
         discard(sys.stdout)  # or a full pipe would hold up the exit
-
-
-def _fetch_status(address: Address, timeout: float) -> Status:
-    """Each round looks the name up again, and tries all its addresses."""
-    deadline, said = time.monotonic() + timeout, -math.inf
-    while True:
-        with ExitStack() as stack:
-            sockets = _connect(address, stack)
-            if status := _ask(sockets, min(timeout, ROUND)):
-                return status
-        error = no_daemon(address) if sockets else OfcError(f"cannot look up or reach {address[0]}")
-        if (now := time.monotonic()) >= deadline:
-            raise error
-        if deadline - now > 2 * ROUND and now > said + REMINDER:
-            log.info("waiting: %s", error)
-            said = now
-
-
-def _connect(address: Address, stack: ExitStack) -> list[socket.socket]:
-    sockets = []
-    with suppress(OSError):
-        for family, kind, _, _, peer in socket.getaddrinfo(*address, type=socket.SOCK_DGRAM):
-            with suppress(OSError):
-                sock = stack.enter_context(socket.socket(family, kind))
-                sock.settimeout(RETRY)
-                sock.connect(peer)
-                sockets.append(sock)
-    return sockets
-
-
-def _ask(sockets: list[socket.socket], timeout: float) -> Status | None:
-    """None after `timeout` with no page."""
-    fetch, deadline = Fetch(Topic.STATUS, secrets.randbits(32)), time.monotonic() + timeout
-    for sock in cycle(sockets):
-        try:
-            while time.monotonic() < deadline:
-                sock.send(fetch.request().build(Kind.REQUEST))
-                reply = Message.read(bytearray(sock.recv(SIZE).ljust(SIZE)))
-                if status := fetch.on_reply(reply, Status):
-                    return status
-                deadline = time.monotonic() + timeout
-            return None
-        except (TimeoutError, Malformed):
-            pass
-        except OSError:  # refused: it may be starting
-            time.sleep(RETRY / len(sockets))
-    time.sleep(timeout)
-    return None
 
 
 def _line_row(link: LinkStatus) -> tuple[str, ...]:

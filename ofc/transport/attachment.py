@@ -26,12 +26,12 @@ def no_daemon(address: Address) -> OfcError:
 class Fetch:
     """A JSON document, a page at a time."""
 
-    def __init__(self, topic: Topic, token: int) -> None:
-        self.version = 0
+    def __init__(self, topic: Topic, token: int, flows: int = 0) -> None:
+        self.version, self._flows = 0, flows
         self._topic, self._token, self._text = topic, token, b""
 
     def request(self) -> Message:
-        return Message(self._topic, self._token, 0, self.version, len(self._text))
+        return Message(self._topic, self._token, self._flows, self.version, len(self._text))
 
     def on_reply(self, reply: Message, kind: type[T]) -> T | None:
         """The document, if this was its last page."""

@@ -25,7 +25,7 @@ from protocol.wire.messages import (
 from protocol.wire.packet import Malformed
 from protocol.wire.probe import Probe
 
-MAX_CLIENTS = 8192
+MAX_CLIENTS, MAX_LISTED = 8192, 5000  # the second is of flows in one answer
 _EPHEMERAL = range(32768, SERVICE_PORT)
 _KEPT_DOCUMENTS = 16
 _STATUS_AGE = 0.05  # seconds for which one snapshot answers everyone
@@ -50,7 +50,7 @@ class Client:
 
 
 class Registry:
-    def __init__(self, status: Callable[[float], Status], random: Random) -> None:
+    def __init__(self, status: Callable[[float, int], Status], random: Random) -> None:
         self.by_address: dict[Address, Client] = {}
         self.by_port: dict[int, Client] = {}
         # The shell's: which account has a socket on loopback, and how to reload the file.
@@ -59,7 +59,7 @@ class Registry:
         self.groups = Groups({}, 1.0, {})
         self._status, self._random = status, random
         self._documents: dict[int, bytes] = {}  # by version, for readers who are part way through
-        self._snapshot = float("-inf"), b""
+        self._snapshot = float("-inf"), 0, b""
 
     def configure(
         self, node: Node, directory: Directory, operators: frozenset[int], reserve: bool
@@ -98,10 +98,12 @@ class Registry:
                 return None
             case Topic.DIRECTORY:
                 return self._page(request, self._directory)
-            case Topic.STATUS:
-                if not request.offset and now - self._snapshot[0] > _STATUS_AGE:
-                    self._snapshot = now, msgspec.json.encode(self._status(now))
-                return self._page(request, self._snapshot[1])
+            case Topic.STATUS | Topic.FLOWS:
+                flows = min(request.port, MAX_LISTED) if request.topic == Topic.FLOWS else 0
+                taken, listed, _ = self._snapshot
+                if not request.offset and (now - taken > _STATUS_AGE or flows != listed):
+                    self._snapshot = now, flows, msgspec.json.encode(self._status(now, flows))
+                return self._page(request, self._snapshot[2])
         raise Malformed
 
     def _attach(self, request: Message, sender: Address, now: float) -> int:

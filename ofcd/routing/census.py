@@ -4,6 +4,7 @@ import heapq
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from operator import attrgetter
 
 from ofcd.routing.tables import Tables
 from protocol.network.priced_link import PricedFlow, PricedLink
@@ -29,6 +30,15 @@ class Census:
         for neighbour in self._tables.neighbours.values():
             priced = neighbour.link.priced
             yield from ((priced, flow) for flow in priced.flows.values())
+
+    def busiest(self, number: int) -> list[FlowStatus]:
+        """Up to so many on each link."""
+        rows = []
+        for neighbour in self._tables.neighbours.values():
+            priced = neighbour.link.priced
+            flows = heapq.nlargest(number, priced.flows.values(), attrgetter("rate_pps"))
+            rows += [(priced, flow) for flow in flows]
+        return [self._row(*each) for each in heapq.nlargest(max(number, MAX_NAMED), rows, _rate)]
 
     def named(self) -> list[FlowStatus]:
         """The busiest flows that have names, and this node's idle tunnels and classes."""

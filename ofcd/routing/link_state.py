@@ -36,16 +36,36 @@ class LinkStateTable:
         self.configure(network)
 
     def configure(self, network: Network) -> None:
-        self._nodes, self._routes = network.nodes, Routes(network)
+        self._nodes, self._links, self._routes = network.nodes, network.links, Routes(network)
         self._names = {node.id: name for name, node in network.nodes.items()}
         self.configured = self._routes.paths_from(self._name)
         self.changed = True
 
+    def _dead_links(self) -> set[tuple[str, str]]:
+        dead = {(origin, other) for origin, ad in self._adverts.items() for other in ad.dead}
+        return dead | {(self._name, other) for other in self.dead}
+
+    def map(self) -> list[tuple[str, str, bool | None]]:
+        """The links, nearest first, and whether each is up. None if that cannot be known here."""
+        dead, places = self._dead_links(), {name: n for n, name in enumerate(self.configured)}
+        live = self._routes.paths_from(self._name, dead) if dead else self.configured
+        pairs = sorted(
+            (
+                ends
+                for ends in self._links
+                if places.get(ends[0], math.inf) < places.get(ends[1], 0)
+            ),
+            key=lambda ends: places[ends[1]],
+        )
+        return [
+            (a, b, not dead & {(a, b), (b, a)} if a in live or b in live else None)
+            for a, b in pairs
+        ]
+
     def next_hops(self) -> dict[int, str]:
         """The neighbour for each node id: on a live path, or failing that the configured one."""
         self.changed = False
-        dead = {(origin, other) for origin, ad in self._adverts.items() for other in ad.dead}
-        dead |= {(self._name, other) for other in self.dead}
+        dead = self._dead_links()
         paths = self.configured | (self._routes.paths_from(self._name, dead) if dead else {})
         return {self._nodes[name].id: path[1] for name, path in paths.items() if len(path) > 1}
 

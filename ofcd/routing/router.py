@@ -23,7 +23,7 @@ from protocol.network.measurement import HELLO_GAP, REPORT_GAP
 from protocol.network.model import Link
 from protocol.units import Address, Peer
 from protocol.wire.batch import coalesce
-from protocol.wire.messages import Directory, LinkStatus, Status
+from protocol.wire.messages import Directory, FlowStatus, LinkStatus, Status
 
 
 class Router:
@@ -157,16 +157,23 @@ class Router:
     def links(self, now: float) -> list[LinkStatus]:
         return [neighbour.link.status(now) for neighbour in self.neighbours.values()]
 
-    def status(self, now: float) -> Status:
+    def status(self, now: float, flows: int = 0) -> Status:
+        """With so many `flows` of any kind, or else with those that have names."""
         clients = [client.status() for client in self._tables.clients.by_port.values()]
         return Status(
             self._name,
             self.links(now),
             clients,
             dict(self.drops),
-            self._census.named(),
+            self._census.busiest(flows) if flows else self._census.named(),
             self._census.groups(),
         )
+
+    def busiest(self, flows: int) -> list[FlowStatus]:
+        return self._census.busiest(flows)
+
+    def map(self) -> list[tuple[str, str, bool | None]]:
+        return self._link_state.map()
 
     # Time
 

@@ -8,12 +8,15 @@ import os
 import signal
 import sys
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, NoReturn, TextIO
 
 import click
 
 from protocol.errors import BadInput, OfcError, first_leaf, sanitize, unknown
 from protocol.io.writer import Writer
+from protocol.units import parse_name
 
 SETTINGS = {"help_option_names": ["-h", "--help"], "max_content_width": 100}
 DISTRIBUTION = "optimization-flow-control"
@@ -39,6 +42,17 @@ class Commands(click.Group):
         if not args[0].startswith("-") and self.get_command(ctx, args[0]) is None:
             raise unknown("command", args[0], self.list_commands(ctx))
         return super().resolve_command(ctx, args)
+
+
+def nodes_in_file(ctx: click.Context, param: click.Parameter, typed: str) -> list[str]:
+    """For the shell to complete. It reads only the names, so a faulty file still helps."""
+    from protocol.io.files import read_text
+    from protocol.parsing.document import parse_toml
+
+    with suppress(BadInput):
+        top = parse_toml(read_text(Path(ctx.params.get("config") or "network.toml")))
+        return [parse_name(name) for name in top.named("nodes") if name.startswith(typed.lower())]
+    return []
 
 
 class RateLimit(logging.Filter):
@@ -75,6 +89,10 @@ def _hold_closed_descriptors() -> None:
 
 
 def run_command(command: click.Command, name: str) -> NoReturn:
+    if instruction := os.environ.get(variable := f"_{name.upper()}_COMPLETE"):
+        from click.shell_completion import shell_complete
+
+        sys.exit(shell_complete(command, {}, name, variable, instruction))
     _hold_closed_descriptors()
     sys.stderr = errors = Writer(2, getattr(sys.stderr, "encoding", "utf-8"))
     atexit.register(errors.drain)

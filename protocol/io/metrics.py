@@ -8,7 +8,7 @@ import math
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager, suppress
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import h11
 import trio
@@ -22,6 +22,15 @@ from protocol.units import Address, ip_version
 
 Collect = Callable[[], Awaitable[Iterable[Metric]]]
 Response = tuple[int, list[tuple[str, str]], bytes]
+
+
+class Request(NamedTuple):
+    target: str
+    headers: dict[str, str]
+    local_host: str  # the address that it came to
+
+
+Page = Callable[[Request], Awaitable[Response | None]]  # None leaves the answer to the metrics
 
 MAX_CONNECTIONS = 16  # one more closes the oldest
 COLLECT_TIMEOUT, CONNECTION_TIMEOUT, REST = 5.0, 15.0, 0.02  # seconds
@@ -40,7 +49,8 @@ def family(
 
 
 class _Server(Collector):
-    def __init__(self, collect: Collect) -> None:
+    def __init__(self, collect: Collect, page: Page | None) -> None:
+        self._page = page
         self._collect, self._metrics = collect, list[Metric]()
         self._connections: dict[trio.CancelScope, None] = {}  # oldest first
         self._turn, self._rested = trio.Lock(), -math.inf
@@ -75,19 +85,25 @@ class _Server(Collector):
             while (request := http.next_event()) is h11.NEED_DATA:
                 http.receive_data(await stream.receive_some())
             if isinstance(request, h11.Request):
-                status, headers, body = await self._answer(request)
+                status, headers, body = await self._answer(request, stream.socket.getsockname()[0])
                 headers = [(key, value) for key, value in headers if key]
                 headers += [("Content-Length", str(len(body))), ("Connection", "close")]
                 head = http.send(h11.Response(status_code=status, headers=headers))
                 await stream.send_all(head + (b"" if request.method == b"HEAD" else body))
         self._connections.pop(scope, None)
 
-    async def _answer(self, request: h11.Request) -> Response:
+    async def _answer(self, request: h11.Request, local_host: str) -> Response:
         with trio.move_on_after(COLLECT_TIMEOUT):
             async with self._turn:
                 await trio.sleep_until(self._rested)
-                self._metrics = list(await self._collect())
-                response = self._render(request)
+                response = None
+                if self._page and request.method in (b"GET", b"HEAD"):
+                    headers = {k.decode(): v.decode("latin-1") for k, v in request.headers}
+                    target = request.target.decode("latin-1")
+                    response = await self._page(Request(target, headers, local_host))
+                if response is None:
+                    self._metrics = list(await self._collect())
+                    response = self._render(request)
                 self._rested = trio.current_time() + REST
                 return response
         return 503, [("Content-Type", "text/plain")], b"the program is not responding\n"
@@ -103,7 +119,9 @@ class _Server(Collector):
 
 
 @asynccontextmanager
-async def serve_metrics(address: Address | None, collect: Collect) -> AsyncIterator[None]:
+async def serve_metrics(
+    address: Address | None, collect: Collect, page: Page | None = None
+) -> AsyncIterator[None]:
     """Each scrape awaits `collect`. A name or an address that is not there yet is waited for.
 
     A snapshot from the last interval would not do. Prometheus dates a counter by the scrape, so
@@ -116,6 +134,6 @@ async def serve_metrics(address: Address | None, collect: Collect) -> AsyncItera
         raise OfcError(f"{error}; choose another address with --metrics") from None
     async with trio.open_nursery() as nursery:
         if address:
-            nursery.start_soon(_Server(collect).run, address, sockets)
+            nursery.start_soon(_Server(collect, page).run, address, sockets)
         yield
         nursery.cancel_scope.cancel()

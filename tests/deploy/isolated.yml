@@ -8,3 +8,4 @@ services:
 
 networks:
   monitoring: {internal: true}
+  page: {internal: true}

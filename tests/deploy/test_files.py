@@ -11,8 +11,9 @@ from tests.deploy.stack import ROOT
 from tests.rigs.hosts import BIN
 
 
-def test_the_dashboard_is_what_its_generator_writes():
-    generator = runpy.run_path(str(ROOT / "deploy/grafana/dashboard.py"))
+@pytest.mark.parametrize("name", ["grafana/dashboard.py", "wireshark/dissector.py"])
+def test_a_generated_file_is_what_its_generator_writes(name):
+    generator = runpy.run_path(str(ROOT / "deploy" / name))
     assert generator["FILE"].read_text() == generator["build"]()
 
 

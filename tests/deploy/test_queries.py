@@ -5,7 +5,10 @@ import re
 
 import pytest
 
+from ofcd.metrics import collect
+from protocol.wire.label import Label
 from tests.deploy.stack import ROOT, dashboard_queries, run
+from tests.rigs.fakenet import Net, lines_text
 
 RULES = ROOT / "deploy/prometheus"
 
@@ -43,3 +46,15 @@ def test_every_panel_has_data_with_scrapes_a_minute_apart_until_they_end(bookwor
         ],
     }
     promtool(bookworm, "/dev/stdin", json.dumps({"tests": [case]}))
+
+
+def test_a_daemon_exports_every_metric_of_its_that_a_panel_or_an_alert_asks_for():
+    net = Net({"ab": lines_text("", "")}, end="[groups.staff]")
+    net.sink("b")
+    flow = net.source("ab", group="staff")
+    flow.source.controller.label = Label("named")
+    net.run(1)
+    families = collect(net.routers["a"].status(net.now))
+    text = " ".join(dashboard_queries()) + (RULES / "alerts.yml").read_text()
+    exported = {sample.name for family in families for sample in family.samples}
+    assert set(re.findall(r"\bofcd_\w+", text)) <= exported

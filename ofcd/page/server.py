@@ -1,0 +1,98 @@
+"""Answering browsers. They read what was sampled, so forwarding pays once for all of them."""
+
+import base64
+import hashlib
+import re
+import secrets
+import socket
+from collections.abc import Collection
+from functools import cache
+from pathlib import Path
+from typing import NoReturn
+
+import msgspec
+import trio
+
+from ofcd.forwarder import Forwarder
+from ofcd.page.history import FLOWS, History
+from ofcd.routing.router import Router
+from protocol.io.metrics import Request, Response
+from protocol.wire.messages import FlowStatus, LinkStatus
+
+DATA_TYPE = "application/vnd.ofc+json"
+SAMPLE_GAP = 1.0  # seconds
+MAX_DRAWN = 80  # links on the map
+
+
+@cache
+def _page() -> Response:
+    folder = Path(__file__).parent
+    page, policy = (
+        (folder / "page.html").read_text("utf-8"),
+        "default-src 'none'; connect-src 'self'",
+    )
+    for kind, name in ("style", "page.css"), ("script", "page.js"):
+        text = (folder / name).read_text("utf-8")
+        page = page.replace(f"<{kind}></{kind}>", f"<{kind}>{text}</{kind}>")
+        digest = base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()
+        policy += f"; {kind}-src 'sha256-{digest}'"
+    policy += "; img-src data:; frame-ancestors 'none'"
+    return _response(
+        200, "text/html; charset=utf-8", page.encode(), ("Content-Security-Policy", policy)
+    )
+
+
+def _response(status: int, kind: str, body: bytes, *more: tuple[str, str]) -> Response:
+    headers = [("Content-Type", kind), ("Cache-Control", "no-store"), ("Vary", "Accept")]
+    return status, [*headers, ("X-Content-Type-Options", "nosniff"), *more], body
+
+
+class Page:
+    def __init__(
+        self, node: str, router: Router, forwarder: Forwarder, hosts: Collection[str]
+    ) -> None:
+        """`hosts` are the names that the daemon has been given for itself."""
+        self._node, self._router, self._forwarder = node, router, forwarder
+        own = socket.gethostname().lower()
+        self._hosts = {host.rstrip(".") for host in (*hosts, "localhost", "::1", own)}
+        self._history, self._run = History(), secrets.token_hex(4)
+        self._links: list[LinkStatus] = []
+        self._flows: list[FlowStatus] = []
+        self._map: tuple[int, list[tuple[str, str, bool | None]]] = -1, []
+
+    async def sample(self) -> NoReturn:
+        clock, router = trio.lowlevel.current_clock().current_time, self._router
+        while True:
+            self._links, self._flows = await self._forwarder.ask(
+                lambda: (router.links(clock()), router.busiest(FLOWS))
+            )
+            self._history.add(self._links, self._flows)
+            await trio.sleep(SAMPLE_GAP)
+
+    async def answer(self, request: Request) -> Response | None:
+        path, _, query = request.target.partition("?")
+        accepts = request.headers.get("accept", "").lower()
+        if path != "/" or not ("text/html" in accepts or DATA_TYPE in accepts):
+            return None
+        if not self._is_own(request):  # or any web site could read it, by rebinding its own name
+            return _response(403, "text/plain", b"open this page by the daemon's own address\n")
+        if DATA_TYPE not in accepts:
+            return _page()
+        if self._map[0] != self._history.count:
+            self._map = self._history.count, await self._forwarder.ask(self._router.map)
+        known = re.fullmatch(rf"run={self._run}&since=([0-9]{{1,12}})", query)
+        data = {
+            **{"node": self._node, "run": self._run, "links": self._links, "flows": self._flows},
+            **{"map": self._map[1][:MAX_DRAWN], "undrawn": max(len(self._map[1]) - MAX_DRAWN, 0)},
+            "moments": self._history.since(int(known[1]) if known else 0),
+        }
+        return _response(200, DATA_TYPE, msgspec.json.encode(data))
+
+    def _is_own(self, request: Request) -> bool:
+        found = re.fullmatch(r"(?:\[(.+)\]|([^:]+))(:[0-9]+)?", request.headers.get("host", ""))
+        host = (found[1] or found[2]).lower().rstrip(".") if found else ""
+        is_loopback = re.fullmatch(r"127(\.[0-9]{1,3}){3}", host)
+        return bool(is_loopback) or host in {
+            *self._hosts,
+            request.local_host.removeprefix("::ffff:"),
+        }

@@ -1,0 +1,80 @@
+"""`ofc top`, and what the shell completes."""
+
+import json
+import os
+import pty
+import signal
+
+from pytest import approx
+from rich.cells import cell_len
+
+from ofc.cli import top
+from protocol.wire.label import Label
+from protocol.wire.messages import FlowStatus
+from protocol.wire.probe import Service
+from tests.rigs.fakenet import Net, lines_text
+from tests.rigs.hosts import wait_for
+
+
+def test_what_holds_each_flow_back_is_known_in_transit_too():
+    shape = {"ab": "", "bc": 'capacity = "900pps"', "cd": 'capacity = "500pps"'}
+    net = Net(shape, "2000pps", end='[groups.guests]\nmax_rate = "60pps"')
+    net.sink("c"), net.sink("d"), net.sink("d", 2, Service.STREAM)
+    flows = {
+        "demand": net.source("ad", 2, Service.STREAM),
+        "maximum": net.source("ad", max_rate="100pps"),
+        "group": net.source("ad", group="guests"),
+        "c>d": net.source("ad", weight=30),
+        "b>c": net.source("ac"),
+    }
+    for name, flow in flows.items():
+        flow.source.controller.label = Label(name)
+    net.run(5)
+    found = [flow for flow in net.routers["b"].status(net.now, 10).flows if flow.link == "b>c"]
+    assert [flow.name for flow in found] == [flow.limit for flow in found] and len(found) == 5
+    assert [flow.rate_pps for flow in found] == sorted((f.rate_pps for f in found), reverse=True)
+    [capped] = [flow for flow in found if flow.group == "guests"]
+    assert capped.rate_pps == approx(55, abs=4) and capped.source.startswith("a:")
+
+
+def test_it_fits_the_screen_with_any_names_and_2000_flows():
+    net = Net({"ab": lines_text("", ""), "ac": ""})
+    net.run(1)
+    status, name = net.routers["a"].status(net.now), "\x1b[2J[red]" + "\u754c" * 60
+    status.flows.extend([FlowStatus("a>b", name, name, name, name, 1e-9, 1e8, 0, name)] * 2000)
+    rows = [text for text, _ in top.rows(status, 24, 80)]
+    assert 20 <= len(rows) <= 24 and max(map(cell_len, rows)) <= 80
+    assert "\x1b" not in "".join(rows) and sum("line 2 up" in row for row in rows) == 1
+
+
+def test_on_a_terminal_and_off_it(hosts):
+    hosts.network("ab", "4Mbit")
+    hosts.ofc("b", "sink", 1), hosts.ofc("a", "source", "b:1", "--name", "backup").says(" pps")
+    text = hosts.ofc("a", "top").finish().out
+    assert "backup" in text and "of 4 Mbit/s" in text and "\x1b" not in text
+    assert json.loads(hosts.ofc("a", "top", "--json").finish().out)["flows"][0]["name"] == "backup"
+    ours, theirs = pty.openpty()
+    live, seen = (
+        hosts.ofc("a", "top", stdout=theirs, env=os.environ | {"TERM": "xterm"}),
+        bytearray(),
+    )
+    wait_for(lambda: seen.extend(os.read(ours, 1 << 16)) or seen.count(b"backup") >= 2)
+    hosts.daemons["a"].kill()
+    wait_for(lambda: seen.extend(os.read(ours, 1 << 16)) or b"does not answer" in seen)
+    live.send_signal(signal.SIGINT), live.finish()
+    os.close(ours), os.close(theirs)
+
+
+def test_completion(hosts):
+    def offers(line):
+        program, words = line.split()[0], {"COMP_WORDS": line, "COMP_CWORD": str(line.count(" "))}
+        env = os.environ | words | {f"_{program.upper()}_COMPLETE": "bash_complete"}
+        env["OFC_DAEMON"] = hosts.address("a")
+        return [row.partition(",")[2] for row in hosts.start(program, env=env).finish().out.split()]
+
+    hosts.write("ab")
+    assert offers("ofc up --node ") == offers("ofcd --config network.toml --node ") == ["a", "b"]
+    assert offers("ofc lab run h") == ["heterogeneous", "homogeneous"]
+    hosts.daemon("a").says("listening")
+    hosts.file.unlink()
+    assert offers("ofc source b") == ["b:"] and offers("ofc path ") == ["a", "b"]
