@@ -1,124 +1,212 @@
-"""One link with 200 flows and with 2,000: the daemon's CPU, memory and pauses, and the shares.
+"""Many flows: how many a core can price, and the shares and pauses of 10,000 on one link.
 
-One process holds all the sources and one all the sinks. Each flow's share is 6 packets a second on
-average, and the weights are 1 and 2 by turns.
+Whole clients for so many would fill the machine. So this process runs only each flow's controller,
+sends blank data at the rate that it gives, and is also the far end, which counts and echoes.
 """
 
 import gc
+import heapq
 import os
 import socket
 import struct
-import sys
 import time
-from contextlib import suppress
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, closing, suppress
+from functools import partial
 from itertools import pairwise
-from pathlib import Path
 from select import select
-from statistics import median
 
-import trio
-
-from benchmarks.rig import cpu_seconds, megabytes, scratch
-from benchmarks.sites import LOOPBACK, start_daemons
+from benchmarks.rig import cpu_seconds, medians, megabytes, scratch
 from ofc.cli.tables import print_table
-from ofc.session import attach
+from protocol.io.udp import BatchSocket
+from protocol.schemes.controller import Controller
 from protocol.schemes.preferences import Preferences
+from protocol.wire import packet
+from protocol.wire.batch import classify, cut, join
 from protocol.wire.messages import Message, Topic
-from protocol.wire.packet import SIZE, Kind
-from protocol.wire.probe import Service
-from tests.rigs.hosts import wait_for
+from protocol.wire.packet import BODY_AT, SIZE, Envelope, Kind, kind_of
+from protocol.wire.probe import Probe, Slowdown
+from tests.releases.versions import RELEASES, TODAY, install
+from tests.rigs.fakenet import parse
+from tests.rigs.hosts import free_port
 
-ROUNDS, EACH_PPS, SO_TIMESTAMP = 3, 6, 29
-JOINING, SETTLE, SECONDS = 10, 15, 30
-
-
-async def sources(daemon, flows):
-    """Print each flow's weight and the rate that arrived."""
-    async with attach(daemon) as session:
-        opened, began = [], trio.current_time()
-        for number in range(flows):
-            if (due := began + number * JOINING / flows) > trio.current_time():
-                await trio.sleep_until(due)
-            wishes, now = Preferences(weight=1 + number % 2), trio.current_time()
-            opened.append(session.endpoint.open("b", 7, Service.TEST, wishes, now))
-            session.wake(opened[-1])
-        await trio.sleep(SETTLE)
-        print("settled", flush=True)
-        before = [flow.source.packets - flow.source.lost for flow in opened]
-        await trio.sleep(SECONDS)
-        for flow, packets in zip(opened, before, strict=True):
-            arrived = flow.source.packets - flow.source.lost - packets
-            print(flow.source.controller.preferences.weight, arrived / SECONDS)
+TRANSIT_PPS, EACH_PPS = 100, 4.5  # a flow's mean share; the weights are 1 and 2 by turns
+PER_CLIENT, SO_TIMESTAMP, SECONDS = 2500, 29, 60
+KNOWN_AT = 41  # of a probe's `hops_known`
 
 
-async def sinks(daemon):
-    async with attach(daemon, 7) as session:
-        async for _ in session.listen(Service.TEST):
-            pass
+class Crowd(ExitStack):
+    """Flows through node b to node c. They come from node a, or are b's own clients."""
+
+    def __init__(self, network, are_clients):
+        super().__init__()
+        self.network, self.are_clients = network, are_clients
+        self.daemon, self.far = network.nodes["b"].address, self._bind(network.nodes["c"].address)
+        self.near = {} if are_clients else {1: self._bind(network.nodes["a"].address)}
+        self.flows, self.ports, self.data, self.owed = [], [], [], []
+        self.arrived, self.counts = Counter(), []
+        self._due, self._alarms, self._attached = [], {}, 0
+
+    def _bind(self, address):
+        return self.enter_context(closing(BatchSocket(address, Counter())))
+
+    def add(self, number, seconds):
+        nodes, now = self.network.nodes, time.monotonic()
+        for step, flow in enumerate(range(len(self.flows), len(self.flows) + number)):
+            port = 1 + flow // PER_CLIENT * self.are_clients
+            if port not in self.near:
+                self.near[port], self._attached = self._bind(("127.0.0.1", 0)), 0
+            envelope = Envelope(nodes["c"].id, 1, nodes["ab"[self.are_clients]].id, port)
+            units, start = (
+                (self.network.interval, self.network.rate_unit_pps),
+                now + seconds * step / number,
+            )
+            self.flows.append(
+                Controller(Preferences(weight=1 + flow % 2), envelope, flow, *units, start)
+            )
+            self.data.append(packet.build(Kind.DATA, envelope, flow.to_bytes(4)))
+            self.ports.append(port), self.owed.append((start, 0.0)), self.counts.append(None)
+            self._set_alarm(flow)
+
+    def _set_alarm(self, number):
+        self._alarms[number] = due = self.flows[number].next_probe
+        heapq.heappush(self._due, (due, number))
+
+    def run(self, seconds):
+        end = time.monotonic() + seconds
+        while (now := time.monotonic()) < end:
+            if self.are_clients and now > self._attached + 0.5:
+                self._attached = now
+                for port, sock in self.near.items():
+                    sock.send(Message(Topic.ATTACH, 1, port).build(Kind.REQUEST), self.daemon)
+            self._send(now), self._echo(), self._listen()
+            time.sleep(0.001)
+
+    def _send(self, now):
+        """A flow's data goes with its probes."""
+        out = {port: [] for port in self.near}
+        for _ in range(500):
+            if not self._due or self._due[0][0] > now:
+                break
+            due, number = heapq.heappop(self._due)
+            if due != self._alarms[number]:
+                continue
+            if now >= (flow := self.flows[number]).next_probe:
+                since, owed = self.owed[number]
+                packets, owed = divmod(owed + flow.rate_pps(now) * (now - since) - 1, 1)
+                self.owed[number] = now, owed + max(min(packets, 0), -2)
+                data = self.data[number] * int(packets * self.are_clients)
+                out[self.ports[number]] += data, flow.probe(now).build()
+            self._set_alarm(number)
+        for port, parts in out.items():
+            self.near[port].send(join(parts), self.daemon)
+
+    def _echo(self):
+        for batch, _ in self.far.receive():
+            data, control, _ = classify(batch)
+            probes = [each for each in control if kind_of(each) is Kind.PROBE]
+            self.arrived.update(cut(join([data, *probes]), BODY_AT, 4, SIZE))
+            for each in probes:  # the least that makes an echo
+                each[0], each[1], each[KNOWN_AT] = packet.TYPE_OF[Kind.ECHO], packet.DAEMONS, 1
+                each[2:4], each[10:16] = each[12:14], each[14:16] + each[2:4] + each[10:12]
+            self.far.send(join(probes), self.daemon)
+
+    def _listen(self):
+        for batch, _ in (each for sock in self.near.values() for each in sock.receive()):
+            now = time.monotonic()
+            for each in classify(batch)[1]:
+                if (kind := kind_of(each)) not in (Kind.ECHO, Kind.NOTICE):
+                    continue
+                flow = self.flows[number := packet.flow_of(each)]
+                if kind is Kind.ECHO:
+                    flow.on_echo(echo := Probe.read(each), now)
+                    self.counts[number] = echo.time, self.arrived[number.to_bytes(4)]
+                elif slowdown := Slowdown.read(each):
+                    flow.on_slowdown(slowdown, now)
+                if flow.next_probe < self._alarms[number]:
+                    self._set_alarm(number)
 
 
-def longest_pause(port):
+def start(hosts, version, flows, each_pps):
+    hosts.write("ab bc", f"{flows * each_pps}pps")
+    words = "ofcd", "--config", hosts.file, "--node", "b", "--metrics", free_port()
+    return hosts.start(*version.command(*words)).says("listening"), parse(hosts.file.read_text())
+
+
+def flows_a_core(version, flows):
+    """Probes and echoes alone."""
+    with scratch() as hosts:
+        daemon, network = start(hosts, version, flows, TRANSIT_PPS)
+        with Crowd(network, are_clients=False) as crowd:
+            crowd.add(flows, 4)
+            crowd.run(12)
+            before = cpu_seconds(daemon)
+            crowd.run(8)
+            assert abs(crowd.flows[0].share_pps / (TRANSIT_PPS / 1.5) - 1) < 0.02
+            return flows * 8 / (cpu_seconds(daemon) - before)
+
+
+def transit():
+    with scratch() as hosts:
+        release = install(RELEASES[0], hosts.folder)
+        cases = {"the first release": (release, 1000), "today": (TODAY, 6000)}  # equal in probes
+        found = medians(3, {name: partial(flows_a_core, *case) for name, case in cases.items()})
+    rows = [(n, f"{f:,.0f}", f"{f / found['the first release']:.1f}") for n, f in found.items()]
+    print_table(("daemon", "steady flows a core", "ratio"), rows, "In transit")
+
+
+def longest_pause(address, seconds):
     """Ask the daemon something every 2 ms. A pause is a silence while it owes an answer."""
     request, asked, answered = Message(Topic.ATTACH, 1).build(Kind.REQUEST), [], [0.0]
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
-        sock.connect(("127.0.0.1", port))
+        sock.connect(address)
         sock.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMP, 1)
-        end = time.time() + SECONDS - 1  # before the flows close
+        end = time.time() + seconds
         while time.time() < end:
             sock.send(request)
             asked.append(time.time())
             time.sleep(0.002)
             while select([sock], [], [], 0)[0]:
-                seconds, microseconds = struct.unpack("qq", sock.recvmsg(SIZE, 64)[1][0][2])
-                answered.append(seconds + microseconds / 1e6)
+                whole, microseconds = struct.unpack("qq", sock.recvmsg(SIZE, 64)[1][0][2])
+                answered.append(whole + microseconds / 1e6)
     assert len(answered) > len(asked) - 50
     pairs = zip(asked, pairwise(answered), strict=False)
     return max(answer - max(question, before) for question, (before, answer) in pairs)
 
 
-def measure(flows):
-    with scratch() as hosts:
-        start_daemons(hosts, LOOPBACK, f"{EACH_PPS * flows}pps")
-        itself = sys.executable, "-m", "benchmarks.crowd"
-        hosts.start(*itself, hosts.address("b"), cwd=Path.cwd())
-        load = hosts.start(*itself, hosts.address("a"), flows, cwd=Path.cwd())
-        # The daemons have a core to themselves, so that a pause is not the scheduler's.
-        daemon, (own, *others) = hosts.daemons["a"], range(os.cpu_count())
-        for program in hosts.programs:
-            cores = [own] if program in hosts.daemons.values() else others
-            for thread in os.listdir(f"/proc/{program.pid}/task"):
-                with suppress(ProcessLookupError):
-                    os.sched_setaffinity(int(thread), cores)
-        wait_for(lambda: load.out or load.poll(), 120)
-        began, before = time.monotonic(), cpu_seconds(daemon)
-        pause = longest_pause(hosts.ports["a"])
-        cpu = (cpu_seconds(daemon) - before) / (time.monotonic() - began)
-        rates = [map(float, line.split()) for line in load.finish().out.splitlines()[1:]]
-        error = max(abs(rate / (weight * EACH_PPS / 1.5) - 1) for weight, rate in rates)
-        memory = megabytes(daemon, "VmHWM")
-    return cpu, memory, error, pause
-
-
-def row(flows):
-    cpu, memory, errors, pauses = zip(*(measure(flows) for _ in range(ROUNDS)), strict=True)
-    return (
-        *(flows, f"{median(cpu):.1%}", f"{max(memory):.0f} MB"),
-        " ".join(f"{error:.1%}" for error in errors),
-        " ".join(f"{pause * 1e3:.0f} ms" for pause in pauses),
-    )
+def one_link(flows):
+    with scratch() as hosts, ProcessPoolExecutor(1) as watcher:
+        watcher.submit(int).result()  # so that it is forked before there is much to copy
+        daemon, network = start(hosts, TODAY, flows, EACH_PPS)
+        for thread in os.listdir(f"/proc/{daemon.pid}/task"):  # so no pause is the scheduler's
+            with suppress(PermissionError):
+                os.setpriority(os.PRIO_PROCESS, int(thread), -20)
+        with Crowd(network, are_clients=True) as crowd:
+            crowd.add(flows * 4 // 5, 15)
+            crowd.run(25)
+            joining = watcher.submit(longest_pause, crowd.daemon, 15)
+            crowd.add(flows // 5, 0)
+            crowd.run(15)
+            steady = watcher.submit(longest_pause, crowd.daemon, SECONDS)
+            before, counts = cpu_seconds(daemon), crowd.counts.copy()
+            crowd.run(SECONDS)
+        pairs = zip(counts, crowd.counts, strict=True)
+        rates = [(last - first) / (end - start) for (start, first), (end, last) in pairs]
+        error = max(abs(rate / ((1 + n % 2) * EACH_PPS / 1.5) - 1) for n, rate in enumerate(rates))
+        return (
+            *(f"{flows:,}", f"{(cpu_seconds(daemon) - before) / SECONDS:.0%}"),
+            *(f"{megabytes(daemon, 'VmHWM'):.0f} MB", f"{error:.1%}"),
+            *(f"{pause.result() * 1e3:.0f} ms" for pause in (steady, joining)),
+        )
 
 
 def main():
-    heads = "flows", "CPU", "memory", "worst share in each round", "longest pause"
-    print_table(heads, [row(200), row(2000)], "The daemon that prices the link")
+    gc.disable()  # a collection would stall every source at once, and then they would all burst
+    transit()
+    heads = "flows", "CPU", "memory", "worst share", "longest pause", "as a fifth join at once"
+    print_table(heads, [one_link(1000), one_link(10_000)], "The daemon that prices the link")
 
 
 if __name__ == "__main__":
-    gc.disable()  # a collection would stall every source at once, and then they would all burst
-    match sys.argv[1:]:
-        case [daemon, flows]:
-            trio.run(sources, daemon, int(flows))
-        case [daemon]:
-            trio.run(sinks, daemon)
-        case _:
-            main()
+    main()

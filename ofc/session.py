@@ -207,7 +207,9 @@ class Session:
         endpoint = self.endpoint
         endpoint.stop_listening()
         for flow in list(endpoint.flows.values()):
-            self.close(flow, f"the program on {flow.node} was stopped")
+            flow.abort(OfcError(f"the program on {flow.node} was stopped"), trio.current_time())
+            endpoint.wake(flow)
+        self.step()
         with trio.move_on_after(CLOSING_TIME + 0.2, shield=True):
             await self._watch.until(lambda: not endpoint.flows)
         endpoint.detach()

@@ -1,6 +1,5 @@
 """The trio shell around the router: sockets, name look-ups, reloads, metrics and statistics."""
 
-import gc
 import logging
 import math
 import os
@@ -78,7 +77,6 @@ class Daemon:
                 serve_metrics(metrics_at, self._collect, page.answer),
                 trio.open_nursery() as nursery,
             ):
-                gc.freeze()  # so that no collection, which pauses forwarding, walks the imports
                 log.info(
                     "node %s is listening on %s, with a receive buffer of %d KiB",
                     self._name,

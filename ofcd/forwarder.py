@@ -4,6 +4,8 @@ A bare `select` wakes some 70 us sooner than a turn of trio's loop does. Trio ke
 and hands each result over as a callback.
 """
 
+import gc
+import math
 import socket
 import time
 from collections import deque
@@ -25,6 +27,9 @@ SHORTEST_WAIT = 0.001  # so that a queue leaves in batches
 # Waking costs as much as some fifty packets do. So a busy daemon rests, and lets a batch gather.
 WAKES_PER_SECOND, SAVED_WAKES = 600, 12
 FULL_BATCH, SHORTEST_REST = 96 * SIZE, 0.0002  # bytes, and seconds
+# Forwarding waits for the garbage collector. Young objects pile up unnoticed while each replaces
+# an older one, so they are collected often. A walk over all of them comes about once an hour.
+COLLECTION_GAP, YOUNG_COLLECTIONS = 0.05, 72_000
 
 
 class Forwarder(Driver):
@@ -62,9 +67,11 @@ class Forwarder(Driver):
         watched = [*sockets, wakeup]
         wakes = Bucket(WAKES_PER_SECOND, SAVED_WAKES, before := self._clock())
         seconds = bytes_read = 0.0  # of late
+        gc.freeze()
+        gc.set_threshold(*gc.get_threshold()[:2], YOUNG_COLLECTIONS)
         while True:
-            wait, size = max(self._machine.deadline - self._clock(), SHORTEST_WAIT), 0
-            for ready in select(watched, (), (), wait)[0]:
+            wait, size = self._machine.deadline - self._clock(), 0
+            for ready in select(watched, (), (), max(wait, SHORTEST_WAIT * (wait > -math.inf)))[0]:
                 if ready != wakeup:
                     size += self._drain(*sockets[ready]) if ready in sockets else 0
                     continue
@@ -75,13 +82,14 @@ class Forwarder(Driver):
                     callback()
                 watched = [*sockets, wakeup]
             self.step()
-            now = self._clock()
+            if (now := self._clock()) // COLLECTION_GAP != before // COLLECTION_GAP:
+                gc.collect(1)
             seconds, bytes_read, before = (
                 0.75 * seconds + now - before,
                 0.75 * bytes_read + size,
                 now,
             )
-            if not wakes.take(1, now) and size < FULL_BATCH:
+            if not wakes.take(1, now) and size < FULL_BATCH and self._machine.deadline > -math.inf:
                 rest = min(wakes.ready() - now, FULL_BATCH * seconds / (bytes_read or 1))
                 time.sleep(max(rest, SHORTEST_REST))
                 wakes.take(1, self._clock())

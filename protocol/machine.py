@@ -13,7 +13,7 @@ Waited = Callable[[], float]  # how long a batch lay in the kernel; asking costs
 class Machine(Protocol):
     """Is handed bytes and the time; says what to send, and when to be polled again."""
 
-    deadline: float
+    deadline: float  # -inf while it has work in hand
 
     @property
     def receive(self) -> Callable[[bytearray | Sealed, Peer, float, Waited], None]:

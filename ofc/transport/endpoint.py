@@ -243,7 +243,10 @@ class Endpoint:
             alarm, _, flow = heapq.heappop(timers)
             if alarms.get(flow) == alarm:
                 del alarms[flow]
-                self._awake[flow] = None
+                if flow.deadline <= now:
+                    self._awake[flow] = None
+                else:
+                    self._set_alarm(flow)
         for flow in list(itertools.islice(self._awake, FLOWS_PER_POLL)):
             del self._awake[flow]
             if self.flows.get(flow.key) is not flow:
@@ -252,8 +255,7 @@ class Endpoint:
             if flow.state is State.CLOSED:
                 self._remove_flow(flow)
             elif flow.deadline < alarms.get(flow, math.inf):  # a later one waits for the alarm
-                alarms[flow] = flow.deadline
-                heapq.heappush(timers, (flow.deadline, next(self._order), flow))
+                self._set_alarm(flow)
             flow.on_change()
         self.deadline = min(self.attachment.deadline, timers[0][0] if timers else math.inf)
         if self._awake:
@@ -261,6 +263,10 @@ class Endpoint:
         self._paused_after = self.deadline + PAUSE
         out, self._out = self._out, []
         return [(self.daemon, batch) for batch in coalesce(out)]
+
+    def _set_alarm(self, flow: Flow) -> None:
+        self._alarms[flow] = flow.deadline
+        heapq.heappush(self._timers, (flow.deadline, next(self._order), flow))
 
     def _poll_attachment(self, now: float) -> None:
         attachment = self.attachment

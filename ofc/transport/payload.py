@@ -78,8 +78,9 @@ class TestTraffic(Payload):
 
     def take(self, packets: int, head: bytes, round_trip: float, now: float) -> Batch:
         assert self._next is not None
-        batch = packet.finish(head + _DATA.pack(self.flow, 0, now)) * packets
-        number(batch, SEQUENCE_AT, self._next)
+        batch = packet.finish(head + _DATA.pack(self.flow, self._next % packet.WRAP, now))
+        if packets > 1:
+            number(batch := batch * packets, SEQUENCE_AT, self._next)
         self._next += packets
         return batch
 

@@ -32,9 +32,10 @@ class Sink:
         self.heard = now
         self.probes += 1
         self._curve = probe.curve  # held so that the next probe's need not be parsed
-        # From the hops, because with explicit-rate feedback the price field is still zero.
-        prices = [hop.price for hop in probe.hops[: probe.hop_count]]
-        self.price = max(prices, default=0.0) if probe.maximum else sum(prices)
+        # With explicit-rate feedback the price field is still zero.
+        self.price = probe.price
+        if not self.price:
+            self.price = sum([hop.price for hop in probe.hops[: probe.hop_count]], 0.0)
         # Probes skip the queues, so count loss against the previous probe's total.
         self.count_lost(final=False)
         self._sent = max(self._sent, unwrap(probe.sent, self._sent))

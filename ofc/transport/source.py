@@ -71,8 +71,10 @@ class Source:
                 bucket.tokens = max(bucket.tokens - 1, -SAVED_PROBES)
 
         # Where timers are always late, bursts must be larger, or the source would never catch up.
-        self._lateness += (min(max(now - self.deadline, 0), SAVED_SECONDS) - self._lateness) / 16
-        burst = min(int((BURST_SECONDS + 2 * self._lateness) * rate) + MIN_BURST, MAX_BURST)
+        late = now - self.deadline if now > self.deadline else 0.0
+        self._lateness += ((late if late < SAVED_SECONDS else SAVED_SECONDS) - self._lateness) / 16
+        burst = int((BURST_SECONDS + 2 * self._lateness) * rate) + MIN_BURST
+        burst = burst if burst < MAX_BURST else MAX_BURST
         if bucket.tokens >= 1 and now >= payload.ready_at():
             packets = min(int(bucket.tokens), burst)
             if batch := payload.take(packets, self._head, controller.round_trip, now):

@@ -14,7 +14,7 @@ from protocol.bucket import Bucket
 from protocol.schemes.controller import SAVED_PROBES
 from protocol.schemes.groups import Account, Member
 from protocol.wire.curve import Curve
-from protocol.wire.probe import UNLIMITED, Probe, Refused, flow_timeout
+from protocol.wire.probe import UNLIMITED, Probe, Quote, Refused
 
 MAX_FLOWS = 4096  # for one client
 SLACK = 1.03  # for the error of a curve between its points
@@ -33,6 +33,7 @@ class _Flow:
     probes: Bucket
     curve: Curve | None = None
     capped: bool = False
+    is_modest: bool = False  # its latest probe claimed nothing that had to be cut
     member: Member | None = None
     free_probes: int = SAVED_PROBES  # those that open a flow come before it has an allowance
     price: float = 0.0
@@ -83,14 +84,10 @@ class Policer:
             saved = 2 * SAVED_PROBES
             flow = self.flows[probe.flow] = _Flow(destination, Bucket(0, saved, now, saved))
         flow.probes.rate = 2 / interval + flow.allowed_pps / 8
-        if destination != flow.destination or not flow.probes.take(1, now):
+        if destination != flow.destination or not self._charge(flow, now):
             return False
-        if flow.free_probes:
-            flow.free_probes -= 1
-        elif bucket := self._buckets.get(destination):
-            bucket.tokens -= bucket.tokens > -BURST_PACKETS
-
         probe.price, probe.hop_count, probe.granted_pps = 0.0, 0, UNLIMITED
+        flow.is_modest = probe.rate_pps <= flow.allowed_pps and not (budget or account)
         if probe.rate_pps > flow.allowed_pps:
             probe.rate_pps = flow.allowed_pps
         if account is not (flow.member and flow.member.account):
@@ -100,19 +97,34 @@ class Policer:
         if flow.member:
             flow.member.on_probe(probe, now)
         flow.capped = budget is not None and _cap(probe, budget, flow.price)
-        flow.curve, flow.probed = probe.curve, now
-        flow.idle_timeout = 2 * flow_timeout(probe.rate_pps, interval) + min(
-            probe.round_trip, MAX_ROUND_TRIP
-        )
+        flow.curve = probe.curve
+        flow.idle_timeout = 2 * probe.timeout(interval) + min(probe.round_trip, MAX_ROUND_TRIP)
         if probe.last:
             flow.idle_timeout = 0
             self._leave_group(flow, now)
         return True
 
-    def grant(self, echo: Probe, interval: float, now: float) -> None:
+    def check_repeat(self, last: Probe, now: float) -> bool:
+        """Whether a probe that says what the `last` did may pass as that one did."""
+        flow = self.flows.get(last.flow)
+        if flow is None or not flow.is_modest or flow.curve is not last.curve:
+            return False
+        return last.rate_pps <= flow.allowed_pps and self._charge(flow, now)
+
+    def _charge(self, flow: _Flow, now: float) -> bool:
+        if not flow.probes.take(1, now):
+            return False
+        if flow.free_probes:
+            flow.free_probes -= 1
+        elif bucket := self._buckets.get(flow.destination):
+            bucket.tokens -= bucket.tokens > -BURST_PACKETS
+        flow.probed = now
+        return True
+
+    def grant(self, echo: Quote, interval: float, now: float) -> None:
         """Set a flow's allowance from its echo, and tell it so."""
         flow = self.flows.get(echo.flow)
-        if flow is None or echo.envelope.source != flow.destination:
+        if flow is None or echo.source != flow.destination:
             return
         allowed = flow.curve.at(echo.price) * (1 if flow.capped else SLACK) if flow.curve else 0.0
         if echo.granted_pps == UNLIMITED and not (flow.capped or flow.member):

@@ -28,6 +28,8 @@ from protocol.wire.probe import Probe
 MAX_CLIENTS, MAX_LISTED = 8192, 5000  # the second is of flows in one answer
 _EPHEMERAL = range(32768, SERVICE_PORT)
 _KEPT_DOCUMENTS = 16
+# Forwarding waits while flows are checked for silence. So many at once, and then seconds for each.
+_EXPIRY_FLOWS, _EXPIRY_REST = 2000, 0.0004
 _STATUS_AGE = 0.05  # seconds for which one snapshot answers everyone
 
 
@@ -37,7 +39,7 @@ class Client:
     ) -> None:
         self.address, self.port, self.token, self.heard = address, port, token, now
         self.policer = Policer(now)
-        self.policed = 0
+        self.policed, self.next_expiry = 0, now
         self.is_operator, self.standing = is_operator, Standing(address, is_operator)
         if is_operator:
             self.policer.allow_waking(now)
@@ -140,8 +142,11 @@ class Registry:
         return Message(request.topic, request.token, 0, version, offset, len(document), page)
 
     def expire(self, now: float) -> None:
+        flows = 0
         for client in list(self.by_port.values()):
             if now - client.heard > PORT_HOLD:
                 self._detach(client)
-            else:
+            elif now >= client.next_expiry and flows < _EXPIRY_FLOWS:
+                flows += len(client.policer.flows)
                 client.policer.expire(now)
+                client.next_expiry = now + _EXPIRY_REST * flows

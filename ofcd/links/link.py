@@ -67,7 +67,7 @@ class OutLink:
         """May a control packet skip the queue? Data waits for the token that it takes."""
         shaper = self.line.shaper
         self.priced.arrived += 1
-        if shaper.bucket.fill(now) < -max(shaper.buffer_packets, OVERDRAFT_PACKETS):
+        if (owed := -shaper.bucket.fill(now)) > OVERDRAFT_PACKETS and owed > shaper.buffer_packets:
             self.dropped += 1
             return False
         shaper.bucket.tokens -= 1

@@ -29,6 +29,7 @@ class Neighbour:
         self.authenticator: Authenticator | None = None
         self.session: Session | None = None
         self.side: frozenset[int] | None = None  # the nodes that it may speak for; None is all
+        self.is_deaf = False  # it is heard, but does not hear this node
         self.settings = b""  # a digest of what this daemon's file says of the link
         self._random, self._settings_sent = random, -math.inf
         self._differences, self._told_lines = list[str](), 0

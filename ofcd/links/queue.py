@@ -4,8 +4,10 @@ When a line falls, some sources have not yet heard the new price. Their excess w
 everything else, and is what is dropped when the queue is full.
 """
 
+import heapq
 from collections import deque
 from collections.abc import Callable, Iterator
+from operator import attrgetter
 
 from protocol.bucket import Bucket
 from protocol.wire.batch import Batch, count, group
@@ -13,6 +15,7 @@ from protocol.wire.packet import BODY_AT, SIZE, SOURCE_AT
 from protocol.wire.probe import FlowKey
 
 SHARE_MARGIN, BURST_SECONDS, BURST_PACKETS = 1.05, 0.1, 8
+SUSPECTS = 64  # flows with packets, beyond which a drop does not look at every one
 _EVERYONE = (0, 0, 0)
 
 
@@ -38,43 +41,46 @@ class Queue:
         self._share_pps = share_pps
         self._flows: dict[FlowKey, _Flow] = {}
         self._turns = deque[_Flow]()  # those with packets
+        self._worst: list[_Flow] = []  # at the last drop
 
     def push(self, batch: Batch, limit: int, now: float) -> int:
         """Returns how many packets were dropped to keep within `limit`."""
-        if not self.fair:
-            self._append(_EVERYONE, batch, now)
-        else:
-            for key, part in by_flow(batch):
-                self._append(key, part, now)
-        excess = left = min(max(self.packets - limit, 0), count(batch))
-        while left:
-            left -= self._drop(left, limit)
+        parts = by_flow(batch) if self.fair else [(_EVERYONE, batch)]
+        pushed = [self._append(key, part, now) for key, part in parts]
+        if excess := min(max(self.packets - limit, 0), count(batch)):
+            self._drop(excess, limit, pushed)
         return excess
 
-    def _append(self, key: FlowKey, batch: Batch, now: float) -> None:
+    def _append(self, key: FlowKey, batch: Batch, now: float) -> _Flow:
         flow = self._flows.get(key) or self._flows.setdefault(key, _Flow(key, now))
         if not flow.packets:
             self._turns.append(flow)
         flow.batches.append((now, batch))
         flow.packets += count(batch)
         self.packets += count(batch)
+        return flow
 
-    def _drop(self, packets: int, limit: int) -> int:
-        """From the tail of the flow that is furthest beyond its part of the queue."""
-        shares = [self._share_pps(flow.key) for flow in self._turns]
-        part = limit / 2 / (sum(shares) or 1)
-        pairs = zip(self._turns, shares, strict=True)
-        flow, _ = max(pairs, key=lambda pair: pair[0].packets - part * pair[1])
-        _, batch = flow.batches[-1]
-        packets = min(packets, count(batch))
-        del batch[-packets * SIZE :]
-        if not batch:
-            flow.batches.pop()
-        flow.packets -= packets
+    def _drop(self, packets: int, limit: int, pushed: list[_Flow]) -> None:
+        """From the tails of the flows that are furthest beyond their parts of the queue."""
+        suspects = self._turns if len(self._turns) <= SUSPECTS else pushed + self._worst
+        shares = {flow: self._share_pps(flow.key) for flow in suspects if flow.packets}
+        part = limit / 2 / (sum(shares.values()) or 1) * len(shares) / len(self._turns)
+        heap = [(part * shares[flow] - flow.packets, n, flow) for n, flow in enumerate(shares)]
+        heapq.heapify(heap)
         self.packets -= packets
-        if not flow.packets:
-            self._turns.remove(flow)
-        return packets
+        while packets:
+            slack, order, flow = heapq.heappop(heap)
+            _, batch = flow.batches[-1]
+            dropped = min(packets, count(batch))
+            del batch[-dropped * SIZE :]
+            if not batch:
+                flow.batches.pop()
+            flow.packets, packets = flow.packets - dropped, packets - dropped
+            if flow.packets:
+                heapq.heappush(heap, (slack + dropped, order, flow))
+        if len(heap) < len(shares):
+            self._turns = deque(filter(attrgetter("packets"), self._turns))
+        self._worst = [flow for _, _, flow in heap[:SUSPECTS]]
 
     def pop(self, packets: int, now: float) -> list[Batch]:
         taken, turns = list[Batch](), self._turns

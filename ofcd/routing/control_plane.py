@@ -1,14 +1,19 @@
-"""Control packets, one by one. They skip the queues, and each probe is given its link's price."""
+"""Control packets, one by one. They skip the queues, and each probe is given its link's price.
+
+A probe costs as much as fifty packets of data. So when many come together they take turns with
+the data, and one that repeats its flow's last is patched without being parsed.
+"""
 
 import logging
 import math
+import struct
+from collections import deque
 
 from ofcd.clients.registry import Client
 from ofcd.links.line import Clue, Line
 from ofcd.links.neighbour import Neighbour
 from ofcd.routing.link_state import LinkStateTable
 from ofcd.routing.tables import Tables
-from protocol.network.measurement import REPORT_GAP
 from protocol.schemes.feedback import STAMPED_ECHOES
 from protocol.schemes.groups import Account
 from protocol.units import Address, format_address
@@ -17,22 +22,42 @@ from protocol.wire.label import tag
 from protocol.wire.messages import Message
 from protocol.wire.packet import (
     CONTROL_AT,
+    DESTINATION_AT,
     HOP_LIMIT,
+    PORT_AT,
+    SOURCE_AT,
     TYPE_AT,
     TYPE_OF,
     Envelope,
     Kind,
     Malformed,
     kind_of,
-    origin_of,
 )
-from protocol.wire.probe import FEEDBACK_AT, Notice, Probe, Refused, Service
+from protocol.wire.probe import (
+    DESTINATION_AND_KEY,
+    FEEDBACK_AT,
+    GIST_AND_NEWS,
+    UNLIMITED,
+    Gist,
+    Notice,
+    Probe,
+    Quote,
+    Refused,
+    Service,
+    Slowdown,
+    gist_of,
+)
 
 log = logging.getLogger("ofc")
 
 STRANGER_LOG_GAP = 60.0  # seconds
 REPLIES_PER_PROBE = 2  # its echo, and an ack
-_END_TO_END = (Kind.PROBE, Kind.ECHO, Kind.ACK, Kind.NOTICE)
+TURN, MAX_WAITING = 24, 32_768  # control packets of flows: for each poll, and beyond those
+# Bytes compare several times faster than members of an enum are looked up.
+_ACK, _PROBE, _ECHO, _NOTICE, _REQUEST = (
+    TYPE_OF[kind] for kind in (Kind.ACK, Kind.PROBE, Kind.ECHO, Kind.NOTICE, Kind.REQUEST)
+)
+_END_TO_END, _ORIGIN = (_PROBE, _ECHO, _ACK, _NOTICE), struct.Struct(">HH").unpack_from
 
 
 class ControlPlane:
@@ -42,6 +67,7 @@ class ControlPlane:
         self._out, self._drops = tables.out, tables.drops
         self._id, self._name = tables.node.id, tables.node.name
         self._next_stranger_log = -math.inf
+        self.waiting, self._turn = deque[tuple[bytearray, Client | None]](), TURN
 
     def verify(self, packet: bytearray, neighbour: Neighbour, line: Line, now: float) -> bool:
         is_hello, authenticator = kind_of(packet) is Kind.HELLO, neighbour.authenticator
@@ -62,51 +88,108 @@ class ControlPlane:
         arrived: float,
         now: float,
     ) -> None:
-        kind = kind_of(packet)
+        kind = packet[TYPE_AT]
         if not line.is_up(now):
             log.info("%s is up", line.title)
             line.address = sender or line.address
         line.heard = now
-        if kind is Kind.ECHO and packet[FEEDBACK_AT] in STAMPED_ECHOES:
+        if kind == _ECHO and packet[FEEDBACK_AT] in STAMPED_ECHOES:
             echo = Probe.read(packet)
             neighbour.link.priced.stamp_echo(echo)
             echo.write(packet)
         if kind in _END_TO_END:
-            self._route(packet, now)
-        elif kind is Kind.ADVERT:
+            self._take(packet, None, now)
+        elif kind == TYPE_OF[Kind.ADVERT]:
             if self._link_state.on_advert(packet, now):
-                self._flood(packet, now, neighbour)
-        elif kind is Kind.HELLO:
-            for slowdown in neighbour.on_hello(packet, line, arrived, now):
-                self._route(slowdown.build(), now)
+                self.flood(packet, now, neighbour)
+        elif kind == TYPE_OF[Kind.HELLO]:
+            self.tell(neighbour.on_hello(packet, line, arrived, now), now)
         else:
             raise Malformed
 
     def from_client(
         self, packet: bytearray, client: Client | None, sender: Address, now: float
     ) -> None:
-        kind, origin = kind_of(packet), origin_of(packet)
-        if kind is Kind.REQUEST:
+        kind = packet[TYPE_AT]
+        if kind == _REQUEST:
             if reply := self._clients.answer(Message.read(packet), sender, now):
                 self._out[sender].append(reply.build(Kind.REPLY))
         elif client is None:
             self.on_stranger(packet, sender, now)
-        elif kind not in _END_TO_END or origin != self._id << 16 | client.port:
+        elif kind not in _END_TO_END or _ORIGIN(packet, SOURCE_AT) != (self._id, client.port):
             self._drops["forged"] += 1
-        elif kind is Kind.PROBE:
-            probe, interval = Probe.read(packet), self._tables.network.interval
+        elif kind == _PROBE or client.policer.replies.take(1, now):
+            self._take(packet, client, now)
+        else:
+            self._tables.count_policed(client, 1)
+
+    def _take(self, packet: bytearray, client: Client | None, now: float) -> None:
+        if packet[TYPE_AT] == _ACK:
+            self._route(packet, now)
+        elif self._turn and not self.waiting:
+            self._turn -= 1
+            self._handle(packet, client, now)
+        elif len(self.waiting) < MAX_WAITING:
+            self.waiting.append((packet, client))
+        else:
+            self._drops["queue_full"] += 1
+
+    def take_turn(self, now: float) -> None:
+        """Call at each poll."""
+        for _ in range(min(self._turn, len(self.waiting))) if self.waiting else ():
+            packet, client = self.waiting.popleft()
+            try:
+                if client is None or self._clients.by_port.get(client.port) is client:
+                    self._handle(packet, client, now)
+            except Malformed:
+                self._drops["malformed"] += 1
+        self._turn = TURN
+
+    def _handle(self, packet: bytearray, client: Client | None, now: float) -> None:
+        if packet[TYPE_AT] != _PROBE:
+            self._route(packet, now)
+        elif self._repeat(packet, client, now):
+            pass
+        elif client is None:
+            self._route(packet, now)
+        else:
+            gist, probe, interval = (
+                gist_of(packet),
+                Probe.read(packet),
+                self._tables.network.interval,
+            )
             try:
                 account = self._account_for(client, probe, packet)
                 if client.policer.check_probe(probe, interval, self._clients.budget, now, account):
-                    self._route(packet, now, probe)
+                    self._route(packet, now, probe, gist)
                 else:
                     self._tables.count_policed(client, 1)
             except Refused as refusal:
                 self._notify(probe, str(refusal), now, final=True)
-        elif client.policer.replies.take(1, now):
-            self._route(packet, now)
-        else:
-            self._tables.count_policed(client, 1)
+
+    def _repeat(self, packet: bytearray, client: Client | None, now: float) -> bool:
+        """Pass on a probe, if neither it nor its link has changed since its flow's last."""
+        fields = DESTINATION_AND_KEY.unpack_from(packet)
+        neighbour, key = self._next_hop.get(fields[0]), fields[1:]
+        if not (neighbour and (flow := neighbour.link.priced.flows.get(key)) and flow.gists):
+            return False
+        head, sent, flags, time, trip, limits, granted, tail = GIST_AND_NEWS.unpack_from(packet)
+        if (head, flags, limits, tail) != flow.gists[0] or not (
+            0 <= granted <= UNLIMITED and 0 <= trip <= UNLIMITED and math.isfinite(time)
+        ):
+            return False
+        granted = neighbour.link.priced.repeat(key, flow, UNLIMITED if client else granted, now)
+        if granted is None or not neighbour.link.line.is_up(now) or neighbour.is_deaf:
+            return False
+        if client and (
+            self._clients.groups.groups or not client.policer.check_repeat(flow.probe, now)
+        ):
+            return False
+        flow.renew(time, sent, now)
+        head, flags, limits, tail = flow.gists[1]
+        GIST_AND_NEWS.pack_into(packet, 0, head, sent, flags, time, trip, limits, granted, tail)
+        self._pass_on(packet, neighbour, now)
+        return True
 
     def _account_for(self, client: Client, probe: Probe, packet: bytearray) -> Account | None:
         """Find a flow's group, and put that on its label."""
@@ -141,99 +224,74 @@ class ControlPlane:
             text = "ignoring %s, which is neither a neighbour's address nor in `clients`"
             log.warning(text, format_address(sender))
 
-    def send_hello(self, neighbour: Neighbour, line: Line, now: float) -> None:
-        self._send(neighbour.hello(line, self._id, now), neighbour, now, line)
+    def tell(self, slowdowns: list[Slowdown], now: float) -> None:
+        for slowdown in slowdowns:
+            self._route(slowdown.build(), now)
 
-    def send_hellos(self, now: float) -> None:
-        """Greet the neighbours, and tell the network of those that do not answer."""
-        neighbours = self._tables.neighbours
-        for neighbour in neighbours.values():
-            self._review_bond(neighbour, now)
-            settled = neighbour.authenticator is None or neighbour.authenticator.agreed
-            for line in neighbour.link.lines:
-                if line.is_dead(now):
-                    line.try_next_address()
-                if line.needs_hello(settled, now):
-                    self.send_hello(neighbour, line, now)
-                line.log_fault(now)
-        dead = frozenset(name for name, each in neighbours.items() if each.is_dead(now))
-        if advert := self._link_state.advertise(dead, now):
-            self._flood(advert, now)
-
-    def send_reports(self, now: float) -> float:
-        """Send the hellos that measuring needs. Returns when the next is due."""
-        deadline = math.inf
-        for neighbour in self._tables.neighbours.values():
-            for line in neighbour.link.lines:
-                if now >= (due := line.shaper.next_hello(line.meter)):
-                    self.send_hello(neighbour, line, now)
-                    line.sent_control, due = True, now + REPORT_GAP
-                deadline = min(deadline, due)
-            if striper := neighbour.link.striper:
-                self._review_bond(neighbour, now)
-                deadline = min(deadline, striper.bond.deadline)
-        return deadline
-
-    def _review_bond(self, neighbour: Neighbour, now: float) -> None:
-        if neighbour.link.striper:
-            slowdowns = neighbour.link.follow_lines(now)
-            neighbour.wake_standby(now)
-            for slowdown in slowdowns:
-                self._route(slowdown.build(), now)
-
-    def _route(self, packet: bytearray, now: float, probe: Probe | None = None) -> None:
-        """Pass on a control packet. `probe` is its content, if that has been read already."""
+    def _route(
+        self, packet: bytearray, now: float, probe: Probe | None = None, gist: Gist | None = None
+    ) -> None:
+        """Pass on a control packet. Of a client's probe, the content and gist have been read."""
         if not packet[CONTROL_AT] & HOP_LIMIT:
             self._drops["hop_limit"] += 1
             return
+        destination = packet[DESTINATION_AT] << 8 | packet[DESTINATION_AT + 1]
+        if probe is None and packet[TYPE_AT] == _PROBE and destination != self._id:
+            probe, gist = Probe.read(packet), gist_of(packet)
         packet[CONTROL_AT] -= 1
-        envelope = probe.envelope if probe else Envelope.read(packet)
-        if envelope.destination == self._id:
-            self._deliver(probe.write(packet) if probe else packet, envelope.port, now)
-            return
-        if probe is None and kind_of(packet) is Kind.PROBE:
-            probe = Probe.read(packet)
-        neighbour = self._next_hop.get(envelope.destination)
-        if neighbour is None:
+        if destination == self._id:
+            port = packet[PORT_AT] << 8 | packet[PORT_AT + 1]
+            self._deliver(probe.write(packet) if probe else packet, port, now)
+        elif (neighbour := self._next_hop.get(destination)) is None:
             self._drops["no_route"] += 1
             if probe:
                 self._notify(probe, f"node {self._name} has no route there; compare the files", now)
-            return
-        if probe:
-            try:
-                for slowdown in neighbour.link.priced.stamp(probe, now):
-                    self._route(slowdown.build(), now)
-            except Refused as refusal:
-                self._notify(probe, str(refusal), now, final=True)
-                return
-            probe.write(packet)
-            if neighbour.is_dead(now):
-                self._notify(probe, neighbour.fault(now), now)
-            elif self._link_state.is_deaf(name := neighbour.node.name):
-                self._notify(probe, f"{self._name} hears {name}, but {name} does not hear it", now)
+        elif probe is None or self._stamp(packet, probe, gist, neighbour, now):
+            self._pass_on(packet, neighbour, now)
+
+    def _stamp(
+        self, packet: bytearray, probe: Probe, gist: Gist | None, neighbour: Neighbour, now: float
+    ) -> bool:
+        priced = neighbour.link.priced
+        try:
+            self.tell(priced.stamp(probe, now), now)
+        except Refused as refusal:
+            self._notify(probe, str(refusal), now, final=True)
+            return False
+        probe.write(packet)
+        if neighbour.is_dead(now):
+            self._notify(probe, neighbour.fault(now), now)
+        elif neighbour.is_deaf:
+            name = neighbour.node.name
+            self._notify(probe, f"{self._name} hears {name}, but {name} does not hear it", now)
+        elif gist and not (probe.last or probe.urgent or priced.link.declared):
+            priced.flows[probe.key].gists = gist, gist_of(packet)
+        return True
+
+    def _pass_on(self, packet: bytearray, neighbour: Neighbour, now: float) -> None:
         if neighbour.link.admit_control(now):
             neighbour.link.line.sent_control = True
-            self._send(packet, neighbour, now)
+            self.send(packet, neighbour, now)
         else:
             self._drops["queue_full"] += 1
 
     def _deliver(self, packet: bytearray, port: int, now: float) -> None:
-        kind = kind_of(packet)
+        kind = packet[TYPE_AT]
         if client := self._clients.by_port.get(port):
-            if kind is Kind.ECHO:
-                echo = Probe.read(packet)
-                client.policer.grant(echo, self._tables.network.interval, now)
-                echo.write(packet)
-            elif kind is Kind.PROBE:
+            if kind == _ECHO:
+                quote = Quote.read(packet)
+                client.policer.grant(quote, self._tables.network.interval, now)
+                quote.write(packet)
+            elif kind == _PROBE:
                 client.policer.replies.tokens += REPLIES_PER_PROBE
                 if self._clients.groups.groups:
                     client.standing.on_call(Probe.read(packet))
             self._out[client.address].append(packet)
-        elif kind is Kind.PROBE and port == 0:  # the daemon itself answers `ofc path`
+        elif kind == _PROBE and port == 0:  # the daemon itself answers `ofc path`
             echo = Probe.read(packet)
             echo.turn_around()
             self._route(echo.build(Kind.ECHO), now)
-        elif kind is Kind.PROBE:
+        elif kind == _PROBE:
             self._drops["no_sink"] += 1
             probe, where = Probe.read(packet), f"on port {port} of node {self._name}"
             sink = "ofc.serve" if probe.service is Service.STREAM else f"ofc sink {port}"
@@ -245,12 +303,12 @@ class ControlPlane:
     def _notify(self, probe: Probe, text: str, now: float, final: bool = False) -> None:
         self._route(Notice(probe.flow, final, text).build(probe.envelope.reversed()), now)
 
-    def _flood(self, advert: bytearray, now: float, but: Neighbour | None = None) -> None:
+    def flood(self, advert: bytearray, now: float, but: Neighbour | None = None) -> None:
         for neighbour in self._tables.neighbours.values():
             if neighbour is not but:
-                self._send(advert.copy(), neighbour, now)
+                self.send(advert.copy(), neighbour, now)
 
-    def _send(
+    def send(
         self, packet: bytearray, neighbour: Neighbour, now: float, line: Line | None = None
     ) -> None:
         line = line or neighbour.link.line

@@ -13,6 +13,7 @@ from ofcd.links.line import Line
 from ofcd.links.neighbour import Neighbour
 from ofcd.links.resequencer import Resequencer
 from ofcd.routing.control_plane import ControlPlane
+from ofcd.routing.greeter import Greeter
 from ofcd.routing.tables import Tables
 from protocol.machine import Waited
 from protocol.units import Address, Peer
@@ -45,8 +46,8 @@ log = logging.getLogger("ofc")
 
 
 class DataPlane:
-    def __init__(self, tables: Tables, control: ControlPlane) -> None:
-        self._tables, self._control = tables, control
+    def __init__(self, tables: Tables, control: ControlPlane, greeter: Greeter) -> None:
+        self._tables, self._control, self._greeter = tables, control, greeter
         # Held directly, which saves a look-up for each use.
         self._by_address, self._next_hop = tables.by_address, tables.next_hop
         self._clients, self._out, self._drops = tables.clients, tables.out, tables.drops
@@ -126,7 +127,7 @@ class DataPlane:
             link = neighbour.link
             released = link.release(now)
             if released and link.striper and neighbour.uses_new_line(now):
-                self._control.send_hello(neighbour, link.line, now)
+                self._greeter.send_hello(neighbour, link.line, now)
             for line, batch in released:
                 self._send(batch, neighbour, line, now)
             if link.queue.packets:

@@ -10,7 +10,7 @@ from ofcd.links.line import Clue, Line
 from ofcd.links.neighbour import Neighbour
 from ofcd.links.noise import Rejected
 from ofcd.links.session import INITIATION_SIZE, RESPONSE_SIZE, Identity, Session, mac
-from ofcd.routing.control_plane import ControlPlane
+from ofcd.routing.greeter import Greeter
 from ofcd.routing.tables import Tables
 from protocol.bucket import Bucket
 from protocol.network.keys import spell_key
@@ -27,9 +27,9 @@ Deliver = Callable[[Batch, Neighbour, Line, float, float], None]
 
 
 class Gate:
-    def __init__(self, tables: Tables, control: ControlPlane, deliver: Deliver, now: float) -> None:
+    def __init__(self, tables: Tables, greeter: Greeter, deliver: Deliver, now: float) -> None:
         self.identity: Identity | None = None
-        self._tables, self._control, self._deliver = tables, control, deliver
+        self._tables, self._greeter, self._deliver = tables, greeter, deliver
         self._drops = tables.drops
         self._by_index: dict[bytes, Neighbour] = {}
         self._by_key: dict[bytes, Neighbour] = {}
@@ -102,7 +102,7 @@ class Gate:
     def _greet(self, neighbour: Neighbour, now: float) -> None:
         for line in neighbour.link.lines:
             if not line.is_asleep:
-                self._control.send_hello(neighbour, line, now)
+                self._greeter.send_hello(neighbour, line, now)
 
     def _on_handshake(self, datagram: bytes, sender: Peer, now: float) -> None:
         shape = datagram[0], len(datagram)

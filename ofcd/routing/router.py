@@ -15,6 +15,7 @@ from ofcd.routing.census import Census
 from ofcd.routing.control_plane import ControlPlane
 from ofcd.routing.data_plane import DataPlane
 from ofcd.routing.gate import Gate
+from ofcd.routing.greeter import Greeter
 from ofcd.routing.link_state import LinkStateTable
 from ofcd.routing.tables import Settings, Tables
 from protocol.bucket import next_tick
@@ -47,8 +48,9 @@ class Router:
         self.clients, self._census = self._tables.clients, Census(self._tables)
         self._link_state = LinkStateTable(network, name, counter)
         self._control = ControlPlane(self._tables, self._link_state)
-        self._data = DataPlane(self._tables, self._control)
-        self._gate = Gate(self._tables, self._control, self._data.from_neighbour, now)
+        self._greeter = Greeter(self._tables, self._link_state, self._control)
+        self._data = DataPlane(self._tables, self._control, self._greeter)
+        self._gate = Gate(self._tables, self._greeter, self._data.from_neighbour, now)
         self.receive, self._data.on_sealed = self._data.receive, self._gate.receive
         self._microseconds = lambda time: counter + int((time - now) * 1e6)
         self.configure(settings, now)
@@ -182,11 +184,14 @@ class Router:
             self._run_timers(now)
         if self._link_state.changed:
             self._reroute()
+        self._control.take_turn(now)
         released = self._data.release(now)
         # Any packet may make a report due, and each brings a poll. Look only now and then.
         if now >= self._next_report or now >= self._reports_checked + REPORT_GAP / 2:
-            self._next_report, self._reports_checked = self._control.send_reports(now), now
+            self._next_report, self._reports_checked = self._greeter.send_reports(now), now
         self.deadline = min(self._next_timer, self._next_report, released)
+        if self._control.waiting:
+            self.deadline = -math.inf
         waiting, out, self._tables.handshakes = self._tables.out, self._tables.handshakes, []
         for to, parts in waiting.items():
             if isinstance(to, Line):
@@ -203,7 +208,7 @@ class Router:
                 link.priced.advance(now, link.queue.packets)
         if now >= self._next_hello:
             self._next_hello = next_tick(self._next_hello, HELLO_GAP, now)
-            self._control.send_hellos(now)
+            self._greeter.send_hellos(now)
             self._gate.run_timers(now)
             self._tables.clients.expire(now)
         if now >= self._next_interval:

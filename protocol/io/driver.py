@@ -20,6 +20,9 @@ class Driver:
 
     def __init__(self, machine: Machine, send: Callable[[Batch | Sealed, Peer], None]) -> None:
         self._machine, self._send = machine, send
+        # Once glibc has freed a block this large, it keeps the memory of batches for the next
+        # ones. Otherwise it gives their pages back, and each batch faults them in again.
+        bytes(4 << 20)
         self._clock = trio.lowlevel.current_clock().current_time
 
     def _drain(self, sock: BatchSocket, end: End | None = None) -> int:

@@ -1,7 +1,8 @@
 """A UDP socket that sends and receives batches.
 
 On Linux one call moves up to 128 packets (UDP_SEGMENT and UDP_GRO). Elsewhere, or with
-OFC_OFFLOAD=0, each takes a call. Either way, packets that are waiting come out as batches.
+OFC_OFFLOAD=0, the kernel handles each by itself, though Linux still takes many in a call. Either
+way, packets that are waiting come out as batches.
 """
 
 import errno
@@ -19,6 +20,7 @@ from typing import Any
 
 from protocol.io.environment import offload_allowed, socket_buffer_bytes
 from protocol.io.files import cause
+from protocol.io.mmsg import Ancillary, Messages
 from protocol.units import Address, format_address
 from protocol.wire.batch import Batch
 from protocol.wire.packet import SIZE
@@ -31,7 +33,6 @@ LINUX = sys.platform == "linux"
 _UDP_SEGMENT, _UDP_GRO, _IP_PKTINFO, _SO_MEMINFO = 103, 104, 8, 55
 _SIOCGSTAMPNS, _TIMESPEC = 0x8907, struct.Struct("ll")
 
-Ancillary = list[tuple[int, int, bytes]]
 _SEGMENTED: dict[int, Ancillary] = {
     size: [(socket.IPPROTO_UDP, _UDP_SEGMENT, struct.pack("H", size))] for size in (SIZE, PAIR)
 }
@@ -41,6 +42,7 @@ _FEWER = {128: 63, 63: 1}  # datagrams a call: new kernels, old kernels, no offl
 _MOST_PAIRS = 63  # that fit in 64 KiB
 _LARGEST_READ = 1 << 16
 _BATCH_BYTES = 256 * SIZE  # big enough to share out the fixed costs, small enough to stay in cache
+_SEVERAL = 6  # lone datagrams in a row, for which a call that moves many is worth its cost
 _MAX_PEERS = 16_384
 _OFFLOAD_RETRY = 60.0  # seconds, after which a path that refused offload is tried again
 
@@ -90,6 +92,7 @@ class BatchSocket:
                 self._segments = 1
                 log.warning("this kernel has no UDP offload; sending packets singly")
         self._arena = bytearray(_BATCH_BYTES + _LARGEST_READ)
+        self._messages: Messages | None = None
         self._reply_sources: dict[Address, Ancillary] = {}  # the address that each peer sent to
         self._sources: dict[bool, list[Ancillary]] = {}  # to try, by whether the peer is IPv6
         self._limited: dict[Address, tuple[int, float]] = {}  # packets a call, and until when
@@ -166,8 +169,8 @@ class BatchSocket:
     def receive(self, reads: int = 256) -> Iterator[tuple[Batch | Sealed, Address]]:
         """What is waiting, with each run of like datagrams from one sender as one batch."""
         arena, read = self._arena, self.socket.recvmsg_into
-        view, end, run, stride = memoryview(arena), 0, None, SIZE
-        while reads > 0:
+        view, end, run, stride, lone = memoryview(arena), 0, None, SIZE, 0
+        while reads > 0 and lone < _SEVERAL:
             reads -= 1
             try:
                 size, ancillary, _, sender = read((view[end:],), 96)
@@ -185,13 +188,54 @@ class BatchSocket:
                 if end:
                     yield _batch(arena[:end], stride), self._peer(run)
                     arena[:size] = arena[end : end + size]
-                end, run, stride = 0, sender, segment
-            end += size
+                end, run, stride, lone = 0, sender, segment, 0
+            end, lone = end + size, lone + 1 if size == segment and LINUX else 0
             if end >= _BATCH_BYTES or size % stride:
                 yield _batch(arena[:end], stride), self._peer(run)
                 end = 0
-        if end:
+        if lone == _SEVERAL:
+            yield from self._receive_many(arena[:end], stride, run, 4 * reads)
+        elif end:
             yield _batch(arena[:end], stride), self._peer(run)
+
+    def _many(self) -> Messages:
+        self._messages = self._messages or Messages(self.socket)
+        return self._messages
+
+    def _receive_many(
+        self, batch: bytearray, stride: int, run: Any, packets: int
+    ) -> Iterator[tuple[Batch | Sealed, Address]]:
+        """Go on with a `batch` that has been begun, for about so many more packets."""
+        is_more = True
+        while is_more and packets > 0:
+            reads, is_more = self._many().receive()
+            for data, size, ancillary, sender in reads:
+                packets -= len(data) // SIZE or 1
+                for part, segment in self._sift(data, size, ancillary, sender):
+                    if (
+                        sender != run
+                        or segment != stride
+                        or len(batch) % stride
+                        or len(batch) >= _BATCH_BYTES
+                    ):
+                        if batch:
+                            yield _batch(batch, stride), self._peer(run)
+                        batch, run, stride = bytearray(), sender, segment
+                    batch += part
+        if batch:
+            yield _batch(batch, stride), self._peer(run)
+
+    def _sift(
+        self, data: bytes, size: int, ancillary: Ancillary, sender: Any
+    ) -> Iterator[tuple[bytes, int]]:
+        """What to keep of reads that had one size, and the size of its datagrams."""
+        is_whole = size == SIZE or (size == PAIR and min(data[::size]) >= INITIATION)
+        if is_whole and all(level != socket.IPPROTO_UDP for level, _, _ in ancillary):
+            yield data, self._inspect(size, data[0], ancillary, sender)[1]
+            return
+        for at in range(0, len(data), size) if size else [0]:
+            kept, segment = self._inspect(size, data[at] if size else 0, ancillary, sender)
+            yield data[at : at + kept], segment
 
     def _inspect(self, size: int, first: int, ancillary: Ancillary, sender: Any) -> tuple[int, int]:
         """Count the malformed datagrams in one read. Returns the bytes to keep, and their size."""
@@ -227,6 +271,10 @@ class BatchSocket:
         if size == PAIR:
             segments = allowed = min(allowed, _MOST_PAIRS)
         while view:
+            is_many = segments == 1 and LINUX and len(view) >= _SEVERAL * size
+            if is_many and (sent := self._many().send(view, size, source, target)):
+                view = view[sent:]
+                continue
             part = view[: segments * size]
             ancillary = source + _SEGMENTED[size] if len(part) > size else source
             try:

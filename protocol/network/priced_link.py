@@ -3,7 +3,6 @@
 The daemon and the simulator both use it. Its owner adds to `arrived` and keeps the queue.
 """
 
-from collections import deque
 from dataclasses import dataclass, replace
 from statistics import fmean
 
@@ -14,21 +13,32 @@ from protocol.schemes.laws import LinkState
 from protocol.units import MAX_RATE_PPS, format_rate
 from protocol.wire.curve import MAX_PRICE, MIN_PRICE
 from protocol.wire.packet import MAX_HOPS, WRAP
-from protocol.wire.probe import FlowKey, Hop, Probe, Refused, Slowdown, flow_timeout
+from protocol.wire.probe import CROWD, FlowKey, Gist, Hop, Probe, Refused, Slowdown
 
 MAX_FLOWS = 20_000
 RATE_SPAN = 0.45  # seconds
 GUARANTEED = 0.95  # of a line that has fallen below its minimum rates; the rest is for probes
+NEWS = 0.02  # a change of price that a crowd is told of
+MAX_ANNOUNCED = 8  # the crowd beyond which flows could not ask much sooner if they were told
 
 
 @dataclass(slots=True)
 class PricedFlow:
-    declared_pps: deque[float]
+    declared_pps: tuple[float, ...]  # its latest rates
     probe: Probe  # its latest
-    counted: Probe  # the one from which its rate is being measured
+    counted: tuple[float, int]  # the time and the count from which its rate is being measured
     rate_pps: float = 0.0  # of data, by the counts in its probes
     min_rate_pps: float = 0.0
     expires: float = 0.0
+    timeout: float = 0.0
+    hop: Hop | None = None  # what the link wrote on that probe
+    gists: tuple[Gist, Gist] | None = None  # of that probe, as it came and as it left
+
+    def renew(self, time: float, sent: int, now: float) -> None:
+        self.probe.time, self.expires = time, now + self.timeout
+        since, before = self.counted
+        if time - since >= RATE_SPAN:
+            self.rate_pps, self.counted = (sent - before) % WRAP / (time - since), (time, sent)
 
 
 class PricedLink:
@@ -39,7 +49,8 @@ class PricedLink:
         self.link = link
         self._law = replace(link.law)  # a copy, as a law may keep state
         self._state = LinkState(0, 0, 0)
-        self._reserved_pps = 0.0
+        self._reserved_pps = self._announced = 0.0
+        self._untold: list[FlowKey] = []
         self._window = now, 0.0  # the time and the count at which measuring began
         self._updated = now
         self._next_update = self.deadline = now + link.feedback_interval
@@ -92,6 +103,24 @@ class PricedLink:
             if (flow := self.flows.get(key))
         ]
 
+    def set_crowd(self, flows: int) -> None:
+        """So many flows cross the daemon."""
+        if (crowd := min(flows // CROWD, 255)) != self._state.crowd:
+            self._state.crowd, self._hop = crowd, Hop(*self._hop)  # so no probe is a repeat
+
+    def announce(self, most: int) -> list[Slowdown]:
+        """Tell a few more of the flows that probe seldom, if the price has moved."""
+        price = self._state.price
+        if not self._untold:
+            if self._state.crowd > MAX_ANNOUNCED or not _is_news(price, self._announced):
+                return []
+            self._announced = price
+            self._untold = [key for key, flow in self.flows.items() if flow.probe.spacing]
+        keys, self._untold[-most:] = self._untold[-most:], []
+        hops = ((key, flow.hop) for key in keys if (flow := self.flows.get(key)))
+        behind = (key for key, hop in hops if hop and _is_news(price, hop.price))
+        return self._slowdowns({key: share for key in behind if (share := self.share_pps(key))})
+
     def share_pps(self, flow: FlowKey) -> float:
         return self._law.share_pps(flow)
 
@@ -109,7 +138,7 @@ class PricedLink:
         self._window = now, self.arrived
         for key in [key for key, flow in self.flows.items() if flow.expires < now]:
             self._forget(key, now)
-        if self._reserved_pps:  # summing afresh sheds the rounding of the running total
+        if self._reserved_pps and len(self.flows) < CROWD:  # summing afresh sheds the rounding
             self._reserved_pps = sum(flow.min_rate_pps for flow in self.flows.values())
         self._share_minimums()
 
@@ -136,11 +165,12 @@ class PricedLink:
         feedback, key, state = feedback_of(probe), probe.key, self._state
         if probe.hop_count >= MAX_HOPS:
             raise Refused(f"the path is longer than {MAX_HOPS} hops")
+        flow = None
         if probe.last:
             self._forget(key, now)
         else:
             feedback.check_link(probe, self._name, self.marking_base)
-            self._register(key, probe, now)
+            flow = self._register(key, probe, now)
             self._law.on_probe(state, key, probe, now)
             if probe.urgent and self.link.measured:  # its queue is fair, so an overlap is harmless
                 rates = self._law.make_room(state, key, now)
@@ -149,27 +179,40 @@ class PricedLink:
             self._hop = self._hop._replace(price=state.price)
         probe.add_hop(self._hop, elastic=self._limited and self._law.follows_line)
         feedback.on_way_out(probe, state.price)
+        if flow:
+            flow.hop, flow.gists = self._hop, None
+        if self._law.knows_shares:
+            probe.crowd_hops = (probe.crowd_hops + 1) % 256
+            probe.crowd = state.crowd if state.crowd > probe.crowd else probe.crowd
         return self._slowdowns(rates) if rates else []
+
+    def repeat(
+        self, key: FlowKey, flow: PricedFlow, granted_pps: float, now: float
+    ) -> float | None:
+        """A probe says what the last did. Returns its grant, if the rest of the stamp holds too."""
+        if flow.hop is not self._hop or self._hop.price != self._state.price:
+            return None
+        return self._law.on_repeat(self._state, key, granted_pps, now)
 
     def stamp_echo(self, echo: Probe) -> None:
         """The echo of a probe that crossed this link is on its way back."""
         feedback_of(echo).on_way_back(echo, self._state.price, self._state.unit_pps)
 
-    def _register(self, key: FlowKey, probe: Probe, now: float) -> None:
+    def _register(self, key: FlowKey, probe: Probe, now: float) -> PricedFlow:
         flow = self.flows.get(key)
         if flow is None or probe.min_rate_pps != flow.min_rate_pps:
             flow = self.flows[key] = self._admit(probe, flow)
             self._share_minimums()
         if self.link.declared:
             # Bounded, or one absurd claim would wind up a price that takes hours to fall.
-            flow.declared_pps.append(min(probe.rate_pps, 10 * self.capacity_pps))
-        flow.probe, seconds = probe, probe.time - flow.counted.time
-        if seconds >= RATE_SPAN:
-            flow.rate_pps, flow.counted = (probe.sent - flow.counted.sent) % WRAP / seconds, probe
-        flow.expires = now + flow_timeout(probe.rate_pps, self._state.interval)
+            rate = min(probe.rate_pps, 10 * self.capacity_pps)
+            flow.declared_pps = (*flow.declared_pps, rate)[-self.link.average :]
+        flow.probe, flow.timeout = probe, probe.timeout(self._state.interval)
+        flow.renew(probe.time, probe.sent, now)
+        return flow
 
     def _admit(self, probe: Probe, known: PricedFlow | None) -> PricedFlow:
-        flow = known or PricedFlow(deque(maxlen=self.link.average), probe, probe)
+        flow = known or PricedFlow((), probe, (probe.time, probe.sent))
         left = max(self.link.capacity_pps - self._reserved_pps + flow.min_rate_pps, 0)
         # A running flow is not turned away when it is rerouted, or when this daemon restarts.
         running = probe.established and (known is None or probe.min_rate_pps < flow.min_rate_pps)
@@ -189,3 +232,7 @@ class PricedLink:
             self._reserved_pps -= flow.min_rate_pps
             self._law.forget(key, now)
             self._share_minimums()
+
+
+def _is_news(price: float, known: float) -> bool:
+    return abs(price - known) > NEWS * price

@@ -5,6 +5,8 @@ The client and the simulator both use it. It sends no data: its owner paces at `
 A flow whose echoes have stopped slows down for an interval, and then withdraws: it sends only
 probes, with no demand curve and no minimum rate, so that the links sell its share to others.
 
+Where a daemon has a crowd of flows, a steady one probes seldom. Its links say when to ask again.
+
 A flow with nothing to send may doze: it probes so seldom that the links forget it. When it wakes it
 may trickle at once, while its first probe asks for a price.
 """
@@ -17,10 +19,21 @@ from protocol.schemes.preferences import LOCAL_RATE_PPS, Demand, Preferences
 from protocol.wire.curve import Curve
 from protocol.wire.label import Label, tag
 from protocol.wire.packet import Envelope
-from protocol.wire.probe import UNLIMITED, Hop, Probe, Service, Slowdown, flow_timeout, probe_gap
+from protocol.wire.probe import (
+    UNLIMITED,
+    Hop,
+    Probe,
+    Service,
+    Slowdown,
+    crowd_gap,
+    flow_timeout,
+    probe_gap,
+)
 
 FAST_PROBES = 12  # an interval, while the price moves
 SAVED_PROBES = 10  # how many unused probes a flow may save; it starts with that many
+OPENING_PROBES = 2  # the second has the first bid
+SPREAD = 0.15  # of their gaps, so that flows that have joined a crowd together drift apart
 SIGNIFICANT_CHANGE = 0.005  # of a price or a rate
 DORMANT_GAP, WAKING_PPS = 30.0, 50.0  # seconds between a dozing flow's probes; the trickle
 RTT_GAIN, MAX_RTT = 0.25, 60.0
@@ -49,6 +62,7 @@ class Controller:
         self.label = Label()
         self.is_dormant, self.woken = False, now
         self._urgent = False
+        self._crowd, self._spread = 0, 1 - SPREAD * (flow % 1009) / 1009
         # A flow that answers another takes its demand from the curves in that flow's echoes.
         self.uses_peer_curve = False
         self.peer_min_rate_pps = 0.0
@@ -134,7 +148,11 @@ class Controller:
         self.probes += 1
         self._probed = now
         # From when it was due, or flows that were once late together would probe together for ever.
-        self.next_probe = next_tick(min(self.next_probe, now), probe_gap(rate, self.interval), now)
+        gap = probe_gap(rate, self.interval)
+        if self._crowd:  # the echo puts it off further
+            longest = self._spread * crowd_gap(self._crowd, self.interval)
+            gap = max(gap, min(longest / 2 + 2 * self.round_trip, longest))
+        self.next_probe = next_tick(min(self.next_probe, now), gap, now)
         if now < self._fast_until:
             self._probe_soon(now)
         preferences = self.preferences
@@ -158,6 +176,7 @@ class Controller:
             hops=self.hops.copy(),
             urgent=urgent,
             label=self.label if self.uses_peer_curve else self._own_label(),
+            spacing=self._crowd,
         )
 
     def _own_label(self) -> Label:
@@ -171,12 +190,17 @@ class Controller:
         self._probe_soon(now)
 
     def _probe_soon(self, now: float) -> None:
-        soon = max(self._probed + self.interval / FAST_PROBES, self._budget.ready(), now)
+        gap = self.interval / FAST_PROBES
+        if self._crowd and self.probes >= OPENING_PROBES:
+            gap = min(2 * gap * self._crowd, self._spread * crowd_gap(self._crowd, self.interval))
+        soon = max(self._probed + gap, self._budget.ready(), now)
         self.next_probe = min(self.next_probe, soon)
 
     def on_slowdown(self, slowdown: Slowdown, now: float) -> None:
         if self._newest <= slowdown.probe_time <= now and slowdown.rate_pps < self._rate_pps:
             self._slowdown, self._rate_pps = slowdown, slowdown.rate_pps
+            self.probe_faster(now)
+        elif self._crowd and not self.is_dormant:
             self.probe_faster(now)
 
     def on_echo(self, echo: Probe, now: float) -> None:
@@ -206,6 +230,9 @@ class Controller:
         if self._slowdown and echo.time <= self._slowdown.probe_time:  # it has the old price
             self._rate_pps = min(self._rate_pps, self._slowdown.rate_pps)
         self._unheard_after = now + self.round_trip + flow_timeout(rate, self.interval)
+        self._crowd = echo.crowd if echo.crowd_hops == echo.hop_count else 0
+        if self._crowd and echo.spacing and not self._urgent:
+            self._space_probes(min(self._crowd, echo.spacing), now)
         moved = (
             abs(price - self.price) > SIGNIFICANT_CHANGE * price
             or abs(self._rate_pps - rate) > SIGNIFICANT_CHANGE * rate
@@ -213,6 +240,13 @@ class Controller:
         if moved or not self.established:
             self.probe_faster(now)
         self.price, self.established = price, True
+
+    def _space_probes(self, crowd: int, now: float) -> None:
+        gap = self._spread * crowd_gap(crowd, self.interval)
+        self.next_probe = max(self.next_probe, self._probed + gap)
+        self._unheard_after += gap
+        if now < self._fast_until:
+            self._probe_soon(now)
 
     def _decide(self, echo: Probe, price: float, intervals: float) -> float:
         capacity = echo.limit_pps(LOCAL_RATE_PPS)

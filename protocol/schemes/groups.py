@@ -22,7 +22,7 @@ from ipaddress import IPv4Network, IPv6Network
 
 from protocol.schemes.roots import falling_root
 from protocol.wire.curve import MAX_PRICE, MIN_PRICE, MIN_RATE_PPS, Curve
-from protocol.wire.probe import Probe
+from protocol.wire.probe import Probe, Quote
 
 MINIMUMS_YIELD = 1000.0  # times the price that brings a flow to its minimum, that shrinks too
 FREE = 1e-9  # of the dearest member's price: what a path with no price counts as
@@ -225,7 +225,7 @@ class Member:
         highest = self._top.budget / (1000 * MIN_RATE_PPS)
         return Curve.sample(demand, self.price, lowest, highest)
 
-    def on_echo(self, echo: Probe, now: float) -> None:
+    def on_echo(self, echo: Probe | Quote, now: float) -> None:
         """Give the source the price to act on, and the most that it may send."""
         if _differs(echo.price, self.price):
             self.price, self._top.is_stale = echo.price, True

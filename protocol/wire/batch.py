@@ -104,13 +104,11 @@ def column(batch: Batch, at: int, width: int) -> memoryview:
 
 def _shared(batch: Batch, at: int, width: int) -> int | None:
     """A field's value, if every packet has the same."""
-    first = batch[at : at + width]
-    if len(batch) == SIZE or (
-        batch[at + SIZE : at + SIZE + width] == first
-        and column(batch, at, width).tobytes() == first * count(batch)
-    ):
-        return int.from_bytes(first)
-    return None
+    if (packets := len(batch) // SIZE) > 1:
+        for byte in range(at + width - 1, at - 1, -1):
+            if batch[byte + SIZE] != batch[byte] or batch[byte::SIZE].count(batch[byte]) < packets:
+                return None
+    return int.from_bytes(batch[at : at + width])
 
 
 def tally(batch: Batch, at: int) -> dict[int, int]:
@@ -155,7 +153,9 @@ def _cutter(at: int, width: int, stride: int, pieces: int) -> struct.Struct:
     return struct.Struct(f"{at}x{width}s{stride - at - width}x" * pieces)
 
 
-def cut(buffer: bytearray, at: int, width: int, stride: int, pieces: int = -1) -> list[bytes]:
+def cut(
+    buffer: bytearray | memoryview, at: int, width: int, stride: int, pieces: int = -1
+) -> list[bytes]:
     """`width` bytes at `at` from each of the first `pieces` strides, sliced in C."""
     pieces = len(buffer) // stride if pieces < 0 else pieces
     result: list[bytes] = []

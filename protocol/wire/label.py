@@ -13,7 +13,7 @@ from protocol.wire.packet import Malformed, layout
 # The name has the place of the last hops, so a path that long leaves it out.
 NAME = c.Bytes(70)
 FIELDS = c.Struct("entry" / c.Int32ub, "group" / c.Int32ub, "weight" / c.Float32b)
-_FIELDS = layout(FIELDS)
+_FIELDS, _NAME_SIZE = layout(FIELDS), NAME.sizeof()
 
 
 def tag(name: str | None) -> int:
@@ -27,12 +27,14 @@ class Label(NamedTuple):
     group: int = 0
     weight: float = 0.0  # zero if it is not told
 
-    def packed(self) -> tuple[bytes, bytes]:
-        name = self.name.encode()[: NAME.sizeof()].ljust(NAME.sizeof(), b"\0")
-        return name, _FIELDS.pack(self.entry, self.group, min(self.weight, 1e38))
-
 
 NO_LABEL = Label()
+
+
+@lru_cache(maxsize=4096)
+def pack_label(label: Label) -> tuple[bytes, bytes]:
+    name = label.name.encode()[:_NAME_SIZE].ljust(_NAME_SIZE, b"\0")
+    return name, _FIELDS.pack(label.entry, label.group, min(label.weight, 1e38))
 
 
 @lru_cache(maxsize=4096)

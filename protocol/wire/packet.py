@@ -7,6 +7,7 @@ The `construct` schemas are the definition. Parsing one costs some 50 us, so the
 import math
 import struct
 from enum import IntEnum
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import construct as c
@@ -153,6 +154,7 @@ def flow_of(packet: bytearray) -> int:
     return int(FLOW_LAYOUT.unpack_from(packet, BODY_AT)[0])
 
 
+@lru_cache(maxsize=4096)
 def encode_rate(rate_pps: float) -> int:
     if rate_pps <= 0:
         return 0
@@ -160,6 +162,7 @@ def encode_rate(rate_pps: float) -> int:
     return 1 if code < 1 else round(code) if code < 0xFFFF else 0xFFFF
 
 
+@lru_cache(maxsize=4096)
 def decode_rate(code: int) -> float:
     return float(2 ** (code / 2048 - 4)) if code else 0.0
 

@@ -5,9 +5,10 @@ entry, so at any link the entries before are fresh and those after are one round
 """
 
 import math
+import struct
 from dataclasses import dataclass, field
 from enum import IntEnum
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
@@ -22,6 +23,8 @@ from protocol.wire.packet import BODY_AT, MAX_HOPS, WRAP, Envelope, Kind, Malfor
 
 UNLIMITED = float(2**40)  # a rate that stands for "no limit"; exact in float32
 MISSED_PROBES = 5.5  # after which a flow is taken to have gone
+MISSED_SPACED_PROBES = 2.25  # the same in a crowd, where a flow that has no echo asks again
+CROWD = 256  # flows at a daemon, for each step of `crowd`
 
 FIELDS = c.Struct(
     *packet.FLOW.subcons,
@@ -52,6 +55,9 @@ PROBE = c.Struct(
     "elastic" / c.Int32ub,
     "urgent" / c.Flag,
     "label" / label.FIELDS,
+    "spacing" / c.Int8ub,
+    "crowd" / c.Int8ub,
+    "crowd_hops" / c.Int8ub,
 )
 NOTICE = c.Struct(*packet.FLOW.subcons, "final" / c.Flag, "text" / c.Bytes(400))
 SLOWDOWN = c.Struct(*NOTICE.subcons, "rate" / c.Float32b, "probe_time" / c.Float64b)
@@ -61,10 +67,18 @@ _HOP, _NOTICE, _SLOWDOWN = map(packet.layout, (HOP, NOTICE, SLOWDOWN))
 _CURVE_AT, _HOPS_AT, _ELASTIC_AT, FEEDBACK_AT = (
     BODY_AT + packet.offset(PROBE, name) for name in ("curve", "hops", "elastic", "feedback")
 )
-_URGENT_AT, _LABEL_AT = (BODY_AT + packet.offset(PROBE, name) for name in ("urgent", "label"))
-_NAME_AT, _LABEL_END = _ELASTIC_AT - label.NAME.sizeof(), BODY_AT + PROBE.sizeof()
+_URGENT_AT, _LABEL_AT, _SPACING_AT, _SENT_AT, _TIME_AT, _GRANTED_AT = (
+    BODY_AT + packet.offset(PROBE, name)
+    for name in ("urgent", "label", "spacing", "sent", "time", "granted")
+)
+_NAME_AT, _END = _ELASTIC_AT - label.NAME.sizeof(), BODY_AT + PROBE.sizeof()
+_WHOLE = struct.Struct(
+    f"{_FIXED.format}{CURVE.sizeof()}s{MAX_HOPS * _HOP.size}sI?{label.FIELDS.sizeof()}sBBB"
+)
+_envelope = partial(tuple.__new__, Envelope)  # twice as quick as calling the class
 _NAMED_HOPS = (_NAME_AT - _HOPS_AT) // _HOP.size
 _NO_CURVE = bytes(CURVE.sizeof())
+_PROBE, _BLANKS = Kind.PROBE, {kind: packet.build(kind, Envelope()) for kind in Kind}
 _MAX_SUM = MAX_PRICE * (MAX_HOPS + 1)
 
 FlowKey = tuple[int, int, int]
@@ -123,6 +137,9 @@ class Probe:
     elastic: int = 0  # a bit for each hop whose capacity is an estimate that may grow
     urgent: bool = False  # it was short of data, and now has a backlog
     label: Label = NO_LABEL
+    spacing: int = 0  # the `crowd` by which the source spaces its probes
+    crowd: int = 0  # the largest on the path
+    crowd_hops: int = 0  # how many links have told theirs
 
     @property
     def key(self) -> FlowKey:
@@ -137,6 +154,13 @@ class Probe:
         for hop in self.hops[: self.hop_count] + ahead:
             rest += hop.price
         return rest
+
+    def timeout(self, interval: float) -> float:
+        """How long until its flow is taken to have gone, if no other probe comes."""
+        timeout = flow_timeout(self.rate_pps, interval)
+        if self.spacing:
+            return max(timeout, MISSED_SPACED_PROBES * crowd_gap(self.spacing, interval))
+        return timeout
 
     def limit_pps(self, default: float) -> float:
         """The most that the path can carry, as far as a source need allow for.
@@ -166,28 +190,26 @@ class Probe:
         (
             _, control, destination, price, rate, port, source, source_port,
             flow, sent, received, marked, lost, service, feedback, established, last,
-            hop_count, known, time, *amounts,
-        ) = _FIXED.unpack_from(data)  # fmt: skip
+            hop_count, known, time, round_trip, low, high, offered, granted, explicit_rate, phi,
+            points, path, elastic, urgent, tags, spacing, crowd, crowd_hops,
+        ) = _WHOLE.unpack_from(data)  # fmt: skip
         if not (
-            hop_count <= known <= MAX_HOPS
-            and service < len(_SERVICES)
-            and 0 <= price <= _MAX_SUM
-            and math.isfinite(time + sum(amounts))
-            and min(amounts) >= 0
-            and max(amounts) <= UNLIMITED
-        ):
+            hop_count <= known <= MAX_HOPS and service < len(_SERVICES)
+            and 0.0 <= price <= _MAX_SUM and math.isfinite(time)
+            and 0.0 <= round_trip <= UNLIMITED and 0.0 <= phi <= UNLIMITED
+            and 0.0 <= low <= UNLIMITED and 0.0 <= high <= UNLIMITED and 0.0 <= offered <= UNLIMITED
+            and 0.0 <= granted <= UNLIMITED and 0.0 <= explicit_rate <= UNLIMITED
+        ):  # fmt: skip
             raise Malformed
-        curve = _read_curve(bytes(data[_CURVE_AT:_HOPS_AT]))
-        hops = list(_read_hops(bytes(data[_HOPS_AT : _HOPS_AT + known * _HOP.size])))
-        name = bytes(data[_NAME_AT:_ELASTIC_AT]) if known <= _NAMED_HOPS else b""
-        round_trip, low, high, offered, granted, explicit_rate, phi = amounts
+        name = path[_NAME_AT - _HOPS_AT :] if known <= _NAMED_HOPS else b""
         return cls(
-            Envelope(destination, port, source, source_port), flow, price, packet.decode_rate(rate),
-            bool(control & packet.MAXIMUM), sent, received, marked, lost,
+            _envelope((destination, port, source, source_port)), flow, price,
+            packet.decode_rate(rate), control & packet.MAXIMUM > 0, sent, received, marked, lost,
             _SERVICES[service], feedback, established, last, hop_count, time, round_trip,
-            low, high, offered, granted, explicit_rate, phi, curve, hops,
-            int.from_bytes(data[_ELASTIC_AT : _ELASTIC_AT + 4]), bool(data[_URGENT_AT]),
-            read_label(name, bytes(data[_LABEL_AT:_LABEL_END])),
+            low, high, offered, granted, explicit_rate, phi,
+            None if points == _NO_CURVE else _read_curve(points),
+            [*_read_hops(path[: known * _HOP.size])],
+            elastic, urgent, read_label(name, tags), spacing, crowd, crowd_hops,
         )  # fmt: skip
 
     def write(self, data: bytearray) -> bytearray:
@@ -195,7 +217,8 @@ class Probe:
         control = data[packet.CONTROL_AT] & ~packet.MAXIMUM | self.maximum * packet.MAXIMUM
         destination, port, source, source_port = self.envelope
         _FIXED.pack_into(
-            data, 0, data[packet.TYPE_AT], control, destination, min(self.price, _MAX_SUM),
+            data, 0, data[packet.TYPE_AT], control, destination,
+            self.price if self.price < _MAX_SUM else _MAX_SUM,
             packet.encode_rate(self.rate_pps), port, source, source_port, self.flow,
             self.sent % WRAP, self.received % WRAP, self.marked % WRAP,
             self.lost % WRAP, self.service, self.feedback, self.established, self.last,
@@ -206,15 +229,16 @@ class Probe:
         for index, hop in enumerate(self.hops):
             _HOP.pack_into(data, _HOPS_AT + index * _HOP.size, *hop)
         data[_ELASTIC_AT : _ELASTIC_AT + 4] = self.elastic.to_bytes(4)
+        data[_SPACING_AT:_END] = self.spacing, self.crowd, self.crowd_hops
         return data
 
     def write_label(self, data: bytearray) -> None:
         """Call before `write`, whose hops may need the name's place."""
-        data[_NAME_AT:_ELASTIC_AT], data[_LABEL_AT:_LABEL_END] = self.label.packed()
+        data[_NAME_AT:_ELASTIC_AT], data[_LABEL_AT:_SPACING_AT] = label.pack_label(self.label)
 
     def build(self, kind: Kind = Kind.PROBE) -> bytearray:
-        data = packet.build(kind, self.envelope)
-        if kind is Kind.PROBE:
+        data = _BLANKS[kind].copy()
+        if kind == _PROBE:
             self.write_label(data)
             data[_URGENT_AT] = self.urgent
         return self.write(data)
@@ -230,9 +254,8 @@ class Probe:
 _curves = WeakValueDictionary[bytes, Curve]()
 
 
-def _read_curve(data: bytes) -> Curve | None:
-    curve = _curves.get(data)
-    if curve is None and data != _NO_CURVE:
+def _read_curve(data: bytes) -> Curve:
+    if (curve := _curves.get(data)) is None:
         curve = Curve.unpack(data)
         if not curve.is_sound():
             raise Malformed
@@ -246,6 +269,47 @@ def _read_hops(data: bytes) -> tuple[Hop, ...]:
     if not all(0 <= hop.price <= _MAX_SUM and 0 < hop.capacity_pps <= MAX_RATE_PPS for hop in hops):
         raise Malformed
     return hops
+
+
+# A steady flow's probes differ only in `sent`, `time`, `round_trip` and `granted`.
+Gist = tuple[bytes, bytes, bytes, bytes]  # what lies before, between and after those
+GIST_AND_NEWS = struct.Struct(
+    f">{_SENT_AT}sI{_TIME_AT - _SENT_AT - 4}sdf"
+    f"{_GRANTED_AT - _TIME_AT - 12}sf{_END - _GRANTED_AT - 4}s"
+)
+DESTINATION_AND_KEY = struct.Struct(
+    f">{packet.DESTINATION_AT}xH{packet.SOURCE_AT - packet.DESTINATION_AT - 2}xHHI"
+)
+_QUOTE = struct.Struct(
+    f">{packet.PRICE_AT}xf{packet.SOURCE_AT - packet.PRICE_AT - 4}xH2xI{_GRANTED_AT - _SENT_AT}xf"
+)
+_FLOAT = struct.Struct(">f")
+
+
+def gist_of(data: bytearray) -> Gist:
+    head, _, flags, _, _, limits, _, tail = GIST_AND_NEWS.unpack_from(data)
+    return head, flags, limits, tail
+
+
+@dataclass(slots=True)
+class Quote:
+    """All that the source's daemon needs of an echo."""
+
+    price: float
+    source: int
+    flow: int
+    granted_pps: float
+
+    @classmethod
+    def read(cls, echo: bytearray) -> "Quote":
+        quote = cls(*_QUOTE.unpack_from(echo))
+        if not (0 <= quote.price <= _MAX_SUM and 0 <= quote.granted_pps <= UNLIMITED):
+            raise Malformed
+        return quote
+
+    def write(self, echo: bytearray) -> None:
+        _FLOAT.pack_into(echo, packet.PRICE_AT, self.price)
+        _FLOAT.pack_into(echo, _GRANTED_AT, self.granted_pps)
 
 
 class Notice(NamedTuple):
@@ -266,7 +330,7 @@ class Notice(NamedTuple):
 
 
 class Slowdown(NamedTuple):
-    """A link's word to a source that its line has fallen. It is a notice with no text."""
+    """A link's word to a source that its share has changed. It is a notice with no text."""
 
     envelope: Envelope
     flow: int
@@ -291,6 +355,11 @@ def probe_gap(rate_pps: float, interval: float) -> float:
     """The time between a steady flow's probes: from one to three an interval."""
     probes = 1 + rate_pps * interval / 20
     return interval / probes if probes < 3 else interval / 3
+
+
+def crowd_gap(crowd: int, interval: float) -> float:
+    """The same in a crowd, whose links announce a new price: up to two intervals."""
+    return interval * crowd / 2 if crowd < 4 else 2 * interval
 
 
 def flow_timeout(rate_pps: float, interval: float) -> float:

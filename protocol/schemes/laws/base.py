@@ -18,6 +18,7 @@ class LinkState:
     queue: float = 0.0  # packets
     guarantee: float = 1.0  # the part of each minimum rate that the capacity has room for
     elapsed: float = 1.0  # seconds since the update before
+    crowd: int = 0  # as in a probe
 
 
 @dataclass
@@ -26,6 +27,7 @@ class Law:
 
     needs_queue: ClassVar[bool] = False
     follows_line: ClassVar[bool] = False  # unless the file says otherwise
+    knows_shares: ClassVar[bool] = False  # so that a link can announce them to a crowd
 
     def update(self, link: LinkState, now: float) -> float:
         """The price for the next interval."""
@@ -33,6 +35,12 @@ class Law:
 
     def on_probe(self, link: LinkState, flow: FlowKey, probe: Probe, now: float) -> None:
         """A probe is about to be given the price. The law may first change either."""
+
+    def on_repeat(
+        self, link: LinkState, flow: FlowKey, granted_pps: float, now: float
+    ) -> float | None:
+        """A probe says what the last did. Returns its grant, or None to have `on_probe` see it."""
+        return granted_pps
 
     def forget(self, flow: FlowKey, now: float) -> None:
         """A flow has gone."""

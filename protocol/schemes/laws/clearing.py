@@ -17,37 +17,47 @@ gradient law's optimum, and there is no step to choose. Three things make it hol
 
 When the capacity falls, or an idle flow has a backlog, the link clears at once and names the flows
 that must slow down.
+
+Forwarding waits while a link clears. So with many flows it solves on a sample of them, and then
+asks the others what they want at the new price, a few with each probe.
 """
 
 import heapq
 import math
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from itertools import accumulate, compress, islice
+from operator import attrgetter
 
 from protocol.schemes.laws.base import Law, LinkState
 from protocol.schemes.roots import falling_root
 from protocol.wire.curve import MIN_PRICE, Curve
-from protocol.wire.probe import FlowKey, Probe, probe_gap
+from protocol.wire.probe import FlowKey, Probe, crowd_gap, probe_gap
 
 AIM = 0.9995  # of capacity, so that a flow whose maximum rate is the capacity still sets a price
 HEADROOM = 1.03  # bookings may reach this; the default ceiling is 1.05
 OUT_OF_BALANCE = 0.003  # an excess or a shortfall that does not wait for the interval's end
-SETTLED = 0.0002  # one that is not worth a new price
+SETTLED, SETTLED_CROWD = 0.0002, 0.002  # one that is not worth a new price
 FIRST_STRIDE, SHORTEST_STRIDE, LONGEST_STRIDE = 0.7, 0.1, 1.0
 CRAWL, MOMENTUM = 0.02, 0.85
 ARREARS_KEPT = 0.8  # from one update to the next
 FALL = 0.08  # by which demand must exceed a new capacity for sources to be told at once
 REST = 50e-6  # seconds for each flow between clearings, which bounds the CPU that they take
 MAX_SLOWDOWNS = 64  # for one fall; the other flows hear of it from their echoes
+MANY, SAMPLE, QUOTES_PER_PROBE = 512, 256, 24  # flows
 
 
 class _Bid:
     """What a flow's latest probe said."""
 
-    __slots__ = ("booked", "curve", "floor", "maximum", "offered", "rest", "trip", "wanted")
+    __slots__ = ("booked", "curve", "floor", "held", "maximum", "offered", "rest", "trip", "wanted")
 
     def __init__(self, probe: Probe, curve: Curve, rest: float, floor: float) -> None:
         self.curve, self.rest, self.maximum = curve, rest, probe.maximum
         self.floor, self.offered = floor, probe.offered_pps
+        self.held = 0.0  # the rate that it may keep, whatever room there is
         self.trip = 0.0  # how long the flow takes to carry a price round its path
         self.wanted = self.booked = 0.0  # at the current price; and what there is room for
 
@@ -66,10 +76,11 @@ class _Bid:
 class Clearing(Law):
     """All rates here are in packets per second."""
 
-    follows_line = True
+    follows_line = knows_shares = True
 
     def __post_init__(self) -> None:
         self._bids: dict[FlowKey, _Bid] = {}
+        self._unquoted: list[FlowKey] = []  # those whose `wanted` is that at an old price
         self._quoted = self._wanted = self._booked = 0.0
         self._unaccounted = self._last_surplus = self._arrears = 0.0
         self._booked_packets = 0.0  # since the last update, up to `_tallied`
@@ -83,24 +94,42 @@ class Clearing(Law):
             probe.granted_pps = min(probe.granted_pps, probe.min_rate_pps)
             return
         # A flow sends at least its probes.
-        bid = self._bids[flow] = _Bid(probe, probe.curve, probe.rest(), 1 / link.interval)
+        gap = link.interval
+        if probe.spacing:
+            gap = max(gap, crowd_gap(probe.spacing, gap))
+        bid = self._bids[flow] = _Bid(probe, probe.curve, probe.rest(), 1 / gap)
         bid.wanted = bid.demand(link.price)
         trip = probe.round_trip if probe.round_trip < 4 * link.interval else 4 * link.interval
         bid.trip = trip + probe_gap(probe.rate_pps, link.interval) / 3
+        if probe.spacing:
+            bid.trip = max(bid.trip, trip + min(probe.spacing * link.interval / 12, gap / 2))
         self._wanted += bid.wanted
-        if now >= self._ready and self._imbalance(link) > OUT_OF_BALANCE:
+        if self._unquoted:
+            self._quote_some(QUOTES_PER_PROBE)
+        elif now >= self._ready and self._imbalance(link) > OUT_OF_BALANCE:
             link.price = self._clear(link, now)
 
         capacity, rate = link.capacity * link.unit_pps, probe.rate_pps
         rate = rate if rate < 2 * capacity else 2 * capacity
-        granted = max(
-            HEADROOM * capacity - self._unaccounted - self._booked, rate, probe.min_rate_pps
-        )
+        bid.held = rate if rate > probe.min_rate_pps else probe.min_rate_pps
+        granted = max(HEADROOM * capacity - self._unaccounted - self._booked, bid.held)
         if link.guarantee < 1 and probe.min_rate_pps:
             granted = link.guarantee * probe.min_rate_pps
         granted = probe.granted_pps = granted if granted < probe.granted_pps else probe.granted_pps
         bid.booked = max(rate, granted if granted < bid.wanted else bid.wanted, bid.floor)
         self._booked += bid.booked
+
+    def on_repeat(
+        self, link: LinkState, flow: FlowKey, granted_pps: float, now: float
+    ) -> float | None:
+        bid = self._bids.get(flow)
+        if bid is None or bid.booked < bid.wanted or self._unquoted or link.guarantee < 1:
+            return None
+        if now >= self._ready and self._imbalance(link) > OUT_OF_BALANCE:
+            return None
+        room = HEADROOM * link.capacity * link.unit_pps - self._unaccounted - self._booked
+        room = room + bid.booked if room + bid.booked > bid.held else bid.held
+        return room if room < granted_pps else granted_pps
 
     def forget(self, flow: FlowKey, now: float) -> None:
         self._booked_packets += self._booked * (now - self._tallied)
@@ -116,7 +145,7 @@ class Clearing(Law):
     def on_resize(self, link: LinkState, now: float) -> dict[FlowKey, float]:
         supply, rested = self._supply(link), self._cleared + REST * len(self._bids)
         self._ready = min(self._ready, rested)
-        if self._wanted < (1 + FALL) * supply or not self._bids or now < rested:
+        if self._wanted < (1 + FALL) * supply or not self._bids or now < rested or self._unquoted:
             return {}
         link.price = self._clear(link, now)
         return self._overbooked(link)
@@ -125,33 +154,41 @@ class Clearing(Law):
         bid, supply = self._bids.get(flow), self._supply(link)
         if bid is None or link.guarantee < 1:
             return {}
-        if self._wanted > (1 + FALL) * supply and now >= self._cleared + REST * len(self._bids):
+        is_rested = now >= self._cleared + REST * len(self._bids) and not self._unquoted
+        if self._wanted > (1 + FALL) * supply and is_rested:
             link.price = self._clear(link, now)
-        share = bid.wanted * min(supply / self._wanted, 1)
+        share = bid.demand(link.price) * self._scale(link)
         self._booked += max(share - bid.booked, 0)
         bid.booked = max(share, bid.booked)
         crowded = self._booked > HEADROOM * supply
         return (self._overbooked(link) if crowded else {}) | {flow: share}
 
+    def _scale(self, link: LinkState) -> float:
+        """The price may have gone only part of the way."""
+        return 1.0 if self._unquoted else min(self._supply(link) / self._wanted, 1)
+
     def _overbooked(self, link: LinkState) -> dict[FlowKey, float]:
-        # The price may have gone only part of the way.
-        scale = min(self._supply(link) / self._wanted, 1)
-        worst = heapq.nlargest(
-            MAX_SLOWDOWNS, self._bids.items(), lambda item: item[1].booked - item[1].wanted
-        )
+        scale, bids, is_many = self._scale(link), self._bids, len(self._bids) > MANY
+        excess = [bid.booked if is_many else bid.booked - bid.wanted for bid in bids.values()]
+        least = heapq.nlargest(MAX_SLOWDOWNS, excess)[-1]
+        worst = list(islice(compress(bids.items(), map(least.__le__, excess)), MAX_SLOWDOWNS))
         shares = ((flow, bid, scale * bid.entitled(link.price)) for flow, bid in worst)
         return {flow: share for flow, bid, share in shares if share < bid.booked}
 
     def update(self, link: LinkState, now: float) -> float:
         self._measure(link, now)
-        # Summing afresh sheds the rounding of the running totals.
-        wanted = booked = 0.0
-        for bid in self._bids.values():
-            wanted, booked = wanted + bid.wanted, booked + bid.booked
-        self._wanted, self._booked = wanted, booked
+        self._quote_some(MANY)
+        if len(self._bids) <= MANY:
+            # Summing afresh sheds the rounding of the running totals.
+            wanted = booked = 0.0
+            for bid in self._bids.values():
+                wanted, booked = wanted + bid.wanted, booked + bid.booked
+            self._wanted, self._booked = wanted, booked
         if not self._bids:
             return 0.0
-        if self._imbalance(link) <= SETTLED:
+        if self._unquoted:
+            return link.price
+        if self._imbalance(link) <= (SETTLED_CROWD if link.crowd else SETTLED):
             self._stride, self._last_move = FIRST_STRIDE, 0.0
             return link.price
         return self._clear(link, now) if now >= self._ready else link.price
@@ -180,7 +217,15 @@ class Clearing(Law):
         return abs(excess) if link.price else excess
 
     def _clear(self, link: LinkState, now: float) -> float:
-        bids, price = self._bids.values(), self._solve(link)
+        bids: Collection[_Bid] = self._bids.values()
+        if is_many := len(bids) > MANY:
+            parts, self._wanted = _sample(bids)
+            bids = parts
+            price = self._solve(
+                link, bids, lambda p: sum([part * bid.demand(p) for bid, part in parts.items()])
+            )
+        else:
+            price = self._solve(link, bids, self._quote)
         move = price - link.price
         if move * self._last_move < 0:
             self._stride = max(self._stride / 2, SHORTEST_STRIDE)
@@ -191,9 +236,13 @@ class Clearing(Law):
             move = self._stride * move + crawling * MOMENTUM * self._last_move
             price = max(link.price + move, 0)
         self._last_move, self._cleared = move, now
-        if price != self._quoted:
-            self._quote(price)
-        lag = sum([bid.wanted * bid.trip for bid in bids])
+        if is_many:
+            self._quoted, self._unquoted = price, list(self._bids)
+            lag = sum([part * bid.wanted * bid.trip for bid, part in parts.items()])
+        else:
+            if price != self._quoted:
+                self._quote(price)
+            lag = sum([bid.wanted * bid.trip for bid in bids])
         self._ready = now + max(link.interval / 12, lag / self._wanted)
         return price
 
@@ -206,12 +255,20 @@ class Clearing(Law):
         self._quoted, self._wanted = price, total
         return total
 
-    def _solve(self, link: LinkState) -> float:
+    def _quote_some(self, flows: int) -> None:
+        for bid in filter(None, map(self._bids.get, self._unquoted[-flows:])):
+            wanted, bid.wanted = bid.wanted, bid.demand(self._quoted)
+            self._wanted += bid.wanted - wanted
+        del self._unquoted[-flows:]
+
+    def _solve(
+        self, link: LinkState, bids: Collection[_Bid], demand: Callable[[float], float]
+    ) -> float:
         """The price that clears the link."""
-        bids, supply = self._bids.values(), self._supply(link)
+        supply = self._supply(link)
 
         def excess(price: float) -> float:
-            return math.log(self._quote(price) / supply)
+            return math.log(demand(price) / supply)
 
         # Outside these prices no flow answers, so a link that cannot clear stops at one of them.
         lowest = max(min([bid.curve.prices[0] for bid in bids]) * 1e-4, MIN_PRICE)
@@ -219,3 +276,11 @@ class Clearing(Law):
         start = min(max(link.price, lowest), highest)
         price = falling_root(excess, start, math.log(self._wanted / supply), lowest, highest)
         return price if price > lowest else 0.0
+
+
+def _sample(bids: Collection[_Bid]) -> tuple[dict[_Bid, float], float]:
+    """Bids drawn in proportion to what they want, with how many each stands for; and the total."""
+    listed, totals = list(bids), list(accumulate(map(attrgetter("wanted"), bids)))
+    step = totals[-1] / SAMPLE
+    drawn = Counter(listed[bisect_left(totals, (n + 0.5) * step)] for n in range(SAMPLE))
+    return {bid: times * step / bid.wanted for bid, times in drawn.items()}, totals[-1]

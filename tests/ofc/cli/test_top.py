@@ -24,7 +24,7 @@ def test_what_holds_each_flow_back_is_known_in_transit_too():
         "demand": net.source("ad", 2, Service.STREAM),
         "maximum": net.source("ad", max_rate="100pps"),
         "group": net.source("ad", group="guests"),
-        "c>d": net.source("ad", weight=30),
+        "c>d": net.source("ad"),
         "b>c": net.source("ac"),
     }
     for name, flow in flows.items():
