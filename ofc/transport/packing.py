@@ -35,7 +35,7 @@ class IpPackets(Payload):
     def __init__(self, flow: int) -> None:
         super().__init__(flow)
         self.queue: Queue | None = None
-        self.deliver: Callable[[bytes], object] = lambda ip_packet: None
+        self.deliver: Callable[[list[bytes]], object] = lambda ip_packets: None
         self._sequence = 0  # the next to send, or to receive
         self._rest = b""  # of an IP packet: what is not yet sent, or what has come so far
 
@@ -80,7 +80,7 @@ class IpPackets(Payload):
 
     def _unpack(self, stream: bytes, at: int) -> bytes:
         """Deliver the whole IP packets, and return the beginning of the next."""
-        end = len(stream)
+        end, whole = len(stream), []
         while at < end:
             version = stream[at] >> 4
             if version in (4, 6) and at + _LENGTH_END > end:
@@ -92,7 +92,8 @@ class IpPackets(Payload):
             if length < _IPV4_HEADER:  # padding, or nonsense
                 at += (end - at) % PAYLOAD or PAYLOAD
             elif at + length <= end:
-                self.deliver(stream[at : (at := at + length)])
+                whole.append(stream[at : (at := at + length)])
             else:
                 break
+        self.deliver(whole)
         return stream[at:]

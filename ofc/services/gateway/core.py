@@ -62,8 +62,10 @@ class Outlet:
 
 
 class Gateway:
-    def __init__(self, endpoint: Endpoint, name: str, write: Callable[[bytes], object]) -> None:
-        """`write` gives an IP packet to this host."""
+    def __init__(
+        self, endpoint: Endpoint, name: str, write: Callable[[list[bytes]], object]
+    ) -> None:
+        """`write` gives IP packets to this host."""
         self.drops = Counter[str]()
         self._endpoint, self._name, self._write = endpoint, name, write
         self._reader = ip.Reader()
@@ -161,17 +163,22 @@ class Gateway:
         inlets[flow.label.entry] = flow
         flow.payload.deliver = partial(self._deliver, flow.peer_node)
 
-    def _deliver(self, node: str, packet: bytes) -> None:
-        if (ends := ip.addresses(packet)) not in self._senders:
+    def _deliver(self, node: str, packets: list[bytes]) -> None:
+        addresses = list(map(ip.addresses, packets))
+        if forged := {ends for ends in set(addresses) if self._sender(ends) != node}:
+            packets = [packet for packet in packets if ip.addresses(packet) not in forged]
+            self.drops["forged"] += len(addresses) - len(packets)
+            ends = forged.pop()
+            text = "dropping what %s sends from %s, as it is not that node's or not for this one"
+            log.warning(text, node, ip_address(ends[: len(ends) // 2]))
+        self._write(packets)
+
+    def _sender(self, ends: bytes) -> str | None:
+        """The node that may send between these addresses."""
+        if ends not in self._senders:
             if len(self._senders) >= MAX_CACHED:
                 self._senders.clear()
             source, destination = ends[: len(ends) // 2], ends[len(ends) // 2 :]
             is_ours = self._owner(destination) == self._name
             self._senders[ends] = self._owner(source) if is_ours else None
-        if self._senders[ends] == node:
-            self._write(packet)
-        else:
-            self.drops["forged"] += 1
-            source = ends[: len(ends) // 2]
-            text = "dropping what %s sends from %s, as it is not that node's or not for this one"
-            log.warning(text, node, ip_address(source))
+        return self._senders[ends]

@@ -12,7 +12,9 @@ from pathlib import Path
 import trio
 from pyroute2 import IPRoute, NetlinkError
 
+from ofc.services.gateway import offload
 from protocol.errors import OfcError
+from protocol.io.environment import offload_allowed
 from protocol.io.files import cause
 from protocol.network.addressing import Interface, Subnet
 from protocol.network.model import Network
@@ -20,7 +22,9 @@ from protocol.network.model import Network
 log = logging.getLogger("ofc")
 
 MTU, KERNEL_QUEUE, READS = 1500, 2000, 128  # bytes, packets, and packets at a time
-_TUNSETIFF, _TUN_WITHOUT_HEADER, _REQUEST = 0x400454CA, 0x1001, struct.Struct("16sH22x")
+_TUNSETIFF, _TUN_WITH_VIRTIO_HEADER, _REQUEST = 0x400454CA, 0x5001, struct.Struct("16sH22x")
+_TUNSETOFFLOAD, _CHECKSUMS_AND_TCP = 0x400454D0, 7
+_LARGEST_READ = offload.HEADER.size + 40 + 0xFFFF  # of IPv6
 _FORWARDING = {4: "net.ipv4.ip_forward", 6: "net.ipv6.conf.all.forwarding"}
 
 
@@ -30,7 +34,7 @@ class Device:
         self._ips, self._routes = set[Interface](), set[Subnet]()
         try:
             self._descriptor = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
-            request = _REQUEST.pack(b"ofc%d", _TUN_WITHOUT_HEADER)
+            request = _REQUEST.pack(b"ofc%d", _TUN_WITH_VIRTIO_HEADER)
             name, _ = _REQUEST.unpack(fcntl.ioctl(self._descriptor, _TUNSETIFF, request))
         except OSError as error:
             self.close()
@@ -38,6 +42,9 @@ class Device:
                 f"this node has `ip`, and its gateway needs CAP_NET_ADMIN and /dev/net/tun"
                 f" ({cause(error)}); run it as root, or give it that capability"
             ) from None
+        if offload_allowed():
+            with suppress(OSError):  # then the kernel gives one finished packet at a time
+                fcntl.ioctl(self._descriptor, _TUNSETOFFLOAD, _CHECKSUMS_AND_TCP)
         self.name: str = name.rstrip(b"\0").decode()
 
     def close(self) -> None:
@@ -88,18 +95,19 @@ class Device:
         await trio.lowlevel.wait_readable(self._descriptor)
 
     def read(self) -> list[bytes]:
-        packets = []
+        packets: list[bytes] = []
         try:
-            for _ in range(READS):
-                packets.append(os.read(self._descriptor, 1 << 16))
+            while len(packets) < READS:
+                packets += offload.split(os.read(self._descriptor, _LARGEST_READ))
         except BlockingIOError:
             pass
         except OSError as error:
             raise OfcError(f"cannot read {self.name}: {cause(error)}") from None
         return packets
 
-    def write(self, packet: bytes) -> None:
-        try:  # noqa: SIM105 (`suppress` costs more than the write)
-            os.write(self._descriptor, packet)
-        except OSError:  # the device is down, or the kernel refuses the packet
-            pass
+    def write(self, packets: list[bytes]) -> None:
+        for frame in offload.merge(packets):
+            try:  # noqa: SIM105 (`suppress` costs more than the write)
+                os.write(self._descriptor, frame)
+            except OSError:  # the device is down, or the kernel refuses the packet
+                pass

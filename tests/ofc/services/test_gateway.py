@@ -61,7 +61,7 @@ def pack(ip_packets, burst):
 
 def unpack(batches):
     receiver, got = IpPackets(1), []
-    receiver.deliver = got.append
+    receiver.deliver = got.extend
     for batch in batches:
         receiver.put(batch, 0)
     return got
@@ -132,7 +132,7 @@ def test_codel_signals_as_its_control_law_says(tos):
 class Site:
     def __init__(self, net, node):
         self.net, self.got, self.endpoint = net, [], net.client(node, SERVICE_PORT)
-        self.gateway = Gateway(self.endpoint, node, self.got.append)
+        self.gateway = Gateway(self.endpoint, node, self.got.extend)
         self.endpoint.listen(None, self.gateway.accept)
         self.configure()
 
