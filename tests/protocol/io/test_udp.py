@@ -11,6 +11,7 @@ import pytest
 
 from protocol.io.udp import LINUX, BatchSocket
 from protocol.wire import batch
+from protocol.wire.sealed import Sealed
 
 linux = pytest.mark.skipif(not LINUX, reason="needs Linux")
 
@@ -48,7 +49,7 @@ class Faulty:
     """A socket whose sends fail when `fault` gives an error number."""
 
     def __init__(self, sock, fault):
-        self._sock, self._fault, self.close = sock, fault, sock.close
+        self._sock, self._fault, self.close, self.fileno = sock, fault, sock.close, sock.fileno
 
     def sendmsg(self, parts, ancillary, flags, peer):
         if number := self._fault(len(parts[0]) // 500, peer):
@@ -162,3 +163,28 @@ def test_a_wildcard_socket_tries_the_addresses_that_it_is_known_by(bind):
     received = drain(receiver)
     assert {host for _, (host, _) in received} == {"127.0.0.1", "127.0.0.5"}
     assert sum(batch.count(part) for part, _ in received) == 60
+
+
+@linux
+@pytest.mark.parametrize("host", ["127.0.0.1", "::1"])
+def test_lone_datagrams_in_bulk_keep_their_senders_and_their_order(bind, monkeypatch, host):
+    monkeypatch.setenv("OFC_OFFLOAD", "0")
+    try:
+        one, other, receiver = bind(host), bind(host), bind("::")
+    except OSError:
+        pytest.skip("needs IPv6")
+    target, sealed = (host, receiver.address[1]), bytearray(b"0" * 1024 * 9 + b"0" * 77)
+    one.send(numbered(70), target)
+    other.send(numbered(3), target)
+    for size in 0, 499, 499, 2000:
+        other.socket.sendto(bytes(size), target)
+    one.send(Sealed(sealed, 1024), target)
+    one.send(numbered(9), target)
+    assert drain(receiver) == [
+        (numbered(70), one.address),
+        (numbered(3), other.address),
+        (Sealed(sealed[:-77], 1024), one.address),
+        (Sealed(sealed[-77:], 77), one.address),
+        (numbered(9), one.address),
+    ]
+    assert receiver.drops == {"malformed": 4}
