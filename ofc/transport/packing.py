@@ -5,16 +5,18 @@ receiver finds the next IP packet at once. A zero where one would begin is paddi
 """
 
 import math
-from collections import deque
+import struct
+from bisect import bisect_left
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Protocol
 
 import construct as c
 
 from ofc.transport.payload import NUMBERED, SEQUENCE_AT, Payload
 from protocol.wire import packet
-from protocol.wire.batch import Batch, count, cut, is_numbered, join, packets
-from protocol.wire.packet import BODY_AT, END, SIZE, WRAP, Kind, unwrap
+from protocol.wire.batch import Batch, column, count, cut, is_numbered, join, number, packets
+from protocol.wire.packet import BODY_AT, END, SIZE, Kind, unwrap
 
 _PLACE = c.Struct(*NUMBERED.subcons, "offset" / c.Int16ub)
 PAYLOAD: int = packet.BODY_SIZE - _PLACE.sizeof()
@@ -47,19 +49,22 @@ class IpPackets(Payload):
 
     def take(self, packets: int, head: bytes, round_trip: float, now: float) -> Batch:
         assert self.queue
-        parts, starts = [self._rest], deque([size := len(self._rest)])
-        while size < packets * PAYLOAD and (ip_packet := self.queue.pop(now)):
+        parts, size, room = [self._rest], len(self._rest), packets * PAYLOAD
+        while size < room and (ip_packet := self.queue.pop(now)):
             parts.append(ip_packet)
-            starts.append(size := size + len(ip_packet))
-        stream, pieces, end = b"".join(parts), list[bytes](), bytes([END])
-        self._rest = stream[packets * PAYLOAD :]
-        for at in range(0, min(size, packets * PAYLOAD), PAYLOAD):
-            while starts[0] < at:
-                starts.popleft()
-            place = _PLACE_LAYOUT.pack(self.flow, self._sequence % WRAP, starts[0] - at)
-            pieces += head, place, stream[at : at + PAYLOAD].ljust(PAYLOAD, b"\0"), end
-            self._sequence += 1
-        return join(pieces)
+            size += len(ip_packet)
+        if not (packets := min(packets, -(-size // PAYLOAD))):
+            return Batch()
+        stream, starts = join([*parts, bytes(-size % PAYLOAD)]), [*accumulate(map(len, parts))]
+        self._rest = bytes(stream[room:size])
+        start, end = bytearray(head + _PLACE_LAYOUT.pack(self.flow, 0, 0)), bytearray([END])
+        batch = start + (end + start).join(cut(stream, 0, PAYLOAD, PAYLOAD, packets)) + end
+        places = range(0, packets * PAYLOAD, PAYLOAD)
+        offsets = struct.pack(f">{packets}H", *[starts[bisect_left(starts, n)] - n for n in places])
+        column(batch, _DATA_AT - 2, 2)[:] = memoryview(offsets).cast("H")
+        number(batch, SEQUENCE_AT, self._sequence)
+        self._sequence += packets
+        return batch
 
     def put(self, batch: Batch, now: float) -> None:
         _, sequence, offset = _PLACE_LAYOUT.unpack_from(batch, BODY_AT)

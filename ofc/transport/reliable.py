@@ -159,7 +159,7 @@ class ReceiveBuffer:
         self._readable = deque[bytearray]()  # one buffer would move what is unread as it grew
         self._next = self._highest = first
         self._limit = first + WINDOW  # as last told
-        self._early: dict[int, bytes] = {}
+        self._early: dict[int, tuple[int, bytearray]] = {}  # runs of segments, and where each stops
         self._holes = Ranges()
         # The daemon lets a client send an ack for each probe and each eight packets it receives.
         self._credit, self._ack_needed = MAX_ACK_CREDIT / 2, False
@@ -191,21 +191,28 @@ class ReceiveBuffer:
         return self._window_end() - self._limit > WINDOW // 8
 
     def put(self, batch: Batch, now: float) -> None:
-        packets = count(batch)
-        if (
-            self._next == self._highest <= self._limit - packets
-            and not (self.finished or self.closed)
-            and column(batch, _LENGTH_AT, 2).tobytes() == _FULL * packets
-            and is_numbered(batch, SEQUENCE_AT, self._next)
-        ):
-            self._keep(join(cut(batch, _DATA_AT, PAYLOAD, SIZE)))
-            self._next = self._highest = self._next + packets
-        else:
-            for at in range(BODY_AT, len(batch), SIZE):
-                _, sequence, length, data = _SEGMENT.unpack_from(batch, at)
-                self._place(unwrap(sequence, self._next), length, data)
+        self._sort(batch)
         self._ack_needed = True
-        self.add_credit(packets / PACKETS_PER_ACK, now)
+        self.add_credit(count(batch) / PACKETS_PER_ACK, now)
+
+    def _sort(self, batch: Batch) -> None:
+        """A run of new, full segments is placed whole. Halving finds those around a loss."""
+        packets, (_, first, length, data) = count(batch), _SEGMENT.unpack_from(batch, BODY_AT)
+        first = unwrap(first, self._next)
+        if packets == 1:
+            self._place(
+                first, first + (length != POLL), bytearray(data[: length * (length != POLL)])
+            )
+        elif (
+            self._highest <= first <= self._limit - packets
+            and column(batch, _LENGTH_AT, 2).tobytes() == _FULL * packets
+            and is_numbered(batch, SEQUENCE_AT, first)
+        ):
+            self._place(first, first + packets, join(cut(batch, _DATA_AT, PAYLOAD, SIZE)))
+        else:
+            step = SIZE * (-(-packets // 2) if packets > 8 else 1)
+            for at in range(0, len(batch), step):
+                self._sort(batch[at : at + step])
 
     def _keep(self, data: bytearray) -> None:
         """Small pieces are merged, so that the window bounds memory as well as bytes."""
@@ -215,23 +222,23 @@ class ReceiveBuffer:
         else:
             self._readable.append(data)
 
-    def _place(self, sequence: int, length: int, data: bytes) -> None:
-        stop = sequence + (length != POLL)
-        if self.finished or sequence < self._next or stop > self._limit:
+    def _place(self, start: int, stop: int, data: bytearray) -> None:
+        """A poll has no number of its own, and the stream's end has no data."""
+        if self.finished or stop > self._limit or (self.closed and data):
             return
-        if self.closed and length not in (FINISH, POLL):
+        if start >= self._highest:
+            self._holes.add(self._highest, start)
+            self._highest = stop
+        elif start in self._holes:
+            self._holes.remove(start, stop)
+        else:
             return
-        if sequence > self._highest:
-            self._holes.add(self._highest, sequence)
-        elif sequence < self._highest and length != POLL:
-            self._holes.remove(sequence, stop)
-        self._highest = max(self._highest, stop)
-        if length != POLL:
-            self._early[sequence] = data[:length]
-        while not self.finished and (piece := self._early.pop(self._next, None)) is not None:
-            self._keep(bytearray(piece))
-            self.finished = not piece
-            self._next += 1
+        if stop > start:
+            self._early[start] = stop, data
+        while not self.finished and self._next in self._early:
+            self._next, data = self._early.pop(self._next)
+            self._keep(data)
+            self.finished = not data
 
     def add_credit(self, credit: float, now: float) -> None:
         """Add credit, and plan an ack if it can be paid for. Half is kept for urgent ones."""

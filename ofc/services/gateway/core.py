@@ -112,11 +112,14 @@ class Gateway:
 
     # From this host
 
-    def send(self, packets: list[bytes], now: float) -> bool:
-        """Returns whether to poll the endpoint now. A flow with a backlog has its own timer."""
+    def send(self, runs: list[list[bytes]], now: float) -> bool:
+        """Each run is of one connection's packets.
+
+        Returns whether to poll the endpoint now. A flow with a backlog has its own timer.
+        """
         ways, was_empty = self._ways, dict[Outlet, bool]()
-        for packet in packets:
-            if (connection := self._reader.read(packet)) is None:
+        for run in runs:
+            if (connection := self._reader.read(run[0])) is None:
                 self.drops["malformed"] += 1
                 continue
             if connection not in ways:
@@ -126,9 +129,9 @@ class Gateway:
             if way := ways[connection]:
                 outlet, keys = way
                 was_empty.setdefault(outlet, not outlet.queue.size)
-                outlet.queue.push(keys, packet, now)
+                outlet.queue.push(keys, run, now)
             else:
-                self.drops["no_route"] += 1
+                self.drops["no_route"] += len(run)
         for outlet in was_empty:
             outlet.wake(self._endpoint, now)
         return any(empty or outlet.is_slow for outlet, empty in was_empty.items())

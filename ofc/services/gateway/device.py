@@ -94,16 +94,17 @@ class Device:
     async def wait(self) -> None:
         await trio.lowlevel.wait_readable(self._descriptor)
 
-    def read(self) -> list[bytes]:
-        packets: list[bytes] = []
+    def read(self) -> list[list[bytes]]:
+        runs, packets = [], 0
         try:
-            while len(packets) < READS:
-                packets += offload.split(os.read(self._descriptor, _LARGEST_READ))
+            while packets < READS:
+                runs.append(offload.split(os.read(self._descriptor, _LARGEST_READ)))
+                packets += len(runs[-1])
         except BlockingIOError:
             pass
         except OSError as error:
             raise OfcError(f"cannot read {self.name}: {cause(error)}") from None
-        return packets
+        return runs
 
     def write(self, packets: list[bytes]) -> None:
         for frame in offload.merge(packets):

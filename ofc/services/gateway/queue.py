@@ -8,6 +8,7 @@ even by opening a new one for every packet.
 import math
 from collections import deque
 from dataclasses import dataclass
+from itertools import repeat
 
 from ofc.services.gateway.ip import Connection, marked
 
@@ -35,9 +36,9 @@ class _CoDel:
         self._packets = deque[tuple[float, bytes]]()
         self._first_above, self._drop_next, self._count = math.inf, -math.inf, 0
 
-    def push(self, keys: tuple[int, ...], packet: bytes, now: float) -> None:
-        self._packets.append((now, packet))
-        self.size += len(packet)
+    def push(self, keys: tuple[int, ...], packets: list[bytes], size: int, now: float) -> None:
+        self._packets += zip(repeat(now), packets)
+        self.size += size
 
     def pop(self, goal: _Goal, now: float) -> bytes | None:
         while self._packets:
@@ -82,13 +83,13 @@ class _Fair:
         self._children: dict[int, _Fair | _CoDel] = {}
         self._new, self._old = deque[_Fair | _CoDel](), deque[_Fair | _CoDel]()
 
-    def push(self, keys: tuple[int, ...], packet: bytes, now: float) -> None:
+    def push(self, keys: tuple[int, ...], packets: list[bytes], size: int, now: float) -> None:
         key, rest = keys[0], keys[1:]
         if (child := self._children.get(key)) is None:
             child = self._children[key] = _Fair(key) if rest else _CoDel(key)
             self._new.append(child)
-        child.push(rest, packet, now)
-        self.size += len(packet)
+        child.push(rest, packets, size, now)
+        self.size += size
 
     def pop(self, goal: _Goal, now: float) -> bytes | None:
         while turns := self._new or self._old:
@@ -139,8 +140,8 @@ class Queue:
         seconds = LIMIT_SECONDS + round_trip
         self._limit = int(min(max(seconds * bytes_per_second, MIN_LIMIT), MAX_LIMIT))
 
-    def push(self, keys: tuple[int, ...], packet: bytes, now: float) -> None:
-        self._root.push(keys, packet, now)
+    def push(self, keys: tuple[int, ...], packets: list[bytes], now: float) -> None:
+        self._root.push(keys, packets, sum(map(len, packets)), now)
         if self._root.size > self._limit:
             self._root.shed(self._root.size - self._limit * 15 // 16)
         self.size = self._root.size

@@ -58,9 +58,9 @@ class Runner:
         try:
             with suppress(trio.ClosedResourceError):
                 while self._device is device:
-                    if gateway.send(packets := device.read(), now := trio.current_time()):
+                    if gateway.send(runs := device.read(), now := trio.current_time()):
                         self._session.step()
-                    if not packets or len(packets) >= MANY or wakes.take(1, now):
+                    if not runs or sum(map(len, runs)) >= MANY or wakes.take(1, now):
                         await device.wait()
                     else:
                         await trio.sleep(REST)

@@ -17,7 +17,7 @@ from tests.rigs.hosts import wait_for
 
 
 def test_what_holds_each_flow_back_is_known_in_transit_too():
-    shape = {"ab": "", "bc": 'capacity = "900pps"', "cd": 'capacity = "500pps"'}
+    shape = {"ab": "", "bc": 'capacity = "900pps"', "cd": 'capacity = "300pps"'}
     net = Net(shape, "2000pps", end='[groups.guests]\nmax_rate = "60pps"')
     net.sink("c"), net.sink("d"), net.sink("d", 2, Service.STREAM)
     flows = {

@@ -46,7 +46,7 @@ def datagram(source="10.1.0.1", to="10.2.0.1", port=9, size=1500, tos=0, protoco
 
 
 def fill(queue, ip_packet, now=0.0):
-    queue.push(keys_of(ip.Reader().read(ip_packet)), ip_packet, now)
+    queue.push(keys_of(ip.Reader().read(ip_packet)), [ip_packet], now)
 
 
 def pack(ip_packets, burst):
@@ -140,7 +140,7 @@ class Site:
         self.gateway.configure(self.net.network, self.net.traffic, self.net.now)
 
     def send(self, *ip_packets):
-        self.gateway.send(ip_packets, self.net.now)
+        self.gateway.send([[each] for each in ip_packets], self.net.now)
         self.net.poll(self.endpoint.address)
 
 

@@ -111,7 +111,7 @@ def test_loss_does_not_lower_the_rate():
     net = Net("ab", "5000pps", 'delay = "50ms"\nloss = "2%"')
     near, far = connect(net, "ab")
     write(net, near, bytes(30_000_000))
-    net.run(2)
+    net.run(6)  # in which the link tries once whether slowing down cures the loss
     read(net, far)
     assert net.rates([near], 5) == approx([5000], rel=0.01)
     assert len(read(net, far)) == approx(5 * 5000 * 0.98 * PAYLOAD, rel=0.04)
