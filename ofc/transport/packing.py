@@ -28,7 +28,7 @@ _LENGTH_END, _IPV6_HEADER, _IPV4_HEADER = 6, 40, 20  # bytes
 class Queue(Protocol):
     size: int  # bytes
 
-    def pop(self, now: float) -> bytes | None: ...
+    def pop(self, now: float) -> list[bytes]: ...
 
 
 class IpPackets(Payload):
@@ -39,24 +39,26 @@ class IpPackets(Payload):
         self.queue: Queue | None = None
         self.deliver: Callable[[list[bytes]], object] = lambda ip_packets: None
         self._sequence = 0  # the next to send, or to receive
-        self._rest = b""  # of an IP packet: what is not yet sent, or what has come so far
+        self._rest = b""  # what has come so far of an IP packet
+        self._unsent = [b""]  # the end of one, and then whole ones
 
     def ready_at(self) -> float:
-        return -math.inf if self.queue and (self._rest or self.queue.size) else math.inf
+        return -math.inf if self.queue and (self.queue.size or any(self._unsent)) else math.inf
 
     def backlog(self) -> float:
         return self.queue.size / PAYLOAD if self.queue else 0
 
     def take(self, packets: int, head: bytes, round_trip: float, now: float) -> Batch:
         assert self.queue
-        parts, size, room = [self._rest], len(self._rest), packets * PAYLOAD
-        while size < room and (ip_packet := self.queue.pop(now)):
-            parts.append(ip_packet)
-            size += len(ip_packet)
+        parts, size, room = self._unsent, sum(map(len, self._unsent)), packets * PAYLOAD
+        while size < room and (ip_packets := self.queue.pop(now)):
+            parts += ip_packets
+            size += sum(map(len, ip_packets))
         if not (packets := min(packets, -(-size // PAYLOAD))):
             return Batch()
         stream, starts = join([*parts, bytes(-size % PAYLOAD)]), [*accumulate(map(len, parts))]
-        self._rest = bytes(stream[room:size])
+        last = bisect_left(starts, min(room, size))
+        self._unsent = [bytes(stream[room : starts[last]]), *parts[last + 1 :]]
         start, end = bytearray(head + _PLACE_LAYOUT.pack(self.flow, 0, 0)), bytearray([END])
         batch = start + (end + start).join(cut(stream, 0, PAYLOAD, PAYLOAD, packets)) + end
         places = range(0, packets * PAYLOAD, PAYLOAD)

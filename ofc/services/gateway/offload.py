@@ -31,24 +31,30 @@ def split(frame: bytes) -> list[bytes]:
 
 def merge(packets: list[bytes]) -> list[bytes]:
     """What to write. Segments that follow each other, and are otherwise alike, become one."""
-    runs, awaiting = list[list[bytes]](), dict[tuple[bytes, bytes, int], list[bytes]]()
+    runs, end = list[list[bytes]](), 0
+    # By the next segment's headers, read as one number: its run, and what each segment adds.
+    awaited: dict[int, tuple[list[bytes], int]] = {}
     for packet in packets:
-        start = _plain_tcp_start(packet)
-        if not start or len(packet) <= (end := _data_start(packet, start)):
-            runs.append([packet])
-            continue
-        at = start + _SEQUENCE
-        before, after = packet[:at], packet[at + 4 : end]
-        sequence = int.from_bytes(packet[at : at + 4])
-        if run := awaiting.pop((before, after, sequence), None):
-            run.append(packet[end:])
+        if (headers := int.from_bytes(packet[:end])) not in awaited:  # most are like the last
+            start = _plain_tcp_start(packet)
+            headers = int.from_bytes(packet[: (end := start and _data_start(packet, start))])
+        if found := awaited.pop(headers, None):
+            found[0].append(packet[end:])
         else:
-            runs.append(run := [packet])
-            if not _is_unfinished(packet, start):
-                continue
-        if (len(run) + 1) * len(packet) <= _LARGEST:
-            awaiting[before, after, sequence + len(packet) - end] = run
+            runs.append([packet])
+            found = runs[-1], _step(packet, start, end)
+        if found[1] and (len(found[0]) + 1) * len(packet) <= _LARGEST:
+            awaited[headers + found[1]] = found
     return list(map(_frame, runs))
+
+
+def _step(packet: bytes, start: int, end: int) -> int:
+    """0 if no segment may be merged with this one."""
+    after = start + _SEQUENCE + 4
+    if not (start and end < len(packet) and _is_unfinished(packet, start)):
+        return 0
+    may_wrap = int.from_bytes(packet[after - 4 : after]) + _LARGEST >= WRAP
+    return 0 if may_wrap else len(packet) - end << 8 * (end - after)
 
 
 def _frame(run: list[bytes]) -> bytes:

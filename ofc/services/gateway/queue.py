@@ -13,6 +13,7 @@ from itertools import repeat
 from ofc.services.gateway.ip import Connection, marked
 
 QUANTUM, BUCKETS = 1500, 1024
+TURN = 0.0005  # seconds of a fast share that a connection may send at once, which saves work
 TARGET, INTERVAL = 0.005, 0.1  # seconds
 # CUBIC's window falls by 30%. With this much of a round trip queued, it still fills its share.
 ROUND_TRIPS_QUEUED = 0.5
@@ -24,6 +25,7 @@ LIMIT_SECONDS, MIN_LIMIT, MAX_LIMIT = 0.25, 200_000, 4_000_000  # the last two i
 class _Goal:
     target: float = TARGET
     interval: float = INTERVAL
+    turn: int = 0  # bytes, beyond the quantum
 
 
 class _CoDel:
@@ -40,8 +42,9 @@ class _CoDel:
         self._packets += zip(repeat(now), packets)
         self.size += size
 
-    def pop(self, goal: _Goal, now: float) -> bytes | None:
-        while self._packets:
+    def pop(self, goal: _Goal, now: float) -> list[bytes]:
+        taken, least = list[bytes](), self.size - goal.turn
+        while self._packets and (not taken or self.size > least):
             arrived, packet = self._packets.popleft()
             self.size -= len(packet)
             if now - arrived > STALE:
@@ -52,10 +55,10 @@ class _CoDel:
                 self._first_above = now + goal.interval
             elif now >= self._first_above and self._is_due(goal.interval, now):
                 if signal := marked(packet):
-                    return signal
+                    taken.append(signal)
                 continue
-            return packet
-        return None
+            taken.append(packet)
+        return taken
 
     def _is_due(self, interval: float, now: float) -> bool:
         if self._drop_next < self._first_above:  # it enters the dropping state
@@ -91,24 +94,24 @@ class _Fair:
         child.push(rest, packets, size, now)
         self.size += size
 
-    def pop(self, goal: _Goal, now: float) -> bytes | None:
+    def pop(self, goal: _Goal, now: float) -> list[bytes]:
         while turns := self._new or self._old:
             child = turns[0]
             if child.deficit <= 0:
-                child.deficit += QUANTUM
+                child.deficit += QUANTUM + goal.turn
                 self._old.append(turns.popleft())
                 continue
-            before, packet = child.size, child.pop(goal, now)
+            before, packets = child.size, child.pop(goal, now)
             self.size += child.size - before
-            if packet:
-                child.deficit -= len(packet)
-                return packet
+            if packets:
+                child.deficit -= sum(map(len, packets))
+                return packets
             turns.popleft()
             if turns is self._new and self._old:  # or it could stay new for ever
                 self._old.append(child)
             else:
                 del self._children[child.key]
-        return None
+        return []
 
     def shed(self, size: int) -> None:
         """Drop so many bytes, from the largest."""
@@ -136,7 +139,8 @@ class Queue:
     def tune(self, bytes_per_second: float, round_trip: float, grace: float) -> None:
         """`grace` is a wait that is not the senders' fault."""
         least = max(ROUND_TRIPS_QUEUED * round_trip, 1.5 * QUANTUM / max(bytes_per_second, 1e4))
-        self._goal = _Goal(max(TARGET, least) + grace, max(INTERVAL, 2 * round_trip, 2 * least))
+        target, interval = max(TARGET, least) + grace, max(INTERVAL, 2 * round_trip, 2 * least)
+        self._goal = _Goal(target, interval, max(int(TURN * bytes_per_second) - QUANTUM, 0))
         seconds = LIMIT_SECONDS + round_trip
         self._limit = int(min(max(seconds * bytes_per_second, MIN_LIMIT), MAX_LIMIT))
 
@@ -146,7 +150,7 @@ class Queue:
             self._root.shed(self._root.size - self._limit * 15 // 16)
         self.size = self._root.size
 
-    def pop(self, now: float) -> bytes | None:
-        packet = self._root.pop(self._goal, now)
+    def pop(self, now: float) -> list[bytes]:
+        packets = self._root.pop(self._goal, now)
         self.size = self._root.size
-        return packet
+        return packets

@@ -49,9 +49,10 @@ def fill(queue, ip_packet, now=0.0):
     queue.push(keys_of(ip.Reader().read(ip_packet)), [ip_packet], now)
 
 
-def pack(ip_packets, burst):
+def pack(ip_packets, burst, bytes_per_second=0):
     sender, sent = IpPackets(1), []
     sender.queue = Queue()
+    sender.queue.tune(bytes_per_second, 0, 0)
     for each in ip_packets:
         fill(sender.queue, each)
     while sender.ready_at() < 0:
@@ -71,7 +72,7 @@ def unpack(batches):
 def test_packing_wastes_nothing_and_a_loss_costs_only_what_it_held(sizes, burst, lost):
     originals = [datagram(size=size, number=n) for n, size in enumerate(sizes)]
     sent = pack(originals, burst)
-    assert len(sent) == -(-sum(sizes) // PAYLOAD)
+    assert len(sent) == -(-sum(sizes) // PAYLOAD) and sent == pack(originals, burst, 1e7)
     spans = [(sum(sizes[:n]), sum(sizes[: n + 1]) - 1) for n in range(len(sizes))]
     whole = [not lost & {*range(a // PAYLOAD, b // PAYLOAD + 1)} for a, b in spans]
     arrived = [each for n, each in enumerate(sent) if n not in lost]
@@ -108,11 +109,11 @@ def test_hosts_share_and_then_their_connections_and_a_sparse_one_goes_first():
         fill(queue, datagram("10.1.0.2", port=1, size=1500))
         fill(queue, datagram("10.1.0.2", port=2, size=500))
         assert queue.size <= MIN_LIMIT
-        got = queue.pop(0)
+        [got] = queue.pop(0)
         served[got[15], got[23] if got[15] == 2 else 0] += len(got)
     assert [served[key] / served[1, 0] for key in [(2, 1), (2, 2)]] == approx([0.5, 0.5], rel=0.1)
     fill(queue, call := datagram("10.1.0.3", size=100))
-    assert queue.pop(0) == call
+    assert queue.pop(0) == [call]
 
 
 @pytest.mark.parametrize("tos", [0, 2])
@@ -121,7 +122,7 @@ def test_codel_signals_as_its_control_law_says(tos):
     for step in range(1000):
         for number in range(2 * step, 2 * step + 2) if step < 30 else [step + 30]:
             fill(queue, datagram(tos=tos, number=number), step / 1000)
-        got = queue.pop(step / 1000)
+        [got] = queue.pop(step / 1000)
         if got[1] == 3 or int.from_bytes(got[4:6]) != expected:
             signals.append(step)
         expected = int.from_bytes(got[4:6]) + 1
