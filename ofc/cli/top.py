@@ -21,9 +21,10 @@ from protocol.units import format_rate
 from protocol.wire.messages import FlowStatus, LineStatus, LinkStatus, Status, Topic
 
 REFRESH, ALL = 1.0, 0xFFFF
+ENDS, HELD = 17, 17
 COLUMNS = (  # each head, and its width; negative is to the right
-    *(("flow", 12), ("from > to", 17), ("group", 8)),
-    *(("weight", -6), ("rate", -7), ("share", -5), ("held by", 17)),
+    *(("flow", 12), ("from > to", ENDS), ("group", 8)),
+    *(("weight", -6), ("rate", -7), ("share", -5), ("held by", HELD)),
 )
 Row = tuple[str, str]  # its text and its style
 
@@ -96,10 +97,15 @@ def _rate(rate_pps: float) -> str:
 
 def _cells(flow: FlowStatus, link: LinkStatus) -> list[str]:
     limits = {"demand": "its demand", "maximum": "its maximum", "group": "its group"}
+    ends, held = f"{flow.source}>{flow.destination}", f"link {flow.limit}"
+    if len(ends) > ENDS:  # the source's port says least
+        ends = f"{flow.source.partition(':')[0]}>{flow.destination}"
+    if len(held) > HELD:
+        held = flow.limit
     return [
-        *(flow.name or "-", f"{flow.source}>{flow.destination}", flow.group or "-"),
+        *(flow.name or "-", ends, flow.group or "-"),
         *(f"{flow.weight:.3g}" if flow.weight else "-", _rate(flow.rate_pps)),
-        *(f"{flow.rate_pps / link.capacity_pps:.0%}", limits.get(flow.limit, f"link {flow.limit}")),
+        *(f"{flow.rate_pps / link.capacity_pps:.0%}", limits.get(flow.limit, held)),
     ]
 
 

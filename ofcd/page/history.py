@@ -29,7 +29,7 @@ class History:
             own[name] = own.get(name, 0) + flow.rate_pps
         samples = {
             link.link: Sample(
-                *(link.capacity_pps * link.up, link.rate_pps, link.price),
+                *(link.capacity_pps * link.up, link.rate_pps * link.up, link.price),
                 *(link.queue_delay_seconds + link.line_delay_seconds, rates[link.link]),
             )
             for link in links

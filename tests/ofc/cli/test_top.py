@@ -78,3 +78,12 @@ def test_completion(hosts):
     hosts.daemon("a").says("listening")
     hosts.file.unlink()
     assert offers("ofc source b") == ["b:"] and offers("ofc path ") == ["a", "b"]
+
+
+def test_long_names_lose_the_sources_port_before_the_destination():
+    net = Net()
+    net.run(1)
+    status, ends = net.routers["a"].status(net.now), ("branch:52707", "office:1")
+    status.flows.append(FlowStatus("a>b", "video", *ends, "", 1, 9, 9, "branch>office"))
+    [row] = [text.split() for text, _ in top.rows(status, 24, 80) if "video" in text]
+    assert (row[1], row[-1]) == ("branch>office:1", "branch>office")
