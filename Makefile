@@ -32,6 +32,7 @@ bench: .venv/has-bench
 	$(BIN)/python -m benchmarks.relays
 	$(BIN)/python -m benchmarks.throughput
 	$(BIN)/python -m benchmarks.crowd
+	$(BIN)/python -m benchmarks.growth
 	$(BIN)/python -m benchmarks.footprint
 
 .venv/has-%: pyproject.toml

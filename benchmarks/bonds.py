@@ -32,8 +32,8 @@ import socket, sys
 sock = socket.socket(proto=262)
 if sys.argv[1] == "listen":
     sock.bind(("", 5001)), sock.listen()
-    sock = sock.accept()[0]
-    while sock.recv(1 << 20): pass
+    caller = sock.accept()[0]  # the listener must stay, or further subflows are refused
+    while caller.recv(1 << 20): pass
 sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"cubic")
 sock.connect(("10.9.0.2", 5001))
 while True: sock.sendall(bytes(1 << 16))

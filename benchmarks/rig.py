@@ -60,7 +60,7 @@ def mean_rate(rows):
 
 
 def send_file(hosts, sites, size, *flags, env=None):
-    """ByteStream a second from the source's first probe to the sink's confirmation."""
+    """Bytes a second from the source's first probe to the sink's confirmation."""
     with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
         original, copy = Path(folder, "original"), Path(folder, "copy")
         original.write_bytes(os.urandom(10**6) * (size // 10**6))

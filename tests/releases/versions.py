@@ -47,7 +47,7 @@ TODAY = Version(ROOT, (sys.executable, "-P"))
 
 
 def install(commit, folder):
-    """Into an environment of its own, which uses_peer_curve the dependencies of this one.
+    """Into an environment of its own, which borrows the dependencies of this one.
 
     Python reads no `.pth` file in a folder that another one names, so the editable install of
     today's code stays out of reach.
