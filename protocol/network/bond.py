@@ -20,6 +20,7 @@ INCUMBENCY = 0.005  # seconds by which a line must be quicker to take first plac
 DOWN_AFTER = 1.25  # seconds overdue, after which a line is no reason to spare one on standby
 RETURN = 0.25  # of its old estimate: where a line starts again after being down
 ORDER_MARGIN, MAX_ORDER_WAIT = 0.04, 0.4  # seconds
+ORDER_PACKETS = 6  # the margin on a slow line, whose queue grows in large steps
 
 
 class Strand:
@@ -86,9 +87,11 @@ class Bond:
 
     def order_wait(self, now: float) -> float:
         """How long the far end should hold a packet for an earlier one."""
-        delays = [each.shaper.lateness for each in self.in_use(now)]
+        shapers = [each.shaper for each in self.in_use(now)]
+        delays = [shaper.lateness for shaper in shapers]
         spread = max(delays) - min(delays) if delays and max(delays) < math.inf else 0.0
-        return min(spread + ORDER_MARGIN, MAX_ORDER_WAIT)
+        margins = [ORDER_MARGIN, *(ORDER_PACKETS / shaper.capacity_pps for shaper in shapers)]
+        return min(spread + max(margins), MAX_ORDER_WAIT)
 
     def _open(self, queued: int, now: float) -> Iterable[Strand]:
         """The lines on which the queue's packets would not arrive later than by waiting."""

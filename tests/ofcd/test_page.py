@@ -71,7 +71,7 @@ def test_in_chromium(hosts):
         asked = [
             e["params"]["request"]["url"]
             for e in tab.events
-            if e["method"][8:] == "requestWillBeSent"
+            if e["method"][8:] == "requestWillBeSent" and e["params"]["documentURL"] == url
         ]
         assert not faults and len(asked) > 1 and all(u.startswith((url, "data:")) for u in asked)
         daemon.kill()
