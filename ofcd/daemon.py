@@ -129,8 +129,10 @@ class Daemon:
             return
         self._settings = settings
         self._forwarder.call(lambda: self._router.configure(settings, self._clock()))
-        for name in settings.network.revoked:
-            log.warning("%s has lost its key and is cut off; remove its links from the file", name)
+        for name in sorted({*settings.network.revoked} - {*known.revoked}):
+            log.warning(
+                "%s has lost its key and is cut off; remove any links and tunnels to it", name
+            )
         if settings.network.nodes[self._name].metrics != known.nodes[self._name].metrics:
             log.warning("the new metrics address takes effect at the next start")
         log.info("reloaded %s", self._path)

@@ -6,13 +6,10 @@ from pathlib import Path
 
 from ofcd.accounts import uids_of
 from ofcd.routing.tables import Settings
-from protocol.errors import BadInput, error_context
+from protocol.errors import error_context
 from protocol.io.config import read_config
-from protocol.io.files import read_bytes
-from protocol.io.keys import key_path, read_own_key
+from protocol.io.keys import key_path, read_own_key, read_shared_key
 from protocol.network.file import parse_node
-
-MIN_KEY_BYTES = 16
 
 
 def load(
@@ -23,13 +20,9 @@ def load(
     had_keys: Collection[str] = (),
     text: str | None = None,
 ) -> Settings:
-    config, key, private = read_config(path, had_keys, emulate, text), None, None
+    config, private = read_config(path, had_keys, emulate, text), None
     network = config.network
-    if network.key_file:
-        with error_context(path), error_context("key_file"):
-            key = read_bytes(path.parent / network.key_file).strip()
-            if not MIN_KEY_BYTES <= len(key) <= 4096:
-                raise BadInput(f"a key has {MIN_KEY_BYTES} to 4096 bytes; see docs/security.md")
+    key = read_shared_key(path, network)
     if node is not None:
         with error_context("--node"):
             node = parse_node(node, network.nodes)

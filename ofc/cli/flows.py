@@ -192,8 +192,7 @@ async def send_tunnel(
 async def send_stdio(options: Options, target: Target, preferences: Preferences) -> None:
     async with _client(replace(options, quiet=True), output=Output("-")) as (session, _):
         flow = await session.open(*target, Service.TCP, preferences, options.label)
-        stream = Stream(session, flow)
-        tunnel = Tunnel(stream)
+        tunnel = Tunnel(session, flow)
 
         async def work() -> None:
             async with trio.open_nursery() as nursery:
@@ -203,8 +202,10 @@ async def send_stdio(options: Options, target: Target, preferences: Preferences)
                 nursery.cancel_scope.cancel()
 
         await session.carry(flow, work)
-        with suppress(trio.BrokenResourceError):
-            await stream.aclose()
+        try:
+            await tunnel.stream.aclose()
+        except trio.BrokenResourceError as error:
+            raise OfcError(str(error)) from None
 
 
 # Sinks

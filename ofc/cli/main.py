@@ -163,7 +163,8 @@ def source(
     if name is not None or command:
         _run_whole(partial(flows.send_file, *common, name or "", command))
     elif stdio:
-        run_until_signal(partial(flows.send_stdio, *common))
+        if not run_until_signal(partial(flows.send_stdio, *common)):
+            raise SystemExit(1)  # without a word, as ssh ends its proxy with a signal
     elif listen:
         run_until_signal(partial(flows.send_tunnel, *common, listen, time or math.inf))
     else:

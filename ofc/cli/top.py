@@ -59,8 +59,11 @@ def rows(status: Status, height: int, width: int) -> Iterator[Row]:
     flows = defaultdict(list)
     for flow in status.flows:
         flows[flow.link].append(flow)
-    links = sorted(status.links, key=lambda link: (link.up, -link.rate_pps))
-    room = height - 2 - sum(3 + len(link.lines) for link in links)
+    links, folded = sorted(status.links, key=lambda link: (link.up, -link.rate_pps)), []
+    if sum(map(_rows_of, links)) > height // 3:  # then the flows come first
+        folded = [link for link in links if not (link.up and link.flows)]
+        links = [link for link in links if link.up and link.flows]
+    room = height - 2 - 2 * bool(folded) - sum(_rows_of(link) + bool(link.flows) for link in links)
     shown = dict[str, int]()
     for number, link in enumerate(sorted(links, key=lambda link: len(flows[link.link]))):
         shown[link.link] = min(len(flows[link.link]), max(room, 0) // (len(links) - number))
@@ -68,6 +71,9 @@ def rows(status: Status, height: int, width: int) -> Iterator[Row]:
     wider = max(min(width, 120) - 80, 0) // 2
     yield _fit(f"node {status.node}", width), "bold"
     yield _columns([head for head, _ in COLUMNS], wider), "underline"
+    for state, style in ("down", "bold red"), ("idle", "dim"):
+        if names := [link.link for link in folded if link.up == (state == "idle")]:
+            yield _fit(f"{len(names)} {state}: {' '.join(names)}", width), style
     for link in links:
         use = f"{link.rate_pps / link.capacity_pps:.0%} of {format_rate(link.capacity_pps)}"
         head = f"{link.link}  {use}  price {link.price:.3g}" if link.up else f"{link.link}  down"
@@ -84,6 +90,10 @@ def rows(status: Status, height: int, width: int) -> Iterator[Row]:
             yield _columns(_cells(flow, link), wider), ""
         if (more := link.flows - shown[link.link]) > 0:
             yield f"  and {more:,} more flows", "dim"
+
+
+def _rows_of(link: LinkStatus) -> int:
+    return 1 + (len(link.lines) or link.up)
 
 
 def _health(line: LinkStatus | LineStatus) -> str:
@@ -104,7 +114,7 @@ def _cells(flow: FlowStatus, link: LinkStatus) -> list[str]:
         held = flow.limit
     return [
         *(flow.name or "-", ends, flow.group or "-"),
-        *(f"{flow.weight:.3g}" if flow.weight else "-", _rate(flow.rate_pps)),
+        *(f"{float(f'{flow.weight:.3g}'):g}" if flow.weight else "-", _rate(flow.rate_pps)),
         *(f"{flow.rate_pps / link.capacity_pps:.0%}", limits.get(flow.limit, held)),
     ]
 

@@ -92,11 +92,13 @@ class TunnelEnd:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(way_out.maintain)
             while True:
-                flow = await self._next_caller.receive()
-                try:
-                    await way_out.serve(self._session, flow, partial(self._follow, flow))
-                except* OfcError as group:
-                    self._say("is down", first_leaf(group))
+                nursery.start_soon(self._serve, way_out, await self._next_caller.receive())
+
+    async def _serve(self, way_out: Exit, flow: Flow) -> None:
+        try:
+            await way_out.serve(self._session, flow, partial(self._follow, flow))
+        except* OfcError as group:
+            self._say("is down", first_leaf(group))
 
     async def _wait_for_peer(self, flow: Flow) -> None:
         def is_answered() -> bool:

@@ -23,8 +23,11 @@ RETRY = 1.0  # seconds between starts
 
 
 async def _answers(address: Address) -> bool:
-    sock = trio.socket.socket(type=trio.socket.SOCK_DGRAM)
-    with sock, trio.move_on_after(ANSWER_TIME), suppress(OSError):
+    with (
+        trio.move_on_after(ANSWER_TIME),
+        suppress(OSError),
+        trio.socket.socket(type=trio.socket.SOCK_DGRAM) as sock,
+    ):
         await sock.connect(address)
         await sock.send(Message(Topic.DIRECTORY, 0).build(Kind.REQUEST))
         return bool(await sock.recv(SIZE))
@@ -64,7 +67,10 @@ class Keeper:
                 command, stdin=subprocess.PIPE, start_new_session=True
             )
         except OSError as error:
-            raise OfcError(f"cannot start the daemon: {error.strerror}") from None
+            if not self.has_worked:
+                raise OfcError(f"cannot start the daemon: {error.strerror}") from None
+            log.warning("cannot start the daemon: %s", error.strerror)
+            return 1
         assert child.stdin
         try:
             with suppress(trio.BrokenResourceError):

@@ -3,6 +3,7 @@
 import gc
 import logging
 import math
+import resource
 import signal
 from collections.abc import AsyncIterator
 from contextlib import suppress
@@ -18,7 +19,7 @@ from ofc.transport.flow import Flow
 from ofc.transport.packing import IpPackets
 from protocol.errors import BadInput, OfcError, error_context
 from protocol.io.config import Config, read_config
-from protocol.io.keys import key_path, read_own_key
+from protocol.io.keys import key_path, read_own_key, read_shared_key
 from protocol.network.file import parse_node
 from protocol.network.keys import parse_key, public_key_of
 from protocol.network.model import Network
@@ -55,6 +56,9 @@ class Supervisor:
         self._ends: dict[int, TunnelEnd] = {}  # by tag
 
     async def run(self, daemon_flags: list[str]) -> None:
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        with suppress(ValueError, OSError):  # each connection of every tunnel takes a descriptor
+            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
         node = self._config.network.nodes[self._name]
         on_loopback = node.address and node.address[0].startswith("127.")
         address = node.address if node.address and on_loopback else ("127.0.0.1", node.port)
@@ -107,6 +111,7 @@ class Supervisor:
         config = read_config(self._path, old.keyed_but(self._name))
         old.check_successor(config.network, self._name)
         read_own_key(self._key, config.network, self._name)
+        read_shared_key(self._path, config.network)
         return config
 
     async def _apply(self, session: Session, nursery: trio.Nursery) -> None:

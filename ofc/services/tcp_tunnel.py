@@ -18,8 +18,10 @@ from typing import NoReturn, Protocol
 import trio
 
 from ofc.services.frames import Frame, Frames, frame
-from ofc.session import Watch, Work
+from ofc.session import Session, Watch, Work
 from ofc.stream import Stream
+from ofc.transport.flow import Flow
+from ofc.transport.reliable import ByteStream
 from protocol.errors import OfcError
 from protocol.io import resolver
 from protocol.io.files import cause
@@ -34,9 +36,10 @@ CONNECT_TIMEOUT = 10  # seconds, after any look-up
 
 
 class _Channel:
-    def __init__(self) -> None:
-        self.credit = CREDIT
-        self.incoming, self.ended = bytearray(), False
+    def __init__(self, is_announced: bool) -> None:
+        self.credit, self.is_announced = CREDIT, is_announced
+        self.incoming = bytearray()
+        self.ended = self.uploaded = False  # all has come; all has gone
         self.watch, self.scope = Watch(), trio.CancelScope()
 
     def give_up(self, after: float) -> None:
@@ -116,8 +119,8 @@ async def accept(
 
 
 class Tunnel:
-    def __init__(self, stream: Stream) -> None:
-        self._stream = stream
+    def __init__(self, session: Session, flow: Flow) -> None:
+        self.stream, self._session, self._flow = Stream(session, flow), session, flow
         self._turn, self._bulk_turn = trio.StrictFIFOLock(), trio.StrictFIFOLock()
         self._channels: dict[int, _Channel] = {}
         self._numbers = itertools.count()
@@ -132,11 +135,14 @@ class Tunnel:
 
     async def carry(self, connection: Connection, doubt: Work = trio.sleep_forever) -> bool:
         """Returns whether it ended in good order. It is given up if `doubt` returns."""
-        number, channel = next(self._numbers) % 2**32, _Channel()
-        self._channels[number], whole = channel, False
+        number = next(self._numbers) % 2**32
+        channel = self._channels[number] = _Channel(is_announced=False)
 
         async def announce() -> Connection:
-            await self._send(frame(Frame.OPEN, number))
+            async with self._turn:
+                await self.stream.wait_send_all_might_not_block()
+            self._signal(frame(Frame.OPEN, number))
+            channel.is_announced = True
             return connection
 
         async def watch() -> None:
@@ -145,38 +151,43 @@ class Tunnel:
 
         async with trio.open_nursery() as nursery:
             nursery.start_soon(watch)
-            try:
-                whole = await self._carry(number, channel, announce)
-            except* (trio.BrokenResourceError, trio.ClosedResourceError):
-                pass  # the flow has failed, which its owner reports
+            whole = await self._carry(number, channel, announce)
             nursery.cancel_scope.cancel()
         return whole
 
     async def run_sink(self, target: Address) -> None:
+        """What has come whole is still passed on after the source has left."""
+
         def start(number: int) -> None:
-            channel = self._channels[number] = _Channel()
+            channel = self._channels[number] = _Channel(is_announced=True)
             nursery.start_soon(self._carry, number, channel, partial(_connect, target))
 
         async with trio.open_nursery() as nursery:
-            await self._dispatch(start)
-            nursery.cancel_scope.cancel()
+            with suppress(trio.BrokenResourceError):  # if the flow has failed, its owner says so
+                await self._dispatch(start)
+            for channel in self._channels.values():
+                if not (channel.ended and channel.uploaded):
+                    channel.give_up(0)
 
-    async def _send(self, data: bytes) -> None:
-        async with self._turn:
-            await self._stream.send_all(data)
+    def _signal(self, frame: bytes) -> None:
+        """Queue a frame that has no data. It does not wait, as the line may be down."""
+        assert isinstance(self._flow.payload, ByteStream)
+        if self._flow.is_open:
+            self._flow.payload.send_buffer.pending += frame
+            self._session.wake(self._flow)
 
     async def _dispatch(self, opened: Callable[[int], None]) -> None:
-        async for kind, number, length, data in Frames(self._stream):
+        async for kind, number, length, data in Frames(self.stream):
             channel = self._channels.get(number)
             if channel is None:
                 # Twice the limit, as a connection that has ended there may still be draining here.
                 if kind == Frame.OPEN and len(self._channels) >= 2 * MAX_CONNECTIONS:
-                    raise OfcError(f"{self._stream.peer} opened too many connections")
+                    raise OfcError(f"{self.stream.peer} opened too many connections")
                 if kind == Frame.OPEN:
                     opened(number)
                 continue
             if len(channel.incoming) + len(data) > CREDIT:
-                raise OfcError(f"{self._stream.peer} sent more than its credit")
+                raise OfcError(f"{self.stream.peer} sent more than its credit")
             channel.incoming += data
             channel.credit += length if kind == Frame.CREDIT else 0
             channel.ended |= kind == Frame.END
@@ -199,25 +210,26 @@ class Tunnel:
             del self._channels[number]
             if connection:
                 connection.finish(whole)
-        if not whole:
-            await self._send(frame(Frame.RESET, number))
+        if not whole and channel.is_announced:
+            self._signal(frame(Frame.RESET, number))
         return whole
 
     async def _upload(self, number: int, channel: _Channel, connection: Connection) -> None:
-        while True:
+        while not channel.uploaded:
             if channel.credit <= 0:
                 await channel.watch.until(lambda: channel.credit > 0)
-            piece = int(PIECE_SECONDS * self._stream.rate_bytes_per_second)
+            piece = int(PIECE_SECONDS * self.stream.rate_bytes_per_second)
             piece = min(max(piece, MIN_PIECE), MAX_PIECE, channel.credit)
             try:
                 data = await connection.receive_some(piece)
+                channel.credit -= len(data)
+                channel.uploaded = not data
+                async with self._bulk_turn if len(data) == piece else nullcontext(), self._turn:
+                    await self.stream.send_all(
+                        frame(Frame.DATA if data else Frame.END, number, data)
+                    )
             except trio.BrokenResourceError:
                 channel.give_up(0)
-                return
-            channel.credit -= len(data)
-            async with self._bulk_turn if len(data) == piece else nullcontext():
-                await self._send(frame(Frame.DATA if data else Frame.END, number, data))
-            if not data:
                 return
 
     async def _download(self, number: int, channel: _Channel, connection: Connection) -> None:
@@ -231,7 +243,7 @@ class Tunnel:
                 channel.give_up(1)
                 return
             if (owed := owed + len(data)) >= CREDIT // 4:
-                await self._send(frame(Frame.CREDIT, number, length=owed))
+                self._signal(frame(Frame.CREDIT, number, length=owed))
                 owed = 0
         with suppress(trio.BrokenResourceError):
             await connection.send_eof()

@@ -10,7 +10,6 @@ import trio
 
 from ofc.services import tcp_tunnel, udp_tunnel
 from ofc.session import Session, Watch, Work
-from ofc.stream import Stream
 from ofc.transport.flow import Flow
 from protocol.io import resolver
 from protocol.units import Address
@@ -29,7 +28,7 @@ class Entrance:
         if self._scheme == "udp":
             work: Work = partial(udp_tunnel.run_source, session, flow, self._sockets)
         else:
-            tunnel = tcp_tunnel.Tunnel(Stream(session, flow))
+            tunnel = tcp_tunnel.Tunnel(session, flow)
             self._current, work = (flow, tunnel), tunnel.run_source
             self._watch()
         try:
@@ -115,9 +114,11 @@ class Exit:
         await (self._relay.maintain() if self._relay else trio.sleep_forever())
 
     async def serve(self, session: Session, flow: Flow, *more: Work) -> None:
-        work: Work = (
-            partial(self._relay.run, session, flow)
-            if self._relay
-            else partial(tcp_tunnel.Tunnel(Stream(session, flow)).run_sink, self._target)
-        )
-        await session.carry_while_open(flow, work, *more)
+        if self._relay:
+            await session.carry_while_open(flow, partial(self._relay.run, session, flow), *more)
+            return
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(session.carry_while_open, flow, *more)
+            await session.carry(
+                flow, partial(tcp_tunnel.Tunnel(session, flow).run_sink, self._target)
+            )

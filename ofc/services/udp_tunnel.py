@@ -7,7 +7,7 @@ import socket
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import trio
 
@@ -23,7 +23,6 @@ log = logging.getLogger("ofc")
 
 MAX_SENDERS = 512  # of a tunnel; past this, the one that has been silent longest is forgotten
 IDLE_TIMEOUT = 120.0  # seconds after which a sink closes a sender's socket, as a NAT would
-SPARE_DESCRIPTORS = 64
 MAX_HELD = 256  # datagrams of a tunnel that wait for the target's name to resolve
 RECEIVE_BUFFER = 1 << 20
 READS = 64  # at a time
@@ -106,14 +105,16 @@ class _Outlet:
 
 
 class Relay:
-    """The sink of all tunnels to one target. They share its addresses, and the descriptors."""
+    """The sink of all tunnels to one target. They share its addresses."""
+
+    # Of all relays, as they share the process's descriptors. The least recently used is first.
+    _outlets: ClassVar[dict[Flow, dict[int, _Outlet]]] = {}
 
     def __init__(self, target: Address) -> None:
         self._target, self._addresses = target, deque[Address]()  # the first is the one in use
         self._resolved, self._refused = trio.Event(), False
-        self._outlets: dict[Flow, dict[int, _Outlet]] = {}  # least recently used first
         descriptors, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
-        self._limit = max(descriptors - SPARE_DESCRIPTORS, descriptors // 2, 1)
+        self._limit = max(descriptors * 2 // 3, 1)  # the rest is for TCP, and for the program
 
     async def maintain(self) -> NoReturn:
         """Follow the target's name, and close the sockets of senders that have gone."""

@@ -1,12 +1,24 @@
-"""A node's private key on the disk."""
+"""The keys on the disk: a node's own, and the one that plain links share."""
 
 import stat
 from pathlib import Path
 
 from protocol.errors import BadInput, error_context
-from protocol.io.files import read_text
+from protocol.io.files import read_bytes, read_text
 from protocol.network.keys import parse_key, public_key_of, spell_key
 from protocol.network.model import Network
+
+MIN_KEY_BYTES = 16
+
+
+def read_shared_key(config: Path, network: Network) -> bytes | None:
+    if not network.key_file:
+        return None
+    with error_context(config), error_context("key_file"):
+        key = read_bytes(config.parent / network.key_file).strip()
+        if not MIN_KEY_BYTES <= len(key) <= 4096:
+            raise BadInput(f"a key has {MIN_KEY_BYTES} to 4096 bytes; see docs/security.md")
+    return key
 
 
 def key_path(config: Path, name: str) -> Path:
@@ -23,7 +35,7 @@ def read_own_key(path: Path, network: Network, name: str) -> bytes | None:
     except BadInput as error:
         raise BadInput(f"{error}; that should be {node.name}'s private key") from None
     mode = path.stat().st_mode
-    if stat.S_ISREG(mode) and mode & (stat.S_IROTH | stat.S_IWOTH):
+    if stat.S_ISREG(mode) and mode & (stat.S_IROTH | stat.S_IWOTH | stat.S_IWGRP):
         raise BadInput(f"others can read or change the private key {path}; run: chmod 600 {path}")
     with error_context(path):
         private = parse_key(text)

@@ -58,7 +58,8 @@ class Messages:
         for (label, result), run in groupby(zip(labels, results, strict=True)):
             (noted, _, size), length = _RESULT.unpack(result), len(list(run))
             data, slots = b"".join(cut(slots, 0, size, SLOT, length)), slots[length * SLOT :]
-            reads.append((data, size, *_read_label(label[: _NAME + noted])))
+            read = data, size, *_read_label(label[: _NAME + noted])
+            reads += [read] * (1 if size else length)  # empty ones could not be counted otherwise
         return reads, number == MESSAGES
 
     def send(self, data: memoryview, size: int, notes: Ancillary, target: tuple[str, int]) -> int:

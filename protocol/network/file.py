@@ -90,6 +90,7 @@ def parse_network(
                     links[ends] = in_lab(link) if lab else _encrypted(link, encrypted)
             if not lab:
                 _check_ends(pair, links[one, other], links[other, one], "lines" in section.values)
+    revoked |= lost - {sender for sender, _ in links}
     if known is None:
         names = dict.fromkeys(sender for sender, _ in links)
         nodes = {name: Node(name, number) for number, name in enumerate(names, 1)}

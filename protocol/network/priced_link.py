@@ -13,12 +13,13 @@ from protocol.schemes.laws import LinkState
 from protocol.units import MAX_RATE_PPS, format_rate
 from protocol.wire.curve import MAX_PRICE, MIN_PRICE
 from protocol.wire.packet import MAX_HOPS, WRAP
-from protocol.wire.probe import CROWD, FlowKey, Gist, Hop, Probe, Refused, Slowdown
+from protocol.wire.probe import CROWD, FlowKey, Gist, Hop, Probe, Refused, Service, Slowdown
 
 MAX_FLOWS = 20_000
 RATE_SPAN = 0.45  # seconds
 GUARANTEED = 0.95  # of a line that has fallen below its minimum rates; the rest is for probes
 NEWS = 0.02  # a change of price that a crowd is told of
+CROWDED_LINKS = 8
 MAX_ANNOUNCED = 8  # the crowd beyond which flows could not ask much sooner if they were told
 
 
@@ -104,7 +105,8 @@ class PricedLink:
         ]
 
     def set_crowd(self, flows: int) -> None:
-        """So many flows cross the daemon."""
+        """So many flows cross the daemon. A link that has few of them stays quick."""
+        flows = min(flows, CROWDED_LINKS * len(self.flows))
         if (crowd := min(flows // CROWD, 255)) != self._state.crowd:
             self._state.crowd, self._hop = crowd, Hop(*self._hop)  # so no probe is a repeat
 
@@ -215,7 +217,10 @@ class PricedLink:
         flow = known or PricedFlow((), probe, (probe.time, probe.sent))
         left = max(self.link.capacity_pps - self._reserved_pps + flow.min_rate_pps, 0)
         # A running flow is not turned away when it is rerouted, or when this daemon restarts.
-        running = probe.established and (known is None or probe.min_rate_pps < flow.min_rate_pps)
+        # Nor is a tunnel of the file, whose check has admitted it: hosts reload one by one.
+        is_declared = probe.label.entry and probe.service is not Service.IP
+        is_lower = probe.min_rate_pps < flow.min_rate_pps
+        running = probe.established and (known is None or is_lower or is_declared)
         if probe.min_rate_pps > left * 1.000001 and not running:
             raise Refused(
                 f"a minimum rate of {format_rate(probe.min_rate_pps)} does not fit on link"

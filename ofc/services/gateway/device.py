@@ -7,6 +7,7 @@ import os
 import struct
 from collections.abc import Callable
 from contextlib import suppress
+from ipaddress import ip_interface, ip_network
 from pathlib import Path
 
 import trio
@@ -26,6 +27,10 @@ _TUNSETIFF, _TUN_WITH_VIRTIO_HEADER, _REQUEST = 0x400454CA, 0x5001, struct.Struc
 _TUNSETOFFLOAD, _CHECKSUMS_AND_TCP = 0x400454D0, 7
 _LARGEST_READ = offload.HEADER.size + 40 + 0xFFFF  # of IPv6
 _FORWARDING = {4: "net.ipv4.ip_forward", 6: "net.ipv6.conf.all.forwarding"}
+
+
+def _place(interface: Interface) -> dict[str, object]:
+    return {"address": str(interface.ip), "prefixlen": interface.network.prefixlen}
 
 
 class Device:
@@ -64,32 +69,33 @@ class Device:
         with IPRoute() as netlink:
             [index] = netlink.link_lookup(ifname=self.name)
             netlink.link("set", index=index, mtu=MTU, txqlen=KERNEL_QUEUE, state="up")
-            for command, some in ("add", ips - self._ips), ("del", self._ips - ips):
-                for each in some:
-                    place = {"address": str(each.ip), "prefixlen": each.network.prefixlen}
-                    self._try(f"{command} {each}", netlink.addr, command, index=index, **place)
+            # Deleting comes first, since an address takes others and routes with it.
+            for each in self._ips - ips:
+                self._change(netlink.addr, "del", each, index=index, **_place(each))
             for route in self._routes - routes:
-                self._try(f"unroute {route}", netlink.route, "del", dst=str(route), oif=index)
-            for route in routes - self._routes:
-                if not self._try(f"route {route}", netlink.route, "add", dst=str(route), oif=index):
-                    routes = routes - {route}
+                self._change(netlink.route, "del", route, dst=str(route), oif=index)
+            found = netlink.get_addr(index=index)
+            for each in ips - {ip_interface((m.get("address"), m["prefixlen"])) for m in found}:
+                self._change(netlink.addr, "add", each, index=index, **_place(each))
+            found = [m for m in netlink.get_routes(oif=index) if m.get("dst")]
+            for route in routes - {ip_network((m.get("dst"), m["dst_len"])) for m in found}:
+                self._change(netlink.route, "add", route, dst=str(route), oif=index)
         self._ips, self._routes = ips, routes
         for version in {subnet.version for subnet in node.subnets}:
             with suppress(OSError):
                 if Path("/proc/sys", *_FORWARDING[version].split(".")).read_text().strip() == "0":
                     log.warning("`subnets` needs forwarding: sysctl -w %s=1", _FORWARDING[version])
 
-    def _try(
-        self, action: str, call: Callable[..., object], command: str, **values: object
-    ) -> bool:
+    def _change(
+        self, call: Callable[..., object], verb: str, what: object, **values: object
+    ) -> None:
         try:
-            call(command, **values)
+            call(verb, **values)
         except NetlinkError as error:
             taken = error.code == errno.EEXIST
             reason = "this host has that already" if taken else os.strerror(error.code)
-            log.warning("cannot %s on %s: %s", action, self.name, reason)
-            return False
-        return True
+            if verb == "add":  # what cannot be deleted has gone by itself
+                log.warning("cannot add %s to %s: %s", what, self.name, reason)
 
     async def wait(self) -> None:
         await trio.lowlevel.wait_readable(self._descriptor)

@@ -87,3 +87,14 @@ def test_long_names_lose_the_sources_port_before_the_destination():
     status.flows.append(FlowStatus("a>b", "video", *ends, "", 1, 9, 9, "branch>office"))
     [row] = [text.split() for text, _ in top.rows(status, 24, 80) if "video" in text]
     assert (row[1], row[-1]) == ("branch>office:1", "branch>office")
+
+
+def test_a_hubs_quiet_links_leave_room_for_its_flows():
+    net = Net(" ".join(f"a{node}" for node in "bcdefghijklm"))
+    net.kill("m"), net.sink("b")
+    for _ in range(9):
+        net.source("ab", weight=1500)
+    net.run(2)
+    rows = [text for text, _ in top.rows(net.routers["a"].status(net.now, 24), 24, 80)]
+    assert rows[2] == "1 down: a>m" and rows[3].startswith("10 idle: a>")
+    assert sum(" 1500 " in row for row in rows) == 9

@@ -79,6 +79,12 @@ def test_segments_are_merged_up_to_a_gap_and_others_keep_their_place(version, ms
     ]
 
 
+def test_segments_whose_sums_are_wrong_are_left_for_the_kernel_to_refuse():
+    parts = [segment(6, n, DATA[:500], finished=False) for n in (0, 500)]
+    damaged = [part[:56] + b"\1\2" + part[58:] for part in parts]
+    assert merge(damaged) == [bytes(10) + each for each in damaged]
+
+
 def test_a_merged_packet_fits_its_length_field():
     frames = merge([segment(4, 1448 * n, DATA[:1448], finished=False) for n in range(100)])
     assert all(int.from_bytes(each[12:14]) == len(each) - 10 for each in frames)

@@ -168,3 +168,60 @@ def test_allow_name_and_stdio_by_hand(hosts, echo):
     hosts.ofc("b", "sink", 2, "--allow", "x").fails(2, "--allow: unknown node")
     hosts.ofc("b", "sink", 3, "--connect", f"tcp://:{free_port()}")
     hosts.ofc("a", "source", "b:3", "--stdio", stdin=subprocess.PIPE).fails(1, "refused or reset")
+
+
+def test_stdio_is_passed_on_whole_to_a_slow_reader_and_fails_when_cut_short(hosts):
+    def read_slowly(self):
+        self.request.shutdown(socket.SHUT_WR)
+        size = 0
+        while data := self.request.recv(1 << 16):
+            size += len(data)
+            time.sleep(0.02)
+        sizes.append(size)
+
+    hosts.network("ab", "200Mbit")
+    (file := hosts.folder / "input").write_bytes(bytes(6_000_000))
+    with server(socketserver.ThreadingTCPServer, read_slowly) as target, file.open("rb") as stdin:
+        sizes, sink = [], hosts.ofc("b", "sink", 1, "--connect", f"tcp://:{target}", "--json")
+        hosts.ofc("a", "source", "b:1", "--stdio", stdin=stdin).finish()
+        assert wait_for(lambda: sizes) == [6_000_000]
+        source = hosts.ofc("a", "source", "b:1", "--stdio", stdin=subprocess.PIPE)
+        wait_for(lambda: len({row["flow"] for row in sink.events("interval")}) == 2)
+        source.terminate()
+        assert source.finish(1).err == ""
+
+
+def test_a_call_fails_promptly_in_an_outage_also_if_the_tunnel_is_full(hosts, echo):
+    _, b = start(hosts, tunnel_text("t", entry := free_port(), echo))
+    with call(entry) as busy:
+        os.kill(b.child, signal.SIGSTOP)
+        try:
+            busy.sendall(bytes(50_000))
+            time.sleep(0.3)
+            with pytest.raises(ConnectionError):
+                call(entry)
+        finally:
+            os.kill(b.child, signal.SIGCONT)
+
+
+def test_a_node_that_is_removed_is_cut_off_though_a_tunnel_still_names_it(hosts, echo):
+    tunnel = tunnel_text("t", free_port(), echo)
+    hosts.write("ab bc", keyed="abc", end=tunnel)
+    hub = hosts.up("b").says("is running")
+    hosts.write("bc", top='key_file = "missing"', keyed="bc", end=tunnel)
+    hub.send_signal(signal.SIGHUP)
+    hub.says("ofc: the old network file stays in force")
+    hosts.write("bc", keyed="bc", end=tunnel)
+    hub.send_signal(signal.SIGHUP)
+    hub.says("a has lost its key and is cut off").says("tunnel t is stopped")
+
+
+def test_a_minimum_that_needs_the_far_ends_new_capacity_cuts_nothing(hosts, echo):
+    tunnel = tunnel_text("t", entry := free_port(), echo)
+    a, _ = start(hosts, tunnel)
+    with call(entry) as sock:
+        hosts.write("ab", "20Mbit", keyed="ab", end=tunnel + 'min_rate = "10Mbit"')
+        a.send_signal(signal.SIGHUP)
+        a.says("reloaded")
+        time.sleep(1)
+        assert is_echoed(sock)

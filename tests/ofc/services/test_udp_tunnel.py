@@ -79,3 +79,17 @@ async def test_a_sink_waits_for_its_targets_name_follows_it_and_frees_sockets(
         assert new.recv(9) == b"moved" and len(os.listdir("/dev/fd")) == descriptors + 1
         await trio.sleep(150)
         assert len(os.listdir("/dev/fd")) == descriptors
+
+
+async def test_all_tunnels_of_a_program_share_its_descriptors(autojump_clock, nursery, monkeypatch):
+    monkeypatch.setattr(udp_tunnel.resource, "getrlimit", lambda _: (30, 30))
+    flows, descriptors = [Flow(), Flow()], len(os.listdir("/dev/fd"))
+    with socket.socket(type=socket.SOCK_DGRAM) as target:
+        target.bind(("127.0.0.1", 0))
+        for flow in flows:
+            nursery.start_soon((relay := udp_tunnel.Relay(target.getsockname())).maintain)
+            nursery.start_soon(relay.run, SimpleNamespace(wake=id), flow)
+        await trio.sleep(1)
+        for channel in range(50):
+            flows[channel % 2].payload.deliver(channel, b"")
+        assert len(os.listdir("/dev/fd")) - descriptors == 1 + 20

@@ -206,3 +206,12 @@ def test_datagrams_beyond_the_share_are_dropped_and_counted_not_queued():
     net.run(1)
     assert len(ages) + near.payload.dropped == 5000
     assert len(ages) == approx(2000, rel=0.05) and max(ages) < 0.15
+
+
+def test_a_copy_of_an_early_segment_is_not_kept():
+    near, far = ByteStream(0), ByteStream(0)
+    near.send_buffer.pending += (data := Random(0).randbytes(30 * PAYLOAD))
+    sent = near.take(30, packet.head(Kind.SEGMENT, Envelope()), 0, 0)
+    for part in sent[500:], sent[2500:3000], sent[:500], sent[:1000]:
+        far.put(part, 0)
+    assert far.receive_buffer.read(len(data) + 1, 0) == data and not far.receive_buffer._early

@@ -118,3 +118,12 @@ def test_data_does_not_wait_behind_a_burst_of_probes():
         turns.append(Counter(kind_of(p) for _, b in router.poll(net.now) for p in packets(b)))
     assert turns[0][Kind.DATA] == 1 and turns[0][Kind.PROBE] <= 2 * control_plane.TURN
     assert sum(turn[Kind.PROBE] for turn in turns) == burst
+
+
+def test_a_crowd_on_one_link_does_not_slow_the_flows_of_another(monkeypatch):
+    monkeypatch.setattr(priced_link, "CROWDED_LINKS", 1)
+    net, _ = crowd("ab bc ad", 4)
+    net.sink("d")
+    flow = net.source("ad")
+    net.run(2)
+    assert probes_a_second(net, [flow]) == approx(6, abs=0.5)

@@ -176,7 +176,7 @@ def test_lone_datagrams_in_bulk_keep_their_senders_and_their_order(bind, monkeyp
     target, sealed = (host, receiver.address[1]), bytearray(b"0" * 1024 * 9 + b"0" * 77)
     one.send(numbered(70), target)
     other.send(numbered(3), target)
-    for size in 0, 499, 499, 2000:
+    for size in 0, 0, 499, 499, 2000:
         other.socket.sendto(bytes(size), target)
     one.send(Sealed(sealed, 1024), target)
     one.send(numbered(9), target)
@@ -187,4 +187,4 @@ def test_lone_datagrams_in_bulk_keep_their_senders_and_their_order(bind, monkeyp
         (Sealed(sealed[-77:], 77), one.address),
         (numbered(9), one.address),
     ]
-    assert receiver.drops == {"malformed": 4}
+    assert receiver.drops == {"malformed": 5}
