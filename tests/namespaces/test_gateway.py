@@ -85,3 +85,14 @@ def test_a_killed_gateway_leaves_nothing_and_starts_again(hosts, network):
     wait_for(lambda: answers(left, "10.2.0.2"))
     a.run("ip link delete ofc0")
     wait_for(lambda: answers(left, "10.2.0.2"))
+
+
+def test_a_reload_moves_the_address_and_restores_lost_routes(hosts, network):
+    a, left, _, node = network
+    hosts.file.write_text(hosts.file.read_text().replace("10.88.0.2/24", "10.88.0.7/24"))
+    node.send_signal(signal.SIGHUP)
+    wait_for(lambda: "10.88.0.7/24" in a.run("ip address") and answers(left, "10.2.0.2"))
+    a.run("ip link set ofc0 down")
+    node.send_signal(signal.SIGHUP)
+    wait_for(lambda: answers(left, "10.2.0.2") and answers(left, "fd02::2"))
+    assert "10.88.0.2/" not in a.run("ip address") and "cannot" not in node.err
