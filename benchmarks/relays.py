@@ -1,7 +1,8 @@
 """Packets forwarded per CPU-second, and delay added: ofcd beside nginx and socat.
 
 One process sends the same packets through each relay and counts those that come out, with a bounded
-number in flight. To ofcd it is an attached client, which is policed, and also the next daemon.
+number in flight. To ofcd it is an attached client, which is policed, and also the next daemon,
+which reports on the line.
 """
 
 import os
@@ -16,11 +17,13 @@ from pathlib import Path
 from benchmarks.rig import cpu_seconds, medians, scratch, tool
 from ofc.cli.tables import print_table
 from protocol.io.udp import BatchSocket
+from protocol.network.measurement import HELLO_GAP, Meter
 from protocol.schemes.preferences import Demand, Preferences
 from protocol.wire import batch, packet
 from protocol.wire.messages import Message, Topic
 from protocol.wire.packet import Envelope, Kind
 from protocol.wire.probe import Probe
+from protocol.wire.report import MARKER_AT, MARKER_LAYOUT
 from tests.rigs.hosts import free_port, wait_for
 
 ROUNDS, SECONDS = 5, 1.5
@@ -67,6 +70,7 @@ class Load:
     def __init__(self, entrance, exits, relay, address, window):
         self.entrance, self.relay, self.address = entrance, relay, address
         self.exits = {end.socket: end for end in exits}
+        self.meters, self._greeted = {end: Meter(1) for end in exits}, {}
         self.window, self.is_ofcd = window, "ofcd" in str(relay.args[0])
         curve = Demand(Preferences(), 2.5e7, 2).curve(0)
         envelopes = [Envelope(node, 1, 1, 1) for node in DESTINATIONS]
@@ -92,6 +96,8 @@ class Load:
                 data, control, _ = batch.classify(received)
                 probes = [one for one in control if packet.kind_of(one) is Kind.PROBE]
                 arrived += batch.count(data) + len(probes)
+                if self.is_ofcd:
+                    self._report(end, received, control)
                 for probe in probes if self.is_ofcd else ():
                     if (flow := packet.flow_of(probe)) in self._unechoed:
                         self._unechoed.remove(flow)
@@ -100,8 +106,20 @@ class Load:
                         end.send(echo.build(Kind.ECHO), self.address)
         return arrived
 
+    def _report(self, end, received, control):
+        meter, now = self.meters[end], time.monotonic()
+        meter.on_packets(batch.count(received), arrived := now - end.waited())
+        if control:
+            [position] = MARKER_LAYOUT.unpack_from(control[-1], MARKER_AT)
+            meter.on_marker(position, batch.after_last_control(received), arrived)
+        if now >= meter.next_report(1e6) or now >= self._greeted.get(end, 0) + HELLO_GAP:
+            meter.report(now).write(hello := packet.build(Kind.HELLO, Envelope(1)))
+            end.send(hello, self.address)
+            self._greeted[end] = now
+
     def warm_up(self):
-        for _ in range(2):
+        """Its flows have lapsed while the other relays ran, and need some probes to get shares."""
+        for _ in range(16 if self.is_ofcd else 2):
             self._subscribe()
             while self._collect(0.05):
                 pass

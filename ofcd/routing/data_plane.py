@@ -77,6 +77,7 @@ class DataPlane:
             self._drops["stranger"] += count(data)
         for packet in control:
             try:
+                client = client or self._clients.by_address.get(sender)  # it may have just attached
                 self._control.from_client(packet, client, sender, now)
             except Malformed:
                 self._drops["malformed"] += 1
