@@ -42,7 +42,8 @@ class Outlet:
         if self.flow and self.flow.source:
             controller = self.flow.source.controller
             rate, share = controller.rate_pps(now), controller.share_pps
-            self.queue.tune(PAYLOAD * share, controller.round_trip, GRACE * (rate < SHORT * share))
+            grace = GRACE * (rate < SHORT * share)
+            self.queue.tune(PAYLOAD * share, controller.round_trip, grace, now)
             endpoint.wake(self.flow)
 
     def _open(self, endpoint: Endpoint, now: float) -> None:

@@ -17,6 +17,9 @@ TURN = 0.0005  # seconds of a fast share that a connection may send at once, whi
 TARGET, INTERVAL = 0.005, 0.1  # seconds
 # CUBIC's window falls by 30%. With this much of a round trip queued, it still fills its share.
 ROUND_TRIPS_QUEUED = 0.5
+# A connection's round trip may be longer than its flow's, as over a bond. Then the queue runs dry
+# soon after each of CoDel's signals, and its target is stretched.
+DRY_WITHIN, STRETCH, MAX_STRETCH, STRETCH_MEMORY = 1.0, 1.6, 5.0, 30.0
 STALE = 3.0  # seconds
 LIMIT_SECONDS, MIN_LIMIT, MAX_LIMIT = 0.25, 200_000, 4_000_000  # the last two in bytes
 
@@ -26,6 +29,7 @@ class _Goal:
     target: float = TARGET
     interval: float = INTERVAL
     turn: int = 0  # bytes, beyond the quantum
+    signalled: float = -math.inf  # when CoDel last dropped or marked
 
 
 class _CoDel:
@@ -54,6 +58,7 @@ class _CoDel:
             elif self._first_above == math.inf:
                 self._first_above = now + goal.interval
             elif now >= self._first_above and self._is_due(goal.interval, now):
+                goal.signalled = now
                 if signal := marked(packet):
                     taken.append(signal)
                 continue
@@ -135,14 +140,21 @@ class Queue:
     def __init__(self) -> None:
         self.size, self._limit = 0, MIN_LIMIT
         self._root, self._goal = _Fair(0), _Goal()
+        self._stretched = 1.0, -math.inf  # by how much, and when
 
-    def tune(self, bytes_per_second: float, round_trip: float, grace: float) -> None:
+    def tune(self, bytes_per_second: float, round_trip: float, grace: float, now: float) -> None:
         """`grace` is a wait that is not the senders' fault."""
+        goal, round_trip = self._goal, round_trip * self._stretch(now)
         least = max(ROUND_TRIPS_QUEUED * round_trip, 1.5 * QUANTUM / max(bytes_per_second, 1e4))
-        target, interval = max(TARGET, least) + grace, max(INTERVAL, 2 * round_trip, 2 * least)
-        self._goal = _Goal(target, interval, max(int(TURN * bytes_per_second) - QUANTUM, 0))
+        goal.target = max(TARGET, least) + grace
+        goal.interval = max(INTERVAL, 2 * round_trip, 2 * least)
+        goal.turn = max(int(TURN * bytes_per_second) - QUANTUM, 0)
         seconds = LIMIT_SECONDS + round_trip
         self._limit = int(min(max(seconds * bytes_per_second, MIN_LIMIT), MAX_LIMIT))
+
+    def _stretch(self, now: float) -> float:
+        factor, since = self._stretched
+        return 1 + (factor - 1) * math.exp((since - now) / STRETCH_MEMORY)
 
     def push(self, keys: tuple[int, ...], packets: list[bytes], now: float) -> None:
         self._root.push(keys, packets, sum(map(len, packets)), now)
@@ -153,4 +165,7 @@ class Queue:
     def pop(self, now: float) -> list[bytes]:
         packets = self._root.pop(self._goal, now)
         self.size = self._root.size
+        if not self.size and now < self._goal.signalled + DRY_WITHIN:
+            self._stretched = min(STRETCH * self._stretch(now), MAX_STRETCH), now
+            self._goal.signalled = -math.inf
         return packets

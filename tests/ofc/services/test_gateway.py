@@ -52,7 +52,7 @@ def fill(queue, ip_packet, now=0.0):
 def pack(ip_packets, burst, bytes_per_second=0):
     sender, sent = IpPackets(1), []
     sender.queue = Queue()
-    sender.queue.tune(bytes_per_second, 0, 0)
+    sender.queue.tune(bytes_per_second, 0, 0, 0)
     for each in ip_packets:
         fill(sender.queue, each)
     while sender.ready_at() < 0:
