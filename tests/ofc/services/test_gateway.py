@@ -234,3 +234,23 @@ def test_classes_share_by_weight_and_follow_a_reload():
     net.reload("ab bc", "1000pps", nodes=NODES, end=CLASSES.replace("weight = 3", "weight = 0.5"))
     a.configure()
     assert ratio() == approx(0.5, rel=0.05)
+
+
+@pytest.mark.parametrize(("runs_dry", "signals"), [(False, True), (True, False)])
+def test_a_signal_that_leaves_the_queue_dry_makes_codel_more_patient(runs_dry, signals):
+    def hold(start, wait):
+        """Keep so many milliseconds queued for half a second. Returns whether any is marked."""
+        queue.tune(1.5e6, 0.04, 0, start)
+        for _ in range(wait - queue.size // 1500):
+            fill(queue, datagram(tos=2), start)
+        marks = 0
+        for now in (start + step / 1000 for step in range(500)):
+            fill(queue, datagram(tos=2), now)
+            marks += queue.pop(now)[0][1] == 3
+        return marks > 0
+
+    queue = Queue()
+    assert hold(0, 25)
+    while runs_dry and queue.pop(0.5):
+        pass
+    assert hold(0.5, 25) == signals
