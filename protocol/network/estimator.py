@@ -4,6 +4,8 @@ A line with a queue delivers at its capacity. So while there is a queue, the est
 rate that came through, and the link aims a little lower, to drain what is above a set point. While
 there is none, the line may carry more: the estimate grows, and faster the longer it meets nothing.
 It never passes twice what was delivered, and falls only for cause, so an idle line keeps it.
+On an erratic line one slow moment says little of the next. There the estimate falls more slowly,
+and a tighter window keeps the queue short in its place.
 
 Loss is congestion only if slowing down cures it. What is still lost after two cuts is taken for the
 line's own: they are undone, and only a lasting excess over that cuts again. A cut that helps stays,
@@ -28,6 +30,7 @@ FIRST_PPS, LEAST_PPS = 250.0, 32.0  # 1 Mbit/s, and 128 kbit/s
 SET_POINT = 0.5  # of the target delay
 DRAIN_LOOPS, DEEPEST_CUT = 2.5, 0.5
 TRACKING = 0.06  # seconds in which the estimate moves most of the way to what is delivered
+ERRATIC_FALL = 0.35  # seconds more, on the way down, if the line is erratic
 GROWTH = 0.25  # of the set point: the queue that one loop's growth adds on a full line
 LEAST_OPTIMISM, MAX_OPTIMISM = 0.25, 1000.0
 KEEPING_UP = 0.9  # a line that delivers this much of what is sent is not shown to be slower
@@ -111,6 +114,11 @@ class Estimator:
         delay = SET_POINT * self._target / math.sqrt(max(self.share, 0.25))
         return max(delay, self._packets / self.estimate_pps) + self._noise
 
+    @property
+    def erratic(self) -> float:
+        """From 0, to 1 for a line that delivers in fits and starts, as a radio does."""
+        return min(2 * self._noise / MAX_NOISE, 1) ** 2
+
     def is_contended(self, now: float) -> bool:
         return now < self.contended + CLAIM_TIME
 
@@ -158,11 +166,10 @@ class Estimator:
         self, seen: Observation, blocked: bool, elapsed: float, loop: float, now: float
     ) -> None:
         self.congested = now
-        self._optimism = max(
-            min(self._optimism, MAX_OPTIMISM) / 16 ** (elapsed / loop), LEAST_OPTIMISM
-        )
+        least = max(LEAST_OPTIMISM, self.erratic)
+        self._optimism = max(min(self._optimism, MAX_OPTIMISM) / 16 ** (elapsed / loop), least)
         if seen.queue > 2 * self.set_point:
-            self._optimism = LEAST_OPTIMISM
+            self._optimism = least
         delivered, draining = seen.delivered_pps, seen.sent_pps < KEEPING_UP * self.estimate_pps
         if delivered and (
             blocked
@@ -170,7 +177,8 @@ class Estimator:
             or delivered < KEEPING_UP * seen.sent_pps
             or delivered > self.estimate_pps
         ):
-            self.estimate_pps += (delivered - self.estimate_pps) * -math.expm1(-elapsed / TRACKING)
+            tracking = TRACKING + ERRATIC_FALL * self.erratic * (delivered < self.estimate_pps)
+            self.estimate_pps += (delivered - self.estimate_pps) * -math.expm1(-elapsed / tracking)
         if seen.queue < 2 * self.set_point:
             self._drained = now
         elif now > self._drained + STUCK_TIME + DRAIN_LOOPS * loop:

@@ -17,6 +17,7 @@ from protocol.wire.report import MAX_SAMPLES, Report
 
 RESOLUTION = 0.0005  # seconds: packets closer than this share one time
 REPORT_GAP, SLOW_REPORT_GAP, PACKETS_PER_REPORT = 0.02, 0.1, 8
+LINGER = 2.0  # seconds after data, in which every packet is reported
 REPORT_SHARE = 0.04  # of a line, for reports on its other direction
 MARKER_PACKETS, MARKER_GAP = 100, 0.04  # with both passed since the last marker, another is due
 HELLO_GAP = 0.25  # seconds; any other control packet serves as a hello
@@ -49,7 +50,7 @@ class Meter:
         self.data_arrived, self._unreported = False, 0  # since the last report
         self._epoch, self._received, self._lost = epoch, 0, 0
         self._arrivals: list[tuple[int, float]] = []
-        self._sampled = self._reported = -math.inf
+        self._sampled = self._reported = self._reported_data = -math.inf
 
     def new_epoch(self) -> None:
         """Have the other end forget what it knows of the line's delay."""
@@ -75,13 +76,17 @@ class Meter:
     def next_report(self, back_pps: float) -> float:
         """When to report, on a way back that carries so much."""
         many = self._unreported >= PACKETS_PER_REPORT
-        if not (many or self.data_arrived):
+        # If data has stopped, the sender's window may be shut by lost packets or a lost report.
+        may_wait = self._unreported and self._reported < self._reported_data + LINGER
+        if not (many or self.data_arrived or may_wait):
             return math.inf
         gap = REPORT_GAP if many else SLOW_REPORT_GAP
         return self._reported + max(gap, 1 / (REPORT_SHARE * back_pps))
 
     def report(self, now: float) -> Report:
         arrivals, self._arrivals = self._arrivals, []
+        if self.data_arrived:
+            self._reported_data = now
         self.data_arrived, self._unreported, self._reported = False, 0, now
         step = math.ceil(len(arrivals) / MAX_SAMPLES) or 1
         return Report(self._epoch, now, self._lost, arrivals[::-step][::-1])

@@ -109,7 +109,8 @@ class Shaper:
         """On a line that varies, the queue must hold what is sent before a new price is heard."""
         if not self.limited:
             return self._link.buffer_packets
-        return max(2 * self._link.buffer * self._estimator.estimate_pps, MIN_BUFFER)
+        packets = max(2 * self._link.buffer * self._estimator.estimate_pps, MIN_BUFFER)
+        return packets * (1 + self._estimator.erratic)
 
     def _pace(self, now: float) -> None:
         rate, burst = min(self._link.ceiling_pps, 1e12), (BURST_SECONDS, BURST_PACKETS)
@@ -121,10 +122,11 @@ class Shaper:
         self.bucket.adjust(rate, max(burst[0] * rate, burst[1]), now)
         self.window_end = math.inf
         if self.measuring:
-            slack = WINDOW_SLACK if self.limited else IDLE_WINDOW_SLACK
-            seconds = self._horizon + 2 * self._horizon_spread + slack
+            estimate, steady = self._estimator.estimate_pps, 1 - self._estimator.erratic
+            slack = WINDOW_SLACK * steady if self.limited else IDLE_WINDOW_SLACK
+            seconds = self._horizon + (1 + steady) * self._horizon_spread + slack
             self.window_end = (
-                self.gauge.reported + self._estimator.estimate_pps * seconds + MIN_WINDOW
+                self.gauge.reported + estimate * seconds + MIN_WINDOW * (1 + steady) / 2
             )
 
     # Sending

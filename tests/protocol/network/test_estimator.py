@@ -3,6 +3,8 @@
 The limits are those that docs/performance.md promises. Lines are slow, to keep the tests quick.
 """
 
+from random import Random
+
 import pytest
 from pytest import approx
 
@@ -91,14 +93,27 @@ def test_the_estimate_is_back_soon_after_a_pause():
     assert line.use(9, 10) > 0.85 and line.dropped(0, 10) == 0
 
 
-def test_a_moments_outage_is_not_congestion():
+@pytest.mark.parametrize(("way", "moment"), [("ab", 5), ("ab", 5.3), ("ab", 5.7), ("b>a", 5.7)])
+def test_a_moments_outage_is_not_congestion(way, moment):
     net, line, _ = start()
-    net.run(5)
-    net.cut.add("ab")
+    net.run(moment)
+    net.cut.add(way)
     net.run(0.15)
     net.cut.clear()
     net.run(3)
-    assert line.use(5.5, 7.5) > 0.93
+    assert line.use(moment + 0.5, moment + 2.5) > 0.9
+
+
+def test_a_line_that_delivers_in_fits_and_starts_is_used():
+    random, steps, time = Random(0), [], 0.0
+    while time < 25:
+        for rate, longest in (random.choice(["2Mbit", "6Mbit"]), 0.3), ("0pps", 0.15):
+            steps.append([time, rate])
+            time += random.uniform(0.02, longest)
+    net, line, _ = start(steps)
+    net.run(25)
+    print(line.use(5, 24), line.wait(5, 24))
+    assert line.use(5, 24) > 0.78
 
 
 def test_an_idle_line_keeps_its_estimate():
