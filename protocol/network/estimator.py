@@ -4,8 +4,8 @@ A line with a queue delivers at its capacity. So while there is a queue, the est
 rate that came through, and the link aims a little lower, to drain what is above a set point. While
 there is none, the line may carry more: the estimate grows, and faster the longer it meets nothing.
 It never passes twice what was delivered, and falls only for cause, so an idle line keeps it.
-On an erratic line one slow moment says little of the next. There the estimate falls more slowly,
-and comes back after a stall, while a tighter window keeps the queue short in its place.
+On a line that stalls, one slow moment says little of the next. There the estimate falls slowly
+and comes back after each stall, while a tighter window keeps the queue short in its place.
 
 Loss is congestion only if slowing down cures it. What is still lost after two cuts is taken for the
 line's own: they are undone, and only a lasting excess over that cuts again. A cut that helps stays,
@@ -30,18 +30,19 @@ FIRST_PPS, LEAST_PPS = 250.0, 32.0  # 1 Mbit/s, and 128 kbit/s
 SET_POINT = 0.5  # of the target delay
 DRAIN_LOOPS, DEEPEST_CUT = 2.5, 0.5
 TRACKING = 0.06  # seconds in which the estimate moves most of the way to what is delivered
-ERRATIC_FALL = 0.15  # seconds more, on the way down, if the line is erratic
+SLOW_FALL = 0.15  # seconds more, on the way down, if the line stalls
 GROWTH = 0.25  # of the set point: the queue that one loop's growth adds on a full line
 LEAST_OPTIMISM, MAX_OPTIMISM = 0.25, 1000.0
 KEEPING_UP = 0.9  # a line that delivers this much of what is sent is not shown to be slower
 PLATEAU = 1.15
 LOSS_CUT, MAX_RANDOM_LOSS, LOSS_MEMORY = 0.92, 0.1, 3000  # the last in packets
 STRAY_LOSS, LUMP = 0.008, 200  # a share that is never worth a cut, and packets
+FULL_FOR = 1.0  # seconds after a loss
 BENEFIT_OF_DOUBT = 0.015  # a share of packets
 NOISE, MAX_NOISE = 4, 0.015  # times the jitter, and seconds: what is added to the set point
 TRAIN_LIFE = 1.2  # seconds for which a train may support a claim
-ERRATIC_JITTER = 0.0015  # seconds
-STALL_LOOPS = 2.5  # a queue that goes within so many was a stall, if the line is erratic
+ERRATIC_JITTER, STALL = 0.0015, 0.015  # seconds
+STALL_LOOPS = 2.5  # a queue that goes within so many was a stall, on a line that has them
 CLAIM, CLAIM_TIME, STUCK_TIME = 0.46, 10.0, 0.5
 
 
@@ -92,11 +93,12 @@ class Estimator:
     def __init__(self, least_pps: float, most_pps: float, delay: float, packets: float) -> None:
         self.rate_pps = self.estimate_pps = most_pps if most_pps < math.inf else FIRST_PPS
         self.congested = self.contended = -math.inf  # when a queue was last seen; was last stuck
-        self._drained = self._clear = self._updated = -math.inf
+        self._drained = self._clear = self._lost_at = self._updated = -math.inf
         self._optimism = MAX_OPTIMISM
         self._trains, self._timed = deque[float](maxlen=3), -math.inf
         self._noise = 0.0
-        self.erratic = 0.0  # up to 1, for a line that delivers in fits and starts, as a radio does
+        self.erratic = 0.0  # up to 1, by its jitter
+        self._stalls = False  # it delivers in fits and starts, as a radio does
         self._before_queue = self.estimate_pps, self._optimism
         self._loss, self._cut = LossDetector(), cast(Cut | None, None)
         self._plateau = 0.0  # the rate up to which it grows with care, as it has met loss there
@@ -132,15 +134,21 @@ class Estimator:
         self._check_loss(seen, sent, busy, loop, now)
         # What the line loses by chance has used its capacity too.
         seen = seen._replace(delivered_pps=seen.delivered_pps / (1 - self._loss.random_loss))
+        self._lost_at = now if seen.lost else self._lost_at
+        if now < self._lost_at + FULL_FOR:  # then a rise in the base delay is a buffer that is full
+            seen = seen._replace(queue=seen.queue + seen.doubt)
         self._noise = min(NOISE * seen.jitter, MAX_NOISE)
         unevenness = max(seen.jitter - 0.5 / self.estimate_pps, 0)  # beyond that of whole packets
-        self.erratic = min(unevenness / ERRATIC_JITTER, 1) ** 2
+        is_shared = self.is_contended(now) and self.share < 0.7  # then others make it uneven
+        self.erratic = 0.0 if is_shared else min(unevenness / ERRATIC_JITTER, 1) ** 2
+        self._stalls = seen.stall > STALL + 2 / self.estimate_pps and not is_shared
         excess = seen.queue - self.set_point
         # A trickle can see a long queue, but has too few packets in it to be the cause.
         if excess > 0 and (busy or seen.queue * seen.sent_pps > self.set_point * self.estimate_pps):
             self._on_queue(seen, blocked, elapsed, loop, now)
         else:
-            if self.erratic > 0.5 and self.congested > self._clear > now - STALL_LOOPS * loop:
+            was_brief = self.congested > self._clear > now - STALL_LOOPS * loop
+            if was_brief and self._stalls and not self._cut:
                 self.estimate_pps = max(self.estimate_pps, self._before_queue[0])
                 self._optimism = max(self._optimism, self._before_queue[1])
             self._drained, self._clear, excess = now, now, 0.0
@@ -171,7 +179,7 @@ class Estimator:
         self, seen: Observation, blocked: bool, elapsed: float, loop: float, now: float
     ) -> None:
         self.congested = now
-        least = max(LEAST_OPTIMISM, self.erratic)
+        least = 1.0 if self._stalls else LEAST_OPTIMISM
         self._optimism = max(min(self._optimism, MAX_OPTIMISM) / 16 ** (elapsed / loop), least)
         if seen.queue > 2 * self.set_point:
             self._optimism = least
@@ -182,7 +190,7 @@ class Estimator:
             or delivered < KEEPING_UP * seen.sent_pps
             or delivered > self.estimate_pps
         ):
-            tracking = TRACKING + ERRATIC_FALL * self.erratic * (delivered < self.estimate_pps)
+            tracking = TRACKING + SLOW_FALL * (self._stalls and delivered < self.estimate_pps)
             self.estimate_pps += (delivered - self.estimate_pps) * -math.expm1(-elapsed / tracking)
         if seen.queue < 2 * self.set_point:
             self._drained = now

@@ -107,6 +107,7 @@ class Observation(NamedTuple):
     queue: float  # seconds
     doubt: float  # by how much the base has risen of late: a new route, or a queue that has lasted
     jitter: float  # by how much the gaps between arrivals are off, at its recent worst
+    stall: float  # the longest recent pause in arrivals that the sender did not make
     sent_pps: float  # the rate at which the latest packets left; zero if they are too few
     delivered_pps: float  # the rate at which those of them that were not lost arrived
 
@@ -120,6 +121,7 @@ class Gauge:
         self._marked = first, -math.inf
         self.epoch, self._report_time, self._lost = 0, -math.inf, 0
         self._jitter, self._worst_jitter = 0.0, Extreme(BASE_MEMORY, -1)
+        self._worst_stall = Extreme(BASE_MEMORY, -1)
         self.forget_delays()
 
     def forget_delays(self) -> None:
@@ -175,7 +177,7 @@ class Gauge:
         sent_pps, delivered_pps = self._rates(last)
         if -(1 << 24) < lost < 0 and sent_pps:  # out of order, so positions are uncertain too
             self._jitter = max(self._jitter, min(-lost / sent_pps, MAX_JITTER))
-        lost = lost if 0 < lost < 1 << 24 else 0
+        lost, stall = lost if 0 < lost < 1 << 24 else 0, 0.0
         # A loss shows only at the next marker, so until then arrivals are taken for earlier ones.
         for one, other in pairwise([] if lost else before + arrivals):
             # An empty line keeps the gap at which packets left, and a full one sets its own.
@@ -183,10 +185,12 @@ class Gauge:
             change = abs(gap - (other.sent - one.sent))
             if delivered_pps:
                 change = min(change, abs(gap - packets / delivered_pps))
+            if gap > other.sent - one.sent:
+                stall = max(stall, change)
             weight = min((other.sent - one.sent) / JITTER_MEMORY, 0.25)
             self._jitter += weight * (min(change, MAX_JITTER) - self._jitter)
-        jitter = self._worst_jitter.add(self._jitter, now)
-        return Observation(arrivals, packets, lost, queue, doubt, jitter, sent_pps, delivered_pps)
+        worst = self._worst_jitter.add(self._jitter, now), self._worst_stall.add(stall, now)
+        return Observation(arrivals, packets, lost, queue, doubt, *worst, sent_pps, delivered_pps)
 
     def _match(self, report: Report) -> list[Arrival]:
         arrivals, newest = [], self.reported
