@@ -85,7 +85,8 @@ class Soak:
             if source.returncode == 0 or copy.exists():
                 assert original.read_bytes() == copy.read_bytes(), copy
                 copy.unlink()
-            self.tally[source.err.strip() or "transfers confirmed and intact"] += 1
+            failure = source.returncode and source.err.splitlines()[-1]
+            self.tally[failure or "transfers confirmed and intact"] += 1
             original.unlink()
 
     def reload(self):
