@@ -15,8 +15,8 @@ import construct as c
 
 from ofc.transport.payload import NUMBERED, SEQUENCE_AT, Payload
 from protocol.wire import packet
-from protocol.wire.batch import Batch, column, count, cut, is_numbered, join, number, packets
-from protocol.wire.packet import BODY_AT, END, SIZE, Kind, unwrap
+from protocol.wire.batch import Batch, column, count, cut, is_numbered, join, number, packets, wrap
+from protocol.wire.packet import BODY_AT, SIZE, Kind, unwrap
 
 _PLACE = c.Struct(*NUMBERED.subcons, "offset" / c.Int16ub)
 PAYLOAD: int = packet.BODY_SIZE - _PLACE.sizeof()
@@ -59,8 +59,7 @@ class IpPackets(Payload):
         stream, starts = join([*parts, bytes(-size % PAYLOAD)]), [*accumulate(map(len, parts))]
         last = bisect_left(starts, min(room, size))
         self._unsent = [bytes(stream[room : starts[last]]), *parts[last + 1 :]]
-        start, end = bytearray(head + _PLACE_LAYOUT.pack(self.flow, 0, 0)), bytearray([END])
-        batch = start + (end + start).join(cut(stream, 0, PAYLOAD, PAYLOAD, packets)) + end
+        batch = wrap(stream, head + _PLACE_LAYOUT.pack(self.flow, 0, 0), packets)
         places = range(0, packets * PAYLOAD, PAYLOAD)
         offsets = struct.pack(f">{packets}H", *[starts[bisect_left(starts, n)] - n for n in places])
         column(batch, _DATA_AT - 2, 2)[:] = memoryview(offsets).cast("H")

@@ -16,8 +16,8 @@ import construct as c
 from ofc.transport.payload import NUMBERED, SEQUENCE_AT, Payload
 from ofc.transport.ranges import Ranges
 from protocol.wire import packet
-from protocol.wire.batch import Batch, column, count, cut, is_numbered, join, number
-from protocol.wire.packet import BODY_AT, END, PACKETS_PER_ACK, SIZE, WRAP, Kind, Malformed, unwrap
+from protocol.wire.batch import Batch, column, count, cut, is_numbered, join, number, wrap
+from protocol.wire.packet import BODY_AT, PACKETS_PER_ACK, SIZE, WRAP, Kind, Malformed, unwrap
 
 PAYLOAD: int = packet.BODY_SIZE - NUMBERED.sizeof() - 2
 SEGMENT = c.Struct(*NUMBERED.subcons, "length" / c.Int16ub, "data" / c.Bytes(PAYLOAD))
@@ -102,9 +102,8 @@ class SendBuffer:
     def _segments(self, packets: int, head: bytes) -> Batch:
         pending, batch = self.pending, Batch()
         full = min(packets, len(pending) // PAYLOAD)
-        if full > 0:  # one join puts an end marker and a header between the pieces
-            start, end = self._segment(head, 0, PAYLOAD)[:_DATA_AT], bytearray([END])
-            batch = start + (end + start).join(cut(pending, 0, PAYLOAD, PAYLOAD, full)) + end
+        if full > 0:
+            batch = wrap(pending, bytes(self._segment(head, 0, PAYLOAD)[:_DATA_AT]), full)
             number(batch, SEQUENCE_AT, self._next)
             del pending[: full * PAYLOAD]
             self.sent_bytes += full * PAYLOAD

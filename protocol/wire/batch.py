@@ -165,6 +165,12 @@ def cut(
     return result
 
 
+def wrap(data: bytearray, head: bytes, packets: int) -> Batch:
+    """So many full packets, each with this head. One join puts it between the pieces."""
+    start, end, width = bytearray(head), bytearray([END]), END_AT - len(head)
+    return start + (end + start).join(cut(data, 0, width, width, packets)) + end
+
+
 def counters(first: int, length: int) -> bytes:
     """`length` consecutive 32-bit counters, as they stand on the wire."""
     first %= WRAP
