@@ -101,7 +101,7 @@ def test_a_moments_outage_is_not_congestion(way, moment):
     net.run(0.15)
     net.cut.clear()
     net.run(3)
-    assert line.use(moment + 0.5, moment + 2.5) > 0.9
+    assert line.use(moment + 0.5, moment + 2.5) > 0.93
 
 
 def test_a_line_that_delivers_in_fits_and_starts_is_used():
