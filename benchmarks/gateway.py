@@ -22,10 +22,10 @@ began = time.monotonic()
 for turn in range(int(sys.argv[1]) * 100):
     time.sleep(max(began + turn / 100 - time.monotonic(), 0))
     with socket.socket() as short, socket.socket(type=socket.SOCK_DGRAM) as flood:
-        short.bind(("10.88.0.1", 0)), short.setblocking(False), short.connect_ex(("10.88.0.2", 9))
-        flood.bind(("10.88.0.1", 0))
+        short.bind(("10.201.0.1", 0)), short.setblocking(False), short.connect_ex(("10.201.0.2", 9))
+        flood.bind(("10.201.0.1", 0))
         for port in range(40):
-            flood.sendto(bytes(1200), ("10.88.0.2", 10_000 + port))
+            flood.sendto(bytes(1200), ("10.201.0.2", 10_000 + port))
 """
 
 
@@ -91,19 +91,19 @@ def flood(vpn):
         inside = vpn(hosts, sites)
         if vpn is vpns.gateway:
             text = hosts.file.read_text().replace(
-                '"10.88.0.1/24"', '["10.88.0.1/24", "10.88.0.3/24"]'
+                '"10.201.0.1/24"', '["10.201.0.1/24", "10.201.0.3/24"]'
             )
             hosts.file.write_text(text)
             for node in hosts.programs:
                 node.send_signal(1)
                 node.says("reloaded")
         else:
-            sites["a"].run("ip address add 10.88.0.3/32 dev lo")
+            sites["a"].run("ip address add 10.201.0.3/32 dev lo")
         time.sleep(0.5)
         return inside
 
     with through(start) as (hosts, sites, _):
-        other = start_tcp(hosts, sites, 5201, "-B", "10.88.0.3")
+        other = start_tcp(hosts, sites, 5201, "-B", "10.201.0.3")
         hosts.start(sys.executable, "-c", PESTS, SECONDS, within=sites["a"].within)
         time.sleep(SETTLING)
         early, share = megabytes(hosts.programs[0]), other()

@@ -18,7 +18,7 @@ def write_network(hosts, sites, capacity, encrypted=False, end="", ip=False, lin
     for number, (node, site) in enumerate(sites.items(), 1):
         text += f'[nodes.{node}]\naddress = "{site.address}:{hosts.ports[node]}"\n'
         text += f'public_key = "{spell_key(public_key_of(private_key(node)))}"\n' * encrypted
-        text += f'ip = "10.88.0.{number}/24"\n' * ip
+        text += f'ip = "10.201.0.{number}/24"\n' * ip
     hosts.write_keys(sites)
     hosts.file.write_text(text + end)
 

@@ -9,7 +9,7 @@ from tests.rigs.namespaces import Site
 
 
 def _inside(sites):
-    inside = {n: Site(f"10.88.0.{i}", site.within) for i, (n, site) in enumerate(sites.items(), 1)}
+    inside = {n: Site(f"10.201.0.{i}", site.within) for i, (n, site) in enumerate(sites.items(), 1)}
     wait_for(lambda: inside["a"].run(f"ping -c1 -W1 {inside['b'].address} >&2 && echo up || true"))
     return inside
 
@@ -32,9 +32,9 @@ def wireguard(hosts, sites):
         wait_for(lambda site=site, device=device: device in site.run("wg show interfaces"))
         site.run(
             f"wg set {device} listen-port 51820 private-key {hosts.folder}/{node}.wg"
-            f" peer {public[other].strip()} allowed-ips 10.88.0.0/24"
+            f" peer {public[other].strip()} allowed-ips 10.201.0.0/24"
             f" endpoint {sites[other].address}:51820;"
-            f" ip address add 10.88.0.{number}/24 dev {device}; ip link set {device} up"
+            f" ip address add 10.201.0.{number}/24 dev {device}; ip link set {device} up"
         )
     return _inside(sites)
 
@@ -42,11 +42,11 @@ def wireguard(hosts, sites):
 def nebula(hosts, sites):
     Site().run(f"cd {hosts.folder}; nebula-cert ca -name benchmark")
     for number, ((node, site), other) in enumerate(zip(sites.items(), "ba", strict=True), 1):
-        Site().run(f"cd {hosts.folder}; nebula-cert sign -name n{node} -ip 10.88.0.{number}/24")
+        Site().run(f"cd {hosts.folder}; nebula-cert sign -name n{node} -ip 10.201.0.{number}/24")
         anything = [{"port": "any", "proto": "any", "host": "any"}]
         settings = {
             "pki": {"ca": "ca.crt", "cert": f"n{node}.crt", "key": f"n{node}.key"},
-            "static_host_map": {f"10.88.0.{3 - number}": [f"{sites[other].address}:4242"]},
+            "static_host_map": {f"10.201.0.{3 - number}": [f"{sites[other].address}:4242"]},
             "listen": {"host": "0.0.0.0", "port": 4242},
             "firewall": {"inbound": anything, "outbound": anything},
         }

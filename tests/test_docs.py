@@ -14,7 +14,7 @@ TWO_SITES = f"""
 [nodes.office]
 address = "192.0.2.1"
 public_key = "{"B" * 42}A="
-ip = "10.88.0.1/24"
+ip = "10.201.0.1/24"
 [nodes.branch]
 public_key = "{"C" * 42}A="
 [[links]]

@@ -62,7 +62,7 @@ def _number(names: list[str], word: str) -> dict[str, str]:
         name: f"{ip}/{subnet.prefixlen}" for name, ip in zip(names, subnet.hosts(), strict=False)
     }
     if len(ips) < len(names):
-        raise BadInput(f"{subnet} has no room for {len(names)} nodes; try 10.88.0.0/24")
+        raise BadInput(f"{subnet} has no room for {len(names)} nodes; try 10.201.0.0/24")
     return ips
 
 

@@ -45,11 +45,11 @@ def parse_interface(value: object) -> Interface:
     try:
         interface = ipaddress.ip_interface(parse_text(value))
     except ValueError:
-        raise BadInput(f'{quote(value)} is not an address such as "10.88.0.1/24"') from None
+        raise BadInput(f'{quote(value)} is not an address such as "10.201.0.1/24"') from None
     ip, subnet = interface.ip, interface.network
     is_edge = ip.version == 4 and ip in (subnet[0], subnet[-1]) and subnet.num_addresses > 2
     if is_edge or ip.is_loopback or ip.is_multicast or ip.is_unspecified or "%" in str(value):
-        raise BadInput(f'{quote(value)} cannot be a host\'s; write one such as "10.88.0.1/24"')
+        raise BadInput(f'{quote(value)} cannot be a host\'s; write one such as "10.201.0.1/24"')
     return interface
 
 

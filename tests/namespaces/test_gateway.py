@@ -21,9 +21,9 @@ def network(hosts, spaces):
     spaces.wire(a, "10.9.0.1", b, "10.9.0.2", "ab")
     spaces.wire(c, "10.9.1.1", b, "10.9.1.2", "cb")
     c.run("ip route add 10.9.0.2 dev cb")
-    flags = "--ip", "10.88.0.0/24", "--ip", "fd88::/64"
+    flags = "--ip", "10.201.0.0/24", "--ip", "fd88::/64"
     hosts.start("ofc", "init", "b=10.9.0.2", "a", "c", *flags).finish()
-    text = hosts.file.read_text().replace('ip = ["10.88.0.1/24"', "#")
+    text = hosts.file.read_text().replace('ip = ["10.201.0.1/24"', "#")
     for number, (node, gateway, host) in enumerate([("a", a, left), ("c", c, right)], 1):
         spaces.wire(gateway, f"10.{number}.0.1", host, f"10.{number}.0.2", "lan")
         gateway.run(f"ip address add fd0{number}::1/64 dev lan nodad")
@@ -89,10 +89,10 @@ def test_a_killed_gateway_leaves_nothing_and_starts_again(hosts, network):
 
 def test_a_reload_moves_the_address_and_restores_lost_routes(hosts, network):
     a, left, _, node = network
-    hosts.file.write_text(hosts.file.read_text().replace("10.88.0.2/24", "10.88.0.7/24"))
+    hosts.file.write_text(hosts.file.read_text().replace("10.201.0.2/24", "10.201.0.7/24"))
     node.send_signal(signal.SIGHUP)
-    wait_for(lambda: "10.88.0.7/24" in a.run("ip address") and answers(left, "10.2.0.2"))
+    wait_for(lambda: "10.201.0.7/24" in a.run("ip address") and answers(left, "10.2.0.2"))
     a.run("ip link set ofc0 down")
     node.send_signal(signal.SIGHUP)
     wait_for(lambda: answers(left, "10.2.0.2") and answers(left, "fd02::2"))
-    assert "10.88.0.2/" not in a.run("ip address") and "cannot" not in node.err
+    assert "10.201.0.2/" not in a.run("ip address") and "cannot" not in node.err

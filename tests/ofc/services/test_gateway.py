@@ -20,9 +20,9 @@ from protocol.wire.packet import Envelope, Kind
 from tests.rigs.fakenet import Net
 
 NODES = {
-    "a": 'ip = ["10.88.0.1/24", "fd88::1/64"]\nsubnets = ["10.1.0.0/16"]',
-    "b": 'ip = ["10.88.0.2/24", "fd88::2/64"]\nsubnets = ["10.2.0.0/16"]',
-    "c": 'ip = "10.88.0.3/24"',
+    "a": 'ip = ["10.201.0.1/24", "fd88::1/64"]\nsubnets = ["10.1.0.0/16"]',
+    "b": 'ip = ["10.201.0.2/24", "fd88::2/64"]\nsubnets = ["10.2.0.0/16"]',
+    "c": 'ip = "10.201.0.3/24"',
 }
 HEAD = packet.head(Kind.FRAGMENT, Envelope())
 
@@ -153,7 +153,7 @@ def sites(classes=""):
 
 def test_the_first_packet_arrives_and_one_after_a_silence_does_not_wait():
     net, a, b, c = sites()
-    a.send(six := datagram("fd88::1", "fd88::2"), far := datagram(to="10.88.0.3"))
+    a.send(six := datagram("fd88::1", "fd88::2"), far := datagram(to="10.201.0.3"))
     net.run(20)
     assert (b.got, c.got) == ([six], [far])
     a.send(small := datagram(size=84))
@@ -163,8 +163,8 @@ def test_the_first_packet_arrives_and_one_after_a_silence_does_not_wait():
 
 def test_a_packet_is_taken_only_from_the_node_whose_address_it_has():
     net, a, b, _ = sites()
-    a.send(*(datagram(source) for source in ("10.88.0.3", "10.2.0.9", "192.0.2.1")))
-    a.send(datagram(to="10.88.0.9"), b"", b"\x45junk")
+    a.send(*(datagram(source) for source in ("10.201.0.3", "10.2.0.9", "192.0.2.1")))
+    a.send(datagram(to="10.201.0.9"), b"", b"\x45junk")
     net.run(1)
     assert not b.got and b.gateway.drops == {"forged": 3}
     assert a.gateway.drops == {"no_route": 1, "malformed": 2}
@@ -172,7 +172,7 @@ def test_a_packet_is_taken_only_from_the_node_whose_address_it_has():
 
 def test_the_daemons_own_packets_never_loop(caplog):
     net, a, b, _ = sites()
-    own = datagram("10.88.0.1")
+    own = datagram("10.201.0.1")
     a.send(own[:20] + (7097).to_bytes(2) + own[22:])
     net.run(1)
     assert not b.got and "b's subnets cover 10.2.0.1" in caplog.text

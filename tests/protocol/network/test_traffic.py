@@ -45,14 +45,14 @@ def test_tunnels_that_cannot_work(text, words):
 
 
 def gateway(number, *subnets):
-    return f'ip = "10.88.0.{number}/24"\nsubnets = {list(subnets)}'
+    return f'ip = "10.201.0.{number}/24"\nsubnets = {list(subnets)}'
 
 
 @pytest.mark.parametrize(
     ("nodes", "classes", "words"),
     [
         ({"a": gateway(1, "10.1.0.0/16"), "c": gateway(3, "10.1.2.0/24")}, "", "overlaps c's"),
-        ({"a": gateway(1), "b": gateway(1)}, "", "overlaps b's 10.88.0.1/32"),
+        ({"a": gateway(1), "b": gateway(1)}, "", "overlaps b's 10.201.0.1/32"),
         ({"a": gateway(1, "127.0.0.0/8")}, "", "covers a's own address"),
         ({"a": gateway(0)}, "", "cannot be a host's"),
         ({"a": 'subnets = ["10.1.0.0/16"]'}, "", "give the node an `ip`"),
