@@ -7,10 +7,11 @@ import sys
 from functools import partial
 from pathlib import Path
 from threading import Thread
-from typing import Any
 
 import click
 
+from ofcd.capabilities import drop_capabilities
+from protocol.errors import some_of
 from protocol.io.command import (
     DISTRIBUTION,
     SETTINGS,
@@ -19,7 +20,7 @@ from protocol.io.command import (
     run_command,
     run_until_signal,
 )
-from protocol.units import Address, parse_address
+from protocol.units import Address, parse_metrics_address
 
 _FILE = click.Path(path_type=Path, readable=False)
 
@@ -34,7 +35,7 @@ _FILE = click.Path(path_type=Path, readable=False)
 )
 @click.option(
     "--metrics",
-    type=Parsed("HOST:PORT", partial(parse_address, default_port=None)),
+    type=Parsed("HOST:PORT", parse_metrics_address),
     help="Serve Prometheus metrics here. With no host, on loopback.",
 )
 @click.option("--stats", type=_FILE, metavar="FILE", help="Add a CSV row per link and interval.")
@@ -57,34 +58,31 @@ def ofcd(
 ) -> None:
     """Forward packets between the nodes of a network, and price this node's links.
 
-    SIGHUP reloads the network file.
+    SIGHUP or `ofc reload` reloads the network file.
     """
-    # One that comes while the daemon starts would kill it. Now it waits for its handler.
-    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
     from ofcd.settings import load
     from protocol.network.file import parse_node
     from protocol.network.routes import Routes
 
-    read = partial(load, config, node, private_key, emulate)
-    settings = read(**_follow_supervisor() if supervised else {})
+    read = partial(load, config, node, private_key, emulate, not supervised)
+    settings = read(text=_follow_supervisor() if supervised else None)
     nodes, links = settings.network.nodes, settings.network.links
     name = None if node is None else parse_node(node, nodes)
     if check:
         click.echo(f"{config} is valid: nodes {len(nodes)}, links {len(links) // 2}")
         reached = Routes(settings.network).paths_from(first := next(iter(nodes)))
         if apart := [name for name in nodes if name not in reached]:
-            names = ", ".join(apart[:10]) + ", ..." * (len(apart) > 10)
-            click.echo(f"ofcd: no links lead from {first} to {names}", err=True)
+            click.echo(f"ofcd: no links lead from {first} to {some_of(apart)}", err=True)
     elif name is None:
         raise click.UsageError(f"say which node this is, as in --node {next(iter(nodes))}")
     else:
         from ofcd.daemon import Daemon
 
-        daemon = Daemon(read, config, name, settings)
+        daemon = Daemon(read, config, name, settings, supervised)
         run_until_signal(partial(daemon.run, metrics, stats, emulate), reloads=True)
 
 
-def _follow_supervisor() -> dict[str, Any]:
+def _follow_supervisor() -> str | None:
     """`ofc up` sends the file that is in force, as the one on the disk may be bad by now.
 
     It then keeps the pipe open for as long as it lives.
@@ -94,10 +92,11 @@ def _follow_supervisor() -> dict[str, Any]:
         os.read(0, 1)
         os.kill(os.getpid(), signal.SIGTERM)
 
-    arguments: dict[str, Any] = json.loads(sys.stdin.buffer.readline() or "{}")
+    text: str | None = json.loads(sys.stdin.buffer.readline() or "{}").get("text")
     Thread(target=end_with_it, daemon=True).start()
-    return arguments
+    return text
 
 
 def main() -> None:
+    drop_capabilities()
     run_command(ofcd, "ofcd")

@@ -1,7 +1,6 @@
 """The trio shell around the router: sockets, name look-ups, reloads, metrics and statistics."""
 
 import logging
-import math
 import os
 import signal
 import time
@@ -17,30 +16,37 @@ from prometheus_client import Metric
 
 from ofcd import metrics
 from ofcd.accounts import account_of
+from ofcd.diagnosis import diagnose
 from ofcd.forwarder import Forwarder
+from ofcd.links.line import Clue
 from ofcd.page.server import Page
 from ofcd.routing.emulation import Emulation
 from ofcd.routing.router import Router
 from ofcd.routing.tables import Settings
 from ofcd.sockets import Sockets
-from protocol.errors import BadInput
+from protocol.errors import OfcError, first_leaf
 from protocol.io import resolver
 from protocol.io.files import StatsFile
 from protocol.io.metrics import serve_metrics
-from protocol.network.model import Link
-from protocol.units import Address, End, format_address
+from protocol.io.reloads import Reloads
+from protocol.units import Address, format_address
 from protocol.wire.messages import LineStatus, LinkStatus, Status
 
 log = logging.getLogger("ofc")
 
-END_CHECK_GAP = 0.25  # seconds between looks at the devices and addresses of lines
-
 
 class Daemon:
     def __init__(
-        self, load: Callable[..., Settings], path: Path, name: str, settings: Settings
+        self,
+        load: Callable[..., Settings],
+        path: Path,
+        name: str,
+        settings: Settings,
+        supervised: bool,
     ) -> None:
-        self._load = load
+        """`ofc up` answers `ofc reload` for a daemon that it has `supervised`."""
+        self._load, self._reloads = load, Reloads(path, name, listen=not supervised)
+        self._reloaded = trio.Event()
         self._path, self._name, self._settings = path, name, settings
         self._stats: StatsFile | None = None
 
@@ -53,12 +59,10 @@ class Daemon:
         router.on_interval = self._report
         router.clients.account_of = account_of
         router.clients.reload = partial(os.kill, os.getpid(), signal.SIGHUP)
-        node = network.nodes[self._name]
-        address = node.address or ("::", node.port)
         with ExitStack() as stack:
-            hangups = stack.enter_context(trio.open_signal_receiver(signal.SIGHUP))
-            signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
-            self._sockets = stack.enter_context(closing(Sockets(address, router.drops)))
+            self._sockets = stack.enter_context(
+                closing(Sockets(network.nodes[self._name], router.drops))
+            )
             if stats:
                 self._stats = StatsFile(
                     stats, [f for f in LinkStatus.__struct_fields__ if f != "lines"]
@@ -69,72 +73,89 @@ class Daemon:
             self._sockets.on_error = lambda peer, why: router.on_send_error(
                 peer, why, self._clock()
             )
-            self._sockets.refresh(self._near_ends())
-            metrics_at = metrics_at or node.metrics
-            hosts = [each[0] for each in (metrics_at, node.address) if each]
-            page = Page(self._name, router, self._forwarder, hosts)
-            async with (
-                serve_metrics(metrics_at, self._collect, page.answer),
-                trio.open_nursery() as nursery,
-            ):
+            self._follow_host()
+            router.on_tick = partial(self._forwarder.call, self._follow_host)
+            async with trio.open_nursery() as nursery:
+                await nursery.start(self._serve_metrics, metrics_at)
                 log.info(
                     "node %s is listening on %s, with a receive buffer of %d KiB",
                     self._name,
-                    format_address(address),
+                    format_address(self._sockets.address),
                     self._sockets.main.buffer_bytes // 1024,
                 )
                 nursery.start_soon(self._forwarder.run)
-                if metrics_at:
-                    nursery.start_soon(page.sample)
+                nursery.start_soon(self._reloads.serve, self._reload)
                 while True:
                     async with trio.open_nursery() as followers:
                         self._follow_names(followers)
-                        await anext(hangups)
+                        await self._reloaded.wait()
                         followers.cancel_scope.cancel()
-                    await self._reload()
 
-    def _lines(self) -> list[Link]:
-        links = self._settings.network.links.values()
-        return [line for link in links if link.sender == self._name for line in link.each_line]
+    async def _serve_metrics(
+        self, flag: Address | None, task_status: trio.TaskStatus[None]
+    ) -> None:
+        """An address in the file follows reloads, and the node runs on if it is taken."""
+        page, said = Page(self._name, self._router, self._forwarder), ""
 
-    def _near_ends(self) -> set[End]:
-        return {line.near for line in self._lines() if line.near}
+        def wanted() -> Address | None:
+            return flag or self._settings.network.nodes[self._name].metrics
+
+        own = self._settings.network.nodes[self._name].address
+        while True:
+            try:
+                async with (
+                    serve_metrics(
+                        address := wanted(), self._collect, page.answer, own[:1] if own else ()
+                    ),
+                    trio.open_nursery() as nursery,
+                ):
+                    task_status.started()
+                    task_status, said = trio.TASK_STATUS_IGNORED, ""
+                    if address:
+                        nursery.start_soon(page.sample)
+                    while wanted() == address:
+                        await self._reloaded.wait()
+                    nursery.cancel_scope.cancel()
+            except* OfcError as group:
+                if flag:
+                    raise
+                task_status.started()
+                task_status = trio.TASK_STATUS_IGNORED
+                if said != (said := str(first_leaf(group))):
+                    log.warning("no metrics for now: %s", said)
+                await trio.sleep(resolver.RETRY)
+
+    def _follow_host(self) -> None:
+        """Its devices, addresses and routes come and go."""
+        now, lines = self._clock(), self._router.lines()
+        self._sockets.refresh({line.settings.near for line in lines if line.settings.near})
+        self._sockets.choose_sources(lines, unanswered := {*self._router.unanswered(now)})
+        for line in unanswered:
+            if fault := diagnose(line, self._settings.network.nodes[self._name].address):
+                line.note(Clue.HOST, fault, now)
 
     def _follow_names(self, nursery: trio.Nursery) -> None:
-        for far in {line.far for line in self._lines() if line.far}:
+        for far in {line.settings.far for line in self._router.lines() if line.settings.far}:
             answers, moved = partial(self._router.is_up, far), partial(self._locate, far)
             nursery.start_soon(resolver.follow, far, answers, moved)
         if own := self._settings.network.nodes[self._name].address:
             nursery.start_soon(
                 resolver.follow, own, self._router.all_up, self._sockets.main.known_as
             )
-        nursery.start_soon(self._follow_ends, self._near_ends())
-
-    async def _follow_ends(self, ends: set[End]) -> None:
-        while True:
-            self._forwarder.call(partial(self._sockets.refresh, ends))
-            await trio.sleep(END_CHECK_GAP if ends else math.inf)
 
     def _locate(self, far: Address, addresses: list[Address]) -> None:
         self._forwarder.call(partial(self._router.locate, far, addresses))
 
     async def _reload(self) -> None:
         known = self._settings.network
-        try:
-            load = partial(self._load, had_keys=known.keyed_but(self._name))
-            settings = await trio.to_thread.run_sync(load, abandon_on_cancel=True)
-            known.check_successor(settings.network, self._name)
-        except BadInput as error:
-            log.error("the old network file stays in force: %s", error)
-            return
-        self._settings = settings
-        self._forwarder.call(lambda: self._router.configure(settings, self._clock()))
-        for name in sorted({*settings.network.revoked} - {*known.revoked}):
-            log.warning(
-                "%s has lost its key and is cut off; remove any links and tunnels to it", name
-            )
-        if settings.network.nodes[self._name].metrics != known.nodes[self._name].metrics:
-            log.warning("the new metrics address takes effect at the next start")
+        load = partial(self._load, before=known)
+        settings = self._settings = await trio.to_thread.run_sync(load, abandon_on_cancel=True)
+        await self._forwarder.ask(lambda: self._router.configure(settings, self._clock()))
+        self._reloaded.set()
+        self._reloaded = trio.Event()
+        linked = {sender for sender, _ in settings.network.links}
+        for name in sorted({*known.keyed} - {*settings.network.keyed} - linked):
+            log.warning("%s has lost its key and is cut off", name)
         log.info("reloaded %s", self._path)
 
     def _status(self, now: float) -> Status:

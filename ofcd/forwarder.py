@@ -20,7 +20,8 @@ from ofcd.sockets import Sockets
 from protocol.bucket import Bucket
 from protocol.io.driver import Driver
 from protocol.machine import Machine
-from protocol.wire.packet import SIZE
+from protocol.wire.packet import SIZE, STALE
+from protocol.wire.sealed import Sealed
 
 T = TypeVar("T")
 SHORTEST_WAIT = 0.001  # so that a queue leaves in batches
@@ -62,16 +63,27 @@ class Forwarder(Driver):
                 finally:
                     self.call(None)
 
+    def _discard(self) -> None:
+        for sock, _ in self._sockets.values():
+            for batch, _ in sock.receive(sock.buffer_bytes // SIZE):
+                data, size = batch if isinstance(batch, Sealed) else (batch, SIZE)
+                sock.drops["stale"] += math.ceil(len(data) / size)
+
     def _loop(self) -> None:
         sockets, wakeup = self._sockets, self._wakeup_receive.fileno()
         watched = [*sockets, wakeup]
         wakes = Bucket(WAKES_PER_SECOND, SAVED_WAKES, before := self._clock())
         seconds = bytes_read = 0.0  # of late
+        woken = before
         gc.freeze()
         gc.set_threshold(*gc.get_threshold()[:2], YOUNG_COLLECTIONS)
         while True:
             wait, size = self._machine.deadline - self._clock(), 0
-            for ready in select(watched, (), (), max(wait, SHORTEST_WAIT * (wait > -math.inf)))[0]:
+            found = select(watched, (), (), max(wait, SHORTEST_WAIT * (wait > -math.inf)))[0]
+            if (now := self._clock()) > woken + STALE:  # this process has been held up
+                self._discard()
+            woken = now
+            for ready in found:
                 if ready != wakeup:
                     size += self._drain(*sockets[ready]) if ready in sockets else 0
                     continue

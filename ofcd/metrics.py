@@ -65,4 +65,10 @@ def collect(status: Status) -> Iterator[Metric]:
         yield family(f"ofcd_group_{name}", text, ["group"], samples)
     drops = (([reason], packets) for reason, packets in status.dropped.items())
     yield family("ofcd_dropped_packets_total", "Packets dropped.", ["reason"], drops)
+    if gateway := status.gateway:
+        drops = (([reason], packets) for reason, packets in gateway.dropped.items())
+        text = "IP packets that the gateway dropped."
+        yield family("ofcd_gateway_dropped_packets_total", text, ["reason"], drops)
+        text = "IP packets that the gateway marked with ECN."
+        yield family("ofcd_gateway_marked_packets_total", text, [], [([], gateway.marked)])
     yield family("ofcd_clients", "Attached clients.", [], [([], len(status.clients))])

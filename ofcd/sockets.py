@@ -3,23 +3,26 @@
 import errno
 import socket
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Container, Iterable
 from contextlib import suppress
 from functools import partial
 
+from ofcd.links.line import Line
 from protocol.errors import OfcError
 from protocol.io.files import cause
 from protocol.io.udp import BatchSocket
-from protocol.units import Address, End, Peer, format_address, ip_version
+from protocol.network.model import Node
+from protocol.units import EVERY_HOST, Address, End, Peer, format_address, ip_version
 from protocol.wire.batch import Batch
 from protocol.wire.sealed import Sealed
 
 
 class Sockets:
-    def __init__(self, address: Address, drops: Counter[str]) -> None:
+    def __init__(self, node: Node, drops: Counter[str]) -> None:
+        address, self._is_known = node.address or (EVERY_HOST, node.port), bool(node.address)
         self.on_error: Callable[[Peer, str], object] = lambda peer, reason: None
         self.by_descriptor: dict[int, tuple[BatchSocket, End | None]] = {}
-        self._address, self._drops = address, drops
+        self.address, self._drops = address, drops
         self._ends: dict[End, BatchSocket] = {}
         self._devices: dict[End, int] = {}  # the index that each had when its socket was bound
         self._faults: dict[End, str] = {}
@@ -27,7 +30,11 @@ class Sockets:
             self._listen(*address)
         except OSError as error:
             self.close()
-            advice = "; is another ofcd running?" if error.errno == errno.EADDRINUSE else ""
+            advice = (
+                "; is another ofcd running? Or give this node another port"
+                if error.errno == errno.EADDRINUSE
+                else ""
+            )
             raise OfcError(
                 f"cannot listen on {format_address(address)}: {cause(error)}{advice}"
             ) from None
@@ -73,7 +80,7 @@ class Sockets:
                 sock.close()
         self._faults.clear()
         for end in ends:
-            if end not in self._ends and end != self._address:
+            if end not in self._ends and end != self.address:
                 try:
                     self._open(end)
                 except OSError as error:
@@ -86,8 +93,25 @@ class Sockets:
             self._ends[end] = self._bind(("::", 0), end)
         elif sock := self._bind_if_ours(end, end):
             self._ends[end] = sock
-        elif end[1] != self._address[1]:
+        elif end[1] != self.address[1]:
             self._ends[end] = self._bind(("::", end[1]), end)
+
+    def choose_sources(self, lines: Iterable[Line], unanswered: Container[Line]) -> None:
+        """Say which address to send from. Call it often.
+
+        A wildcard socket answers from the address that it was sent to, as a caller needs. But that
+        address may stay on a device that has gone down. So an end that nobody knows by its address
+        leaves the choice to the routes, and any other tries them while it gets no answer.
+        """
+        for sock, _ in self.by_descriptor.values():
+            sock.unpinned, sock.doubted = set(), set()
+        for line in (line for line in lines if line.settings.far):
+            near = line.settings.near
+            sock = self._ends.get(near, self.main) if near else self.main
+            if isinstance(near, str) or not (near or self._is_known):
+                sock.unpinned.update(line.addresses)
+            elif line in unanswered:
+                sock.doubted.update(line.addresses)
 
     def send(self, batch: Batch | Sealed, peer: Peer) -> None:
         if len(peer) == 2:

@@ -1,7 +1,8 @@
-"""The errors that users see. Each is one line with a cause and, if there is one, a remedy."""
+"""The errors and warnings that users see. Each is one line with a cause and, if any, a remedy."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 
 
@@ -13,13 +14,32 @@ class BadInput(OfcError, ValueError):
     """A flag, an argument or a file is wrong. Commands exit with 2."""
 
 
+_doubts = ContextVar[list[str]]("doubts")
+
+
+def doubt(text: str) -> None:
+    """The input is valid, but may not be what its writer meant."""
+    _doubts.get([]).append(text)
+
+
+@contextmanager
+def collect_doubts() -> Iterator[list[str]]:
+    token = _doubts.set(doubts := list[str]())
+    try:
+        yield doubts
+    finally:
+        _doubts.reset(token)
+
+
 @contextmanager
 def error_context(where: object) -> Iterator[None]:
-    """Say where the input was, if it turns out to be bad."""
+    """Say where the input was, if it turns out to be bad or doubtful."""
+    first = len(doubts := _doubts.get([]))
     try:
         yield
     except BadInput as error:
         raise BadInput(f"{where}: {error}") from None
+    doubts[first:] = [f"{where}: {text}" for text in doubts[first:]]
 
 
 def unknown(noun: str, word: str, known: Iterable[str]) -> BadInput:
@@ -28,10 +48,19 @@ def unknown(noun: str, word: str, known: Iterable[str]) -> BadInput:
     if nearest := get_close_matches(word[:80].lower(), words, n=1):
         advice = f"did you mean {nearest[0]!r}?"
     elif words:
-        advice = "choose from " + ", ".join(words[:20]) + (", ..." if len(words) > 20 else "")
+        advice = f"choose from {some_of(words, 20)}"
     else:
         advice = "there are none"
     return BadInput(f"unknown {noun} {quote(word)}; {advice}")
+
+
+def some_of(words: Sequence[str], most: int = 10) -> str:
+    return ", ".join(words[:most]) + ", ..." * (len(words) > most)
+
+
+def first_few(warnings: Sequence[str], most: int = 8) -> list[str]:
+    rest = len(warnings) - most
+    return [*warnings[:most], *[f"and {rest} more"] * (rest > 0)]
 
 
 def quote(value: object) -> str:

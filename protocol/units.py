@@ -14,6 +14,7 @@ PACKET_BYTES = 500
 MAX_RATE_PPS = 2.5e8  # 1 Tbit/s, just inside what the header's rate field holds
 MAX_SECONDS = 1e9
 DEFAULT_PORT = 7500
+EVERY_HOST, LOOPBACK = "::", "localhost"  # each stands for both families
 
 Address = tuple[str, int]
 End = Address | str  # of a line; a device's name if it has no address
@@ -27,19 +28,39 @@ _RATE_UNITS = {
     **dict.fromkeys(["", "bit", "bits", "bit/s", "bits/s", "bps", "b/s"], _BIT),
     **dict.fromkeys(["byte/s", "bytes/s"], _BYTE),
 }
-_TIME_UNITS = {"us": 1e-6, "ms": 1e-3, "": 1.0, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0}
+_TIME_UNITS = {
+    **dict.fromkeys(["us", "usec"], 1e-6),
+    **dict.fromkeys(["ms", "msec", "millisecond", "milliseconds"], 1e-3),
+    **dict.fromkeys(["", "s", "sec", "secs", "second", "seconds"], 1.0),
+    **dict.fromkeys(["min", "mins", "minute", "minutes"], 60.0),
+    **dict.fromkeys(["h", "hour", "hours"], 3600.0),
+}
+_HOST_AND_PORT = re.compile(r"(?:\[([0-9a-f:.]+)\]|(\*|[a-z0-9_.-]{0,253}))(?::([^:/]*))?")
+# What people write in place of HOST:PORT, and what to tell them.
+_NOT_ADDRESSES = {
+    r"\[?[0-9a-f]*:[0-9a-f:]*%.*": "is a link-local address with a zone, which OFC does not"
+    " support; use a global or unique local address",
+    r"%.*": "is a device, which only a line's `ends` can name; write HOST:PORT",
+    r"\w+://.*": "is a URL; write only its HOST:PORT",
+    r"[][0-9a-f:.]+/[0-9.]+(:[0-9]+)?": "has a prefix length; leave that out, and write HOST:PORT",
+    r"[0-9a-f.]*(:[0-9a-f.]*){2,}": "is not HOST:PORT (an IPv6 address goes in [brackets])",
+}
 
 
 def _quantity(value: object, expected: str) -> tuple[float, str]:
     text = "" if isinstance(value, bool) else str(value).strip()
-    match = _QUANTITY.fullmatch(text) if len(text) < 100 else None
+    if re.match(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}(?![0-9])", text):
+        both = f"{quote(text.replace(',', ''))} or {quote(text.replace(',', '.', 1))}"
+        raise BadInput(f"the comma in {quote(value)} is ambiguous; write {both}")
+    text = re.sub(r"(?i)(/ *| per )(s|sec|second)$", lambda end: f"/{end[2][0]}", text)
+    match = _QUANTITY.fullmatch(text.replace(",", ".", 1)) if len(text) < 100 else None
     if not match or not math.isfinite(number := float(match[1])):
         raise BadInput(f"{quote(value)} is not {expected}")
     return number, match[2].replace(" ", "")
 
 
 def parse_rate(value: object, *, zero: bool = False) -> float:
-    """Packets per second from `400pps`, `1.6Mbit`, `1.6 Mb/s`, `1.6M` or `200kB/s`."""
+    """Packets per second from `400pps`, `1.6Mbit`, `1,6 Mbits/sec`, `1.6M` or `200kB/s`."""
     expected = "a rate such as 400pps, 1.6Mbit or 200kB/s"
     number, unit = _quantity(value, expected)
     if not unit and number:
@@ -126,24 +147,22 @@ def parse_name(value: object) -> str:
     return name
 
 
-def parse_address(value: object, default_port: int | None = DEFAULT_PORT) -> Address:
-    """`host:port`, `[v6]:port`, `host`, or `:port` and `port` for loopback."""
+def parse_address(
+    value: object, default_port: int | None = DEFAULT_PORT, loopback: str = "127.0.0.1"
+) -> Address:
+    """`host:port`, `[v6]:port`, `host`, `*:port`, or `:port` and `port` for `loopback`."""
     text = str(value).strip().lower()
     if text.isdigit():
         text = ":" + text
-    if re.match(r"\[?[0-9a-f]*:[0-9a-f:]*%", text):
-        raise BadInput(
-            f"{quote(value)} is a link-local address with a zone, which OFC does not support;"
-            " use a global or unique local address"
-        )
-    match = re.fullmatch(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9_.-]{0,253}))(?::([^:]*))?", text)
+    match = _HOST_AND_PORT.fullmatch(text)
     if not text or not match or (match[1] and not ip_version(match[1])):
-        raise BadInput(f"{quote(value)} is not HOST:PORT (an IPv6 address goes in [brackets])")
+        faults = (fault for form, fault in _NOT_ADDRESSES.items() if re.fullmatch(form, text[:300]))
+        raise BadInput(f"{quote(value)} {next(faults, 'is not HOST:PORT')}")
     if match[3] is None and default_port is None:
         raise BadInput(f"{quote(value)} needs a port: write HOST:PORT")
-    host = match[1] or match[2] or "localhost"
-    if host == "localhost":
-        host = "127.0.0.1"
+    host = match[1] or match[2] or LOOPBACK
+    if host in (LOOPBACK, "*"):
+        host = loopback if host == LOOPBACK else EVERY_HOST
     elif ip_version(host):
         ip = ipaddress.ip_address(host)
         host = str(getattr(ip, "ipv4_mapped", None) or ip)
@@ -159,12 +178,33 @@ def parse_target(value: object) -> tuple[str, int]:
     return parse_name(node), parse_port(port)
 
 
-def parse_url(value: object) -> tuple[str, Address]:
-    """`tcp://HOST:PORT` or `udp://HOST:PORT`."""
-    scheme, _, rest = parse_text(value).lower().partition("://")
+def parse_metrics_address(value: object) -> Address:
+    """`HOST:PORT`, or the URL that a browser or Prometheus is given."""
+    url = re.fullmatch(r"http://([^/]*)(/|/metrics/?)?", str(value).strip().lower())
+    return parse_address(url[1] if url else value, default_port=None)
+
+
+def scheme_of(value: object) -> str:
+    scheme, is_url, _ = str(value).strip().lower().partition("://")
+    return scheme if is_url else ""
+
+
+def parse_url(value: object, scheme: str = "", loopback: str = "127.0.0.1") -> tuple[str, Address]:
+    """`tcp://HOST:PORT` or `udp://HOST:PORT`. Where the `scheme` is known, it may be left out."""
+    scheme, rest = scheme_of(value) or scheme, str(value).strip().split("://", 1)[-1].rstrip("/")
     if scheme not in ("tcp", "udp"):
-        raise BadInput(f"{quote(value)} is not tcp://HOST:PORT or udp://HOST:PORT")
-    return scheme, parse_address(rest.rstrip("/"), default_port=None)
+        where = f":{rest}" if rest.isdigit() and len(rest) < 6 else "HOST:PORT"
+        raise BadInput(
+            f'{quote(value)} does not say TCP or UDP; write "tcp://{where}" or "udp://{where}"'
+        )
+    return scheme, parse_address(rest, None, loopback)
+
+
+def parse_target_url(value: object, scheme: str = "") -> tuple[str, Address]:
+    """The same for a place to connect to, where a local server may have either family."""
+    if re.search(r"(^|/)\*:", str(value).strip()):
+        raise BadInput(f"{quote(value)} is only for listening; name the host to connect to")
+    return parse_url(value, scheme, LOOPBACK)
 
 
 def ip_version(host: str) -> int | None:

@@ -27,7 +27,7 @@ BODIES = {  # where each schema starts
     Kind.ACK: [(BODY_AT, reliable.ACK), _MARKER],
     Kind.PROBE: _PROBE,
     Kind.ECHO: _PROBE,
-    Kind.NOTICE: [(BODY_AT, probe.SLOWDOWN), _MARKER],
+    Kind.NOTICE: [(BODY_AT, probe.REFUSAL), _MARKER],
     Kind.HELLO: [(BODY_AT, HELLO), (report.REPORT_AT, report.REPORT), _MARKER],
     Kind.ADVERT: [(BODY_AT, ADVERT), _MARKER],
     Kind.REQUEST: [(BODY_AT, messages.MESSAGE)],

@@ -78,6 +78,7 @@ local LAYOUTS = {
     {"probe.spacing", "uint8", 455, 1, 0, 1, 0},
     {"probe.crowd", "uint8", 456, 1, 0, 1, 0},
     {"probe.crowd_hops", "uint8", 457, 1, 0, 1, 0},
+    {"probe.interval", "float", 458, 4, 0, 1, 0},
     {"probe.name", "stringz", 368, 70, 0, 1, 0},
     {"probe.position", "uint32", 471, 4, 0, 1, 0},
   },
@@ -114,6 +115,7 @@ local LAYOUTS = {
     {"echo.spacing", "uint8", 455, 1, 0, 1, 0},
     {"echo.crowd", "uint8", 456, 1, 0, 1, 0},
     {"echo.crowd_hops", "uint8", 457, 1, 0, 1, 0},
+    {"echo.interval", "float", 458, 4, 0, 1, 0},
     {"echo.name", "stringz", 368, 70, 0, 1, 0},
     {"echo.position", "uint32", 471, 4, 0, 1, 0},
   },
@@ -123,6 +125,7 @@ local LAYOUTS = {
     {"notice.text", "stringz", 21, 400, 0, 1, 0},
     {"notice.rate", "float", 421, 4, 0, 1, 0},
     {"notice.probe_time", "double", 425, 8, 0, 1, 0},
+    {"notice.unseen", "float", 433, 4, 0, 1, 0},
     {"notice.position", "uint32", 471, 4, 0, 1, 0},
   },
   HELLO = {

@@ -1,7 +1,6 @@
 """The `ofc` command: flags only. Each command imports what it needs, so `--help` is quick."""
 
 import math
-import signal
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -81,7 +80,7 @@ _quiet = click.option(
 _cued = click.option("--cued", is_flag=True, hidden=True)
 _metrics = click.option(
     "--metrics",
-    type=Parsed("HOST:PORT", partial(units.parse_address, default_port=None)),
+    type=Parsed("HOST:PORT", units.parse_metrics_address),
     help="Serve Prometheus metrics here. With no host, on loopback.",
 )
 
@@ -183,7 +182,9 @@ def source(
 )
 @click.option("--output", "name", metavar="FILE|-", help="Receive one file, then exit.")
 @click.option(
-    "--connect", type=_URL, help="Pass a tunnel on to tcp://HOST:PORT or udp://HOST:PORT."
+    "--connect",
+    type=Parsed("URL", units.parse_target_url),
+    help="Pass a tunnel on to tcp://HOST:PORT or udp://HOST:PORT.",
 )
 @_reaching_daemon("10s")
 @_stats
@@ -242,8 +243,13 @@ def path(node: str, daemon: str | None, timeout: float, as_json: bool) -> None:
     run_until_signal(partial(show_path, daemon, timeout, node, as_json))
 
 
+_config = click.option(
+    "--config", type=_FILE, metavar="FILE", default="network.toml", show_default=True
+)
+
+
 @ofc.command()
-@click.option("--config", type=_FILE, metavar="FILE", default="network.toml", show_default=True)
+@_config
 @click.option(
     "--node",
     metavar="NAME",
@@ -259,14 +265,28 @@ def up(
 ) -> None:
     """Run a node: its daemon, and all that the network file gives it to carry.
 
-    SIGHUP reloads the network file.
+    SIGHUP or `ofc reload` reloads the network file.
     """
-    # One that comes while the node starts would kill it. Now it waits for its handler.
-    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
     from ofc.services.supervisor import Supervisor
 
     flags = [f"--metrics={units.format_address(metrics)}"] if metrics else []
     run_until_signal(partial(Supervisor(config, node, private_key).run, flags), reloads=True)
+
+
+@ofc.command()
+@_config
+@click.option(
+    "--node",
+    type=Parsed("NAME", units.parse_name),
+    help="Default: every one that runs from the file on this host.",
+    shell_complete=nodes_in_file,
+)
+def reload(config: Path, node: str | None) -> None:
+    """Have the running node read its network file again. Fails if the node refuses it."""
+    from protocol.io.reloads import ask_to_reload
+
+    if not run_until_signal(partial(ask_to_reload, config, node)):
+        raise OfcError("interrupted before the node had answered")
 
 
 @ofc.command()

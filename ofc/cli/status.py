@@ -85,5 +85,12 @@ def _print_status(status: Status, clear: bool) -> None:
         (c.port, c.address, c.flows, format_rate(c.allowed_pps), c.policed) for c in status.clients
     ]:
         print_table(("port", "client", "flows", "allowed", "policed"), clients)
-    if drops := [f"{reason} {packets}" for reason, packets in status.dropped.items() if packets]:
-        print("dropped:", ", ".join(drops), flush=True)
+    _print_counts("dropped", status.dropped)
+    if status.gateway:
+        _print_counts("the gateway dropped", status.gateway.dropped)
+        _print_counts("the gateway marked", {"ecn": status.gateway.marked})
+
+
+def _print_counts(title: str, counts: dict[str, int]) -> None:
+    if found := [f"{reason} {packets}" for reason, packets in counts.items() if packets]:
+        print(f"{title}:", ", ".join(found), flush=True)

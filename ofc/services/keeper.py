@@ -2,6 +2,7 @@
 
 import json
 import logging
+import signal
 import subprocess
 import sys
 from collections.abc import Callable
@@ -10,10 +11,13 @@ from typing import NoReturn
 
 import trio
 
+from ofc.transport.attachment import Fetch
 from protocol.errors import BadInput, OfcError
+from protocol.io.config import Config
+from protocol.network.model import Node
 from protocol.units import Address
-from protocol.wire.messages import Message, Topic
-from protocol.wire.packet import SIZE, Kind
+from protocol.wire.messages import Directory, Message, Topic
+from protocol.wire.packet import SIZE, Kind, Malformed
 
 log = logging.getLogger("ofc")
 
@@ -22,27 +26,59 @@ GRACE = 3.0  # seconds that a daemon which is not ours has to come back
 RETRY = 1.0  # seconds between starts
 
 
-async def _answers(address: Address) -> bool:
+async def _fetch_page(address: Address, fetch: Fetch) -> Message | None:
     with (
         trio.move_on_after(ANSWER_TIME),
         suppress(OSError),
         trio.socket.socket(type=trio.socket.SOCK_DGRAM) as sock,
     ):
         await sock.connect(address)
-        await sock.send(Message(Topic.DIRECTORY, 0).build(Kind.REQUEST))
-        return bool(await sock.recv(SIZE))
-    return False
+        await sock.send(fetch.request().build(Kind.REQUEST))
+        return Message.read(bytearray((await sock.recv(SIZE)).ljust(SIZE)))
+    return None
+
+
+async def _fetch_directory(address: Address) -> Directory | None:
+    fetch = Fetch(Topic.DIRECTORY, 0)
+    with suppress(Malformed):
+        while reply := await _fetch_page(address, fetch):
+            if directory := fetch.on_reply(reply, Directory):
+                return directory
+    return None
+
+
+def check_daemon(directory: Directory, node: Node) -> None:
+    """Refuse a daemon that is not this node's."""
+    if directory.node == node.name and directory.identity in ("", node.identity):
+        return
+    whose = "another network's" if directory.node == node.name else "that of node"
+    key = "another port in its `address`" if node.address else f"`port = {node.port % 65535 + 1}`"
+    raise OfcError(
+        f"the daemon on UDP port {node.port} is {whose} {directory.node};"
+        f" to run beside it, give [nodes.{node.name}] {key}"
+    )
 
 
 class Keeper:
-    def __init__(self, address: Address, flags: list[str], in_force: Callable[[], object]) -> None:
-        """`in_force` gives what the daemon needs to load the file that is in force."""
-        self._address, self._flags, self._in_force = address, flags, in_force
+    def __init__(self, name: str, flags: list[str], in_force: Callable[[], Config]) -> None:
+        self._name, self._flags, self._in_force = name, flags, in_force
+        self._child: trio.Process | None = None
         self.has_worked = False
+        node = in_force().network.nodes[name]
+        on_loopback = node.address and node.address[0].startswith("127.")
+        self.address = node.address if node.address and on_loopback else ("127.0.0.1", node.port)
+
+    def reload_child(self) -> bool:
+        """Returns whether the daemon is its own."""
+        if self._child:
+            self._child.send_signal(signal.SIGHUP)
+        return self._child is not None
 
     async def run(self) -> NoReturn:
         while True:
-            if await _answers(self._address):
+            if directory := await _fetch_directory(self.address):
+                self._child = None
+                check_daemon(directory, self._in_force().network.nodes[self._name])
                 log.info("using the daemon that is running")
                 await self._wait_for_silence()
             began, code = trio.current_time(), await self._run_child()
@@ -56,14 +92,14 @@ class Keeper:
         # One that stops at once was only the last child of an `ofc up` that was killed.
         while trio.current_time() <= heard + min(GRACE, heard - found + LOOK_GAP / 2):
             await trio.sleep(LOOK_GAP)
-            if await _answers(self._address):
+            if await _fetch_page(self.address, Fetch(Topic.DIRECTORY, 0)):
                 heard = trio.current_time()
 
     async def _run_child(self) -> int:
         # -P, or a folder named ofcd where the user happens to be would be run.
         command = [sys.executable, "-P", "-m", "ofcd", "--supervised", *self._flags]
         try:
-            child = await trio.lowlevel.open_process(
+            child = self._child = await trio.lowlevel.open_process(
                 command, stdin=subprocess.PIPE, start_new_session=True
             )
         except OSError as error:
@@ -74,7 +110,9 @@ class Keeper:
         assert child.stdin
         try:
             with suppress(trio.BrokenResourceError):
-                await child.stdin.send_all(json.dumps(self._in_force()).encode() + b"\n")
+                await child.stdin.send_all(
+                    json.dumps({"text": self._in_force().text}).encode() + b"\n"
+                )
             return await child.wait()
         finally:
             child.terminate()

@@ -4,22 +4,22 @@ import gc
 import logging
 import math
 import resource
-import signal
-from collections.abc import AsyncIterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import trio
 
 from ofc.services.declared import TunnelEnd
 from ofc.services.gateway.runner import Runner
-from ofc.services.keeper import Keeper
+from ofc.services.keeper import Keeper, check_daemon
 from ofc.session import Session, Watch, attach
 from ofc.transport.flow import Flow
 from ofc.transport.packing import IpPackets
-from protocol.errors import BadInput, OfcError, error_context
-from protocol.io.config import Config, read_config
+from protocol.errors import BadInput, error_context
+from protocol.io.config import Config, check_node, read_config, warn_of_doubts
 from protocol.io.keys import key_path, read_own_key, read_shared_key
+from protocol.io.reloads import Reloads
 from protocol.network.file import parse_node
 from protocol.network.keys import parse_key, public_key_of
 from protocol.network.model import Network
@@ -32,7 +32,8 @@ log = logging.getLogger("ofc")
 
 
 def _whose_key(path: Path, private_key: Path | None, network: Network) -> str:
-    names = [name for name in network.keyed if key_path(path, name).exists()]
+    names = [name for name in network.nodes if key_path(path, name).exists()]
+    names = [name for name in names if network.nodes[name].public_key] or names
     if private_key:
         with suppress(OSError, ValueError):
             public = public_key_of(parse_key(private_key.read_text()))
@@ -46,44 +47,51 @@ def _whose_key(path: Path, private_key: Path | None, network: Network) -> str:
 
 class Supervisor:
     def __init__(self, path: Path, node: str | None, private_key: Path | None) -> None:
-        self._path, self._config = path, read_config(path)
-        network = self._config.network
-        with error_context("--node"):
-            given = None if node is None else parse_node(node, network.nodes)
-        self._name = given or _whose_key(path, private_key, network)
-        self._key = private_key or key_path(path, self._name)
-        read_own_key(self._key, network, self._name)
+        self._path, self._node_flag, self._key_flag = path, node, private_key
+        self._config, self._name = self._read(None)
+        self._reloads = Reloads(path, self._name)
         self._ends: dict[int, TunnelEnd] = {}  # by tag
+        warn_of_doubts(self._config, self._name)
+
+    def _read(self, before: Network | None) -> tuple[Config, str]:
+        """The file, and which node this is. A reload takes only what the next start would."""
+        config = read_config(self._path, before)
+        network = config.network
+        if before:
+            check_node(config, self._name, before)
+        if self._node_flag is None:
+            name = _whose_key(self._path, self._key_flag, network)
+        else:
+            with error_context("--node"):
+                name = parse_node(self._node_flag, {*network.nodes, *network.revoked})
+        if before and name != self._name:
+            raise BadInput(f"it would make this host {name}, not {self._name}; restart for that")
+        check_node(config, name)
+        read_own_key(self._key_flag or key_path(self._path, name), network, name)
+        read_shared_key(self._path, network)
+        return config, name
 
     async def run(self, daemon_flags: list[str]) -> None:
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         with suppress(ValueError, OSError):  # each connection of every tunnel takes a descriptor
             resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-        node = self._config.network.nodes[self._name]
-        on_loopback = node.address and node.address[0].startswith("127.")
-        address = node.address if node.address and on_loopback else ("127.0.0.1", node.port)
-        flags = [f"--config={self._path}", f"--node={self._name}", f"--private-key={self._key}"]
-        keeper = Keeper(address, flags + daemon_flags, self._in_force)
-        with trio.open_signal_receiver(signal.SIGHUP) as hangups:
-            signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
-            # The daemon outlives the session, whose last packets tell the peers that it has gone.
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(_run_within, life := trio.CancelScope(shield=True), keeper)
-                try:
-                    async with attach(
-                        format_address(address), SERVICE_PORT, math.inf, False
-                    ) as session:
-                        keeper.has_worked = True
-                        await self._serve(session, hangups)
-                finally:
-                    life.cancel()
+        flags = [f"--config={self._path}", f"--node={self._name}", *daemon_flags]
+        flags += [f"--private-key={self._key_flag}"] if self._key_flag else []
+        keeper = self._keeper = Keeper(self._name, flags, lambda: self._config)
+        # The daemon outlives the session, whose last packets tell the peers that it has gone.
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(_run_within, life := trio.CancelScope(shield=True), keeper)
+            try:
+                async with attach(
+                    format_address(keeper.address), SERVICE_PORT, math.inf, False
+                ) as session:
+                    keeper.has_worked = True
+                    await self._serve(session)
+            finally:
+                life.cancel()
 
-    def _in_force(self) -> object:
-        return {"text": self._config.text, "had_keys": self._config.network.revoked}
-
-    async def _serve(self, session: Session, hangups: AsyncIterator[int]) -> None:
-        if (other := session.endpoint.directory.node) != self._name:
-            raise OfcError(f"the daemon that runs on this port is {other}, not {self._name}")
+    async def _serve(self, session: Session) -> None:
+        check_daemon(session.endpoint.directory, self._config.network.nodes[self._name])
         gc.freeze()
         async with trio.open_nursery() as nursery:
             self._runner = Runner(session, self._name, nursery)
@@ -92,27 +100,19 @@ class Supervisor:
             session.endpoint.screen = self._screen
             session.endpoint.listen(None, self._accept)
             log.info("node %s is running, with %d tunnels", self._name, len(self._ends))
-            async for _ in hangups:
-                try:
-                    self._config = await trio.to_thread.run_sync(self._read, abandon_on_cancel=True)
-                except BadInput as error:
-                    log.error("the old network file stays in force: %s", error)
-                    continue
-                session.endpoint.ask_to_reload()
-                session.step()
-                await self._apply(session, nursery)
-                try:
-                    await self._runner.apply(self._config)
-                except OfcError as error:
-                    log.error("%s", error)
+            await self._reloads.serve(partial(self._reload, session, nursery))
 
-    def _read(self) -> Config:
-        old = self._config.network
-        config = read_config(self._path, old.keyed_but(self._name))
-        old.check_successor(config.network, self._name)
-        read_own_key(self._key, config.network, self._name)
-        read_shared_key(self._path, config.network)
-        return config
+    async def _reload(self, session: Session, nursery: trio.Nursery) -> None:
+        read = partial(self._read, self._config.network)
+        config, _ = await trio.to_thread.run_sync(read, abandon_on_cancel=True)
+        self._runner.prepare(config)
+        self._config = config
+        warn_of_doubts(config, self._name)
+        if not self._keeper.reload_child():
+            session.endpoint.ask_to_reload()
+            session.step()
+        await self._apply(session, nursery)
+        await self._runner.apply(config)
 
     async def _apply(self, session: Session, nursery: trio.Nursery) -> None:
         tunnels = self._config.traffic.tunnels.values()

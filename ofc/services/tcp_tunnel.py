@@ -18,14 +18,15 @@ from typing import NoReturn, Protocol
 import trio
 
 from ofc.services.frames import Frame, Frames, frame
-from ofc.session import Session, Watch, Work
+from ofc.session import Session, Watch
 from ofc.stream import Stream
 from ofc.transport.flow import Flow
 from ofc.transport.reliable import ByteStream
 from protocol.errors import OfcError
 from protocol.io import resolver
 from protocol.io.files import cause
-from protocol.units import Address, format_address, ip_version
+from protocol.io.kernel import cause_at
+from protocol.units import LOOPBACK, Address, format_address, ip_version
 
 log = logging.getLogger("ofc")
 
@@ -33,6 +34,8 @@ MAX_CONNECTIONS = 512
 CREDIT = 1 << 20  # bytes that one connection may have on their way
 PIECE_SECONDS, MIN_PIECE, MAX_PIECE = 0.002, 1400, 1 << 17
 CONNECT_TIMEOUT = 10  # seconds, after any look-up
+
+Doubt = Callable[[], Awaitable[bool]]
 
 
 class _Channel:
@@ -120,7 +123,9 @@ async def accept(
 
 class Tunnel:
     def __init__(self, session: Session, flow: Flow) -> None:
+        assert isinstance(flow.payload, ByteStream)
         self.stream, self._session, self._flow = Stream(session, flow), session, flow
+        self._send_buffer = flow.payload.send_buffer
         self._turn, self._bulk_turn = trio.StrictFIFOLock(), trio.StrictFIFOLock()
         self._channels: dict[int, _Channel] = {}
         self._numbers = itertools.count()
@@ -133,27 +138,30 @@ class Tunnel:
             for channel in self._channels.values():
                 channel.give_up(0)
 
-    async def carry(self, connection: Connection, doubt: Work = trio.sleep_forever) -> bool:
-        """Returns whether it ended in good order. It is given up if `doubt` returns."""
+    async def carry(self, connection: Connection, is_unheard: Doubt | None = None) -> bool:
+        """Returns whether it ended in good order. It is given up if the far end `is_unheard`."""
         number = next(self._numbers) % 2**32
-        channel = self._channels[number] = _Channel(is_announced=False)
+        channel, opened_at = _Channel(is_announced=False), 0
+        self._channels[number] = channel
 
         async def announce() -> Connection:
+            nonlocal opened_at
             async with self._turn:
                 await self.stream.wait_send_all_might_not_block()
-            self._signal(frame(Frame.OPEN, number))
+            opened_at = self._signal(frame(Frame.OPEN, number))
             channel.is_announced = True
             return connection
 
         async def watch() -> None:
-            await doubt()
-            channel.give_up(0)
+            if is_unheard and await is_unheard():
+                channel.give_up(0)
+                # The caller now takes its request for lost, so it must not arrive after the outage.
+                if channel.is_announced:
+                    self._send_buffer.amend(opened_at, Frame.RESET)
 
         async with trio.open_nursery() as nursery:
             nursery.start_soon(watch)
-            whole = await self._carry(number, channel, announce)
-            nursery.cancel_scope.cancel()
-        return whole
+            return await self._carry(number, channel, announce)
 
     async def run_sink(self, target: Address) -> None:
         """What has come whole is still passed on after the source has left."""
@@ -169,12 +177,12 @@ class Tunnel:
                 if not (channel.ended and channel.uploaded):
                     channel.give_up(0)
 
-    def _signal(self, frame: bytes) -> None:
-        """Queue a frame that has no data. It does not wait, as the line may be down."""
-        assert isinstance(self._flow.payload, ByteStream)
-        if self._flow.is_open:
-            self._flow.payload.send_buffer.pending += frame
-            self._session.wake(self._flow)
+    def _signal(self, frame: bytes) -> int:
+        """Queue a frame with no data, without waiting for the line. Returns its place."""
+        position = self._send_buffer.sent_bytes + len(self._send_buffer.pending)
+        self._send_buffer.pending += frame
+        self._session.wake(self._flow)
+        return position
 
     async def _dispatch(self, opened: Callable[[int], None]) -> None:
         async for kind, number, length, data in Frames(self.stream):
@@ -254,14 +262,14 @@ class _ConnectFailed(Exception):
 
 
 async def _connect(target: Address) -> Connection:
-    reason = "it timed out"
-    with trio.move_on_after(
-        CONNECT_TIMEOUT + (0 if ip_version(target[0]) else resolver.LOOKUP_TIME)
-    ):
-        try:
-            return TcpConnection(await trio.open_tcp_stream(*target))
-        except OSError as error:
-            inner = error.__cause__
-            reason = cause(inner.exceptions[0] if isinstance(inner, ExceptionGroup) else error)
-    log.warning("cannot connect to %s: %s", format_address(target), reason)
+    (host, port), reasons = target, list[str]()
+    with trio.move_on_after(CONNECT_TIMEOUT + (0 if ip_version(host) else resolver.LOOKUP_TIME)):
+        for each in resolver.LOOPBACK_HOSTS if host == LOOPBACK else [host]:
+            try:
+                return TcpConnection(await trio.open_tcp_stream(each, port))
+            except OSError as error:
+                inner = error.__cause__
+                first = inner.exceptions[0] if isinstance(inner, ExceptionGroup) else error
+                reasons.append(cause_at(each, first))
+    log.warning("cannot connect to %s: %s", format_address(target), [*reasons, "it timed out"][0])
     raise _ConnectFailed

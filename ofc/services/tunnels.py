@@ -20,7 +20,7 @@ UNREACHABLE_AFTER = 3.0  # seconds for which a new connection waits to hear from
 class Entrance:
     def __init__(self, sockets: list[socket.socket], scheme: str) -> None:
         self._sockets, self._scheme = sockets, scheme
-        self._current: tuple[Flow, tcp_tunnel.Tunnel] | None = None
+        self._current: tuple[Session, Flow, tcp_tunnel.Tunnel] | None = None
         self._watch = Watch()
 
     async def serve(self, session: Session, flow: Flow, *more: Work) -> None:
@@ -29,7 +29,7 @@ class Entrance:
             work: Work = partial(udp_tunnel.run_source, session, flow, self._sockets)
         else:
             tunnel = tcp_tunnel.Tunnel(session, flow)
-            self._current, work = (flow, tunnel), tunnel.run_source
+            self._current, work = (session, flow, tunnel), tunnel.run_source
             self._watch()
         try:
             await session.carry_while_open(flow, work, *more)
@@ -39,55 +39,76 @@ class Entrance:
 
     async def carry(self, connection: tcp_tunnel.Connection) -> None:
         """The far end may have restarted while the flow dozed. The next flow then serves."""
-        call = _Call(connection, trio.current_time())
-        while not call.is_answered():
-            with trio.move_on_at(call.came + UNREACHABLE_AFTER):
-                await self._watch.until(lambda: self._current and self._current[0].is_open)
-            if trio.current_time() >= call.came + UNREACHABLE_AFTER:
+        call, came = _Call(connection), trio.current_time()
+        while call.is_undelivered():
+            with trio.move_on_at(came + UNREACHABLE_AFTER) as wait:
+                session, flow, tunnel = await self._wait_for_far_end()
+            if wait.cancelled_caught:
                 return
-            if self._current:
-                call.begin(self._current[0])
-                await self._current[1].carry(call, call.doubt)
+            call.begin(flow)
+            await tunnel.carry(call, partial(_is_unheard, session, flow, came))
+
+    async def _wait_for_far_end(self) -> tuple[Session, Flow, tcp_tunnel.Tunnel]:
+        """What is sent into an outage might arrive or not, and so could not be sent again."""
+        while True:
+            await self._watch.until(lambda: self._current and self._current[1].is_open)
+            if current := self._current:
+                session, flow, _ = current
+                await session.until(flow, partial(_is_heard, flow))
+                if flow.is_open:
+                    return current
+
+
+def _is_heard(flow: Flow) -> bool:
+    return not flow.is_waiting(trio.current_time())
+
+
+async def _is_unheard(session: Session, flow: Flow, since: float) -> bool:
+    assert flow.source
+    with trio.move_on_at(since + max(UNREACHABLE_AFTER, 2 * flow.source.controller.probe_interval)):
+        await session.until(flow, lambda: flow.answered > since)
+        return False
+    return True
 
 
 class _Call:
-    """A connection that keeps what it has read until the far end is heard, to send it again."""
+    """A connection that keeps what it has read until the far end is heard.
 
-    def __init__(self, connection: tcp_tunnel.Connection, came: float) -> None:
-        self.came, self._connection = came, connection
+    It is sent again only on proof that none of it arrived: the program at the far end has had its
+    port since before the first byte left, and has taken none of the flow's packets in that time.
+    Silence is no proof, as the far end may have passed the request on and then died.
+    """
+
+    def __init__(self, connection: tcp_tunnel.Connection) -> None:
+        self._connection, self._began = connection, math.inf
         self._flow: Flow | None = None
         self._kept, self._again = bytearray(), bytearray()
+        self._is_kept_whole = True
 
     def begin(self, flow: Flow) -> None:
-        self._flow, self._again, self._since = flow, self._kept.copy(), trio.current_time()
+        self._flow, self._again, self._began = flow, self._kept.copy(), trio.current_time()
 
-    def is_answered(self) -> bool:
-        return self._flow is not None and self._flow.answered > self._since
-
-    async def doubt(self) -> None:
-        assert self._flow and self._flow.source
-        interval = self._flow.source.controller.interval
-        await trio.sleep_until(self.came + max(UNREACHABLE_AFTER, 2 * interval))
-        if self.is_answered():
-            await trio.sleep_forever()
+    def is_undelivered(self) -> bool:
+        return self._flow is None or (self._is_kept_whole and self._flow.unseen_since < self._began)
 
     async def receive_some(self, max_bytes: int) -> bytes | bytearray:
         if again := self._again[:max_bytes]:
             del self._again[:max_bytes]
             return again
         data = await self._connection.receive_some(max_bytes)
-        self._kept += b"" if self.is_answered() else data
+        assert self._flow
+        self._is_kept_whole &= self._flow.answered <= self._began
+        self._kept += data if self._is_kept_whole else b""
         return data
 
     async def send_all(self, data: bytearray) -> None:
-        self._since = -math.inf  # data may overtake the first echo
         await self._connection.send_all(data)
 
     async def send_eof(self) -> None:
         await self._connection.send_eof()
 
     def finish(self, whole: bool) -> None:
-        if self.is_answered():
+        if not self.is_undelivered():
             self._connection.finish(whole)
 
 

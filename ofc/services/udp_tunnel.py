@@ -7,6 +7,7 @@ import socket
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import trio
@@ -15,9 +16,10 @@ from ofc.session import Session
 from ofc.transport.datagrams import Datagrams
 from ofc.transport.flow import Flow
 from protocol.io import resolver
-from protocol.io.files import cause
-from protocol.io.udp import note_destinations, reply_source
+from protocol.io.kernel import cause_at
+from protocol.io.udp import age_of_last, is_disguised, note_destinations, reply_source
 from protocol.units import Address, format_address
+from protocol.wire.packet import STALE
 
 log = logging.getLogger("ofc")
 
@@ -72,9 +74,14 @@ async def run_source(session: Session, flow: Flow, sockets: list[socket.socket])
     async def read(sock: socket.socket) -> NoReturn:
         while True:
             await trio.lowlevel.wait_readable(sock)
+            is_stale = True  # while there was no flow, datagrams may have waited in the socket
             with suppress(OSError):  # nothing more
                 for _ in range(READS):
                     data, notes, _, address = sock.recvmsg(1 << 16, 64)
+                    is_stale = is_stale and age_of_last(sock) > STALE
+                    if is_stale or is_disguised(address[0], notes):
+                        flow.payload.dropped += 1
+                        continue
                     asked = tuple(reply_source(*note) for note in notes)
                     _send(flow, channel_of(_Sender(sock, address, asked)), data)
             session.wake(flow)
@@ -89,6 +96,16 @@ def prepare(sock: socket.socket) -> None:
     """Make a socket ready for `run_source`, before any datagram waits in it."""
     _enlarge_buffer(sock)
     note_destinations(sock)
+    age_of_last(sock)  # from now on the kernel notes the times
+
+
+_Try = tuple[bytes, int]  # a datagram, and how many addresses have refused it
+
+
+class _Run(NamedTuple):
+    session: Session
+    flow: Flow
+    nursery: trio.Nursery
 
 
 @dataclass
@@ -98,6 +115,12 @@ class _Outlet:
     sock: socket.socket
     target: Address
     used: float
+    only: _Try | None = None  # what it has sent, while that is one datagram
+
+    def refused(self, error: OSError) -> list[_Try]:
+        """A refusal does not say which datagram it is of, so it is known only of a lone one."""
+        only, self.only = self.only, None
+        return [only] if only and isinstance(error, ConnectionRefusedError) else []
 
     def close(self) -> None:
         trio.lowlevel.notify_closing(self.sock)
@@ -140,33 +163,31 @@ class Relay:
             log.info("waiting for the name %s to resolve", self._target[0])
 
     async def run(self, session: Session, flow: Flow) -> NoReturn:
-        held: list[tuple[int, bytes]] = []
+        held = deque[tuple[float, int, bytes]]()
 
         def hold(channel: int, data: bytes) -> None:
+            drop_stale()
             if len(held) < MAX_HELD:
-                held.append((channel, data))
+                held.append((trio.current_time(), channel, data))
             else:
                 flow.payload.dropped += 1
 
-        def deliver(channel: int, data: bytes) -> None:
-            target = self._addresses[0]
-            try:
-                outlet = self._touch(flow, channel)
-                if outlet is None or outlet.target != target:
-                    outlet = self._open(flow, channel, target)
-                    nursery.start_soon(self._answer, session, flow, channel, outlet)
-                outlet.sock.send(data)
-            except OSError as error:
-                self._on_error(flow, target, error)
+        def drop_stale() -> None:
+            while held and trio.current_time() > held[0][0] + STALE:
+                held.popleft()
+                flow.payload.dropped += 1
 
         outlets = self._outlets[flow] = {}
         async with trio.open_nursery() as nursery:
             try:
                 _datagrams(flow).deliver = hold
                 await self._resolved.wait()
-                _datagrams(flow).deliver = deliver
+                _datagrams(flow).deliver = deliver = partial(
+                    self._deliver, _Run(session, flow, nursery)
+                )
+                drop_stale()
                 while held:
-                    deliver(*held.pop(0))
+                    deliver(*held.popleft()[1:])
                 await trio.sleep_forever()
             finally:
                 flow.payload.dropped += len(held)
@@ -174,6 +195,20 @@ class Relay:
                 del self._outlets[flow]
                 for outlet in outlets.values():
                     outlet.close()
+
+    def _deliver(self, run: _Run, channel: int, data: bytes, tries: int = 0) -> None:
+        """So many addresses have refused it."""
+        target, outlet = self._addresses[0], self._touch(run.flow, channel)
+        is_first = outlet is None or outlet.target != target
+        try:
+            if outlet is None or is_first:
+                outlet = self._open(run.flow, channel, target)
+                run.nursery.start_soon(self._answer, run, channel, outlet)
+            outlet.sock.send(data)
+            outlet.only = (data, tries) if is_first else None
+        except OSError as error:
+            refused = outlet.refused(error) if outlet and not is_first else []
+            self._on_error(run, channel, target, error, [*refused, (data, tries)])
 
     def _touch(self, flow: Flow, channel: int) -> _Outlet | None:
         outlets = self._outlets[flow]
@@ -200,7 +235,7 @@ class Relay:
         outlets[channel] = _Outlet(sock, target, trio.current_time())
         return outlets[channel]
 
-    async def _answer(self, session: Session, flow: Flow, channel: int, outlet: _Outlet) -> None:
+    async def _answer(self, run: _Run, channel: int, outlet: _Outlet) -> None:
         with suppress(trio.ClosedResourceError):
             while outlet.sock.fileno() >= 0:
                 await trio.lowlevel.wait_readable(outlet.sock)
@@ -208,16 +243,26 @@ class Relay:
                     return
                 try:
                     for _ in range(READS):
-                        _send(flow, channel, outlet.sock.recv(1 << 16))
+                        _send(run.flow, channel, outlet.sock.recv(1 << 16))
+                        outlet.only = None
                 except BlockingIOError:
-                    self._touch(flow, channel)
+                    self._touch(run.flow, channel)
                 except OSError as error:  # an earlier datagram was refused
-                    self._on_error(flow, outlet.target, error)
-                session.wake(flow)
+                    self._on_error(run, channel, outlet.target, error, outlet.refused(error))
+                run.session.wake(run.flow)
 
-    def _on_error(self, flow: Flow, target: Address, error: OSError) -> None:
-        flow.payload.dropped += 1
-        log.warning("cannot pass on a datagram to %s: %s", format_address(target), cause(error))
+    def _on_error(
+        self, run: _Run, channel: int, target: Address, error: OSError, undelivered: list[_Try]
+    ) -> None:
+        """Move to the next address, and give that what certainly did not arrive at this one."""
         if target == self._addresses[0] and not isinstance(error, BlockingIOError):
             self._addresses.rotate(-1)
             self._refused = True
+        has_moved = target != self._addresses[0]
+        again = [each for each in undelivered if has_moved and each[1] + 1 < len(self._addresses)]
+        if lost := max(len(undelivered), 1) - len(again):
+            run.flow.payload.dropped += lost
+            reason = cause_at(self._target[0], error)
+            log.warning("cannot pass on a datagram to %s: %s", format_address(self._target), reason)
+        for data, tries in again:
+            self._deliver(run, channel, data, tries + 1)

@@ -1,11 +1,12 @@
 """A client's tie to its daemon: a port that it keeps asking for, and the documents it fetches."""
 
 import math
+from collections.abc import Callable
 from typing import TypeVar
 
 import msgspec
 
-from protocol.errors import OfcError
+from protocol.errors import OfcError, sanitize
 from protocol.units import Address, format_address
 from protocol.wire.messages import KEEPALIVE, PORT_HOLD, Directory, Message, Topic
 from protocol.wire.packet import Kind, Malformed
@@ -57,7 +58,9 @@ class Attachment:
         self.port, self.attached = port, False
         self.directory: Directory | None = None
         self.error: OfcError | None = None
-        self.heard = self.deadline = self._next_attach = -math.inf
+        self.report: Callable[[], bytes] = bytes  # what to tell the daemon with each request
+        self.held_since = math.inf  # from when no other client can have had the port
+        self.heard = self.deadline = self._next_attach = self._renewed = -math.inf
         self._token, self._version, self._timeout = token, -1, timeout
         self._fetch = Fetch(Topic.DIRECTORY, token)
         self._next_fetch = self._refused = math.inf
@@ -85,25 +88,24 @@ class Attachment:
                 self._next_fetch = math.inf
 
     def _on_attach_reply(self, reply: Message, now: float) -> None:
+        if not (self.attached and now < self._renewed + PORT_HOLD):
+            self.held_since = now
         self.attached = reply.port != 0
         if self.attached:
-            self.port, self._refused = reply.port, math.inf
+            self.port, self._refused, self._renewed = reply.port, math.inf, now
             if reply.version != self._version:
                 self._next_fetch = now
             return
         # If its holder was killed, the port falls free in `PORT_HOLD`.
         self._refused = min(self._refused, now)
         if now - self._refused > max(PORT_HOLD + KEEPALIVE, self._timeout if self.directory else 0):
-            self.error = OfcError(
-                f"port {self.port} is in use by another client of this daemon; choose another"
-                if self.port
-                else "the daemon is at its limit of clients"
-            )
+            reason = sanitize(reply.page.rstrip(b"\0").decode(errors="replace"))
+            self.error = OfcError(reason or f"port {self.port} is in use; choose another")
 
     def poll(self, now: float) -> list[bytearray]:
         requests = []
         if now >= self._next_attach:
-            requests.append(Message(Topic.ATTACH, self._token, self.port))
+            requests.append(Message(Topic.ATTACH, self._token, self.port, page=self.report()))
             self._next_attach = now + (KEEPALIVE if self.attached and self.answers(now) else RETRY)
         if now >= self._next_fetch:
             requests.append(self._fetch.request())

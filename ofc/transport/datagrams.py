@@ -10,7 +10,7 @@ from ofc.transport.payload import NUMBERED, Payload
 from protocol.bucket import Bucket
 from protocol.wire import packet
 from protocol.wire.batch import Batch, join
-from protocol.wire.packet import BODY_AT, SIZE, WRAP, Kind
+from protocol.wire.packet import BODY_AT, SIZE, STALE, WRAP, Kind
 
 _PLACE = c.Struct(*NUMBERED.subcons, "channel" / c.Int32ub, "size" / c.Int16ub, "part" / c.Int8ub)
 PAYLOAD = packet.BODY_SIZE - _PLACE.sizeof()
@@ -21,7 +21,7 @@ MAX_DATAGRAM = 65507
 QUEUE_SECONDS, QUEUE_PACKETS = 0.1, 16
 # A flow that was idle must wait for others to make room. So datagrams that fit well within its
 # share may wait longer, and the rest of the share then works the backlog off.
-WELL_WITHIN, STALE = 0.85, 0.6  # of the share; seconds
+WELL_WITHIN, LONGEST_WAIT = 0.85, 0.6  # of the share; seconds
 MAX_PARTIAL = 64
 
 
@@ -36,7 +36,7 @@ class Datagrams(Payload):
         super().__init__(flow)
         self.deliver: Callable[[int, bytes], object] = lambda channel, data: None
         self._queue = deque[tuple[float, list[bytes]]]()
-        self._current = deque[bytes]()
+        self._current, self._taken = deque[bytes](), now
         self._share = Bucket(0, 0, now)
         self._queued = self._sequence = 0
         self._partial: dict[tuple[int, int, int], dict[int, bytes]] = {}
@@ -44,7 +44,7 @@ class Datagrams(Payload):
     def send(self, channel: int, data: bytes, share_pps: float, now: float) -> None:
         self._share.adjust(WELL_WITHIN * share_pps, QUEUE_SECONDS * share_pps, now)
         within = self._share.tokens > 0
-        longest = max((STALE if within else QUEUE_SECONDS) * share_pps, QUEUE_PACKETS)
+        longest = max((LONGEST_WAIT if within else QUEUE_SECONDS) * share_pps, QUEUE_PACKETS)
         if self._queued > longest or len(data) > MAX_DATAGRAM:
             self.dropped += 1
             return
@@ -63,14 +63,17 @@ class Datagrams(Payload):
         return self._queued
 
     def take(self, packets: int, head: bytes, round_trip: float, now: float) -> Batch:
-        taken: list[bytearray] = []
+        if self._current and now > self._taken + STALE:
+            self._current.clear()
+            self.dropped += 1
+        taken, self._taken = list[bytearray](), now
         while len(taken) < packets and (self._current or self._queue):
             if self._current:
                 taken.append(packet.finish(head + self._current.popleft()))
                 continue
             since, bodies = self._queue.popleft()
             self._queued -= len(bodies)
-            if now - since < STALE:
+            if now - since < LONGEST_WAIT:
                 self._current.extend(bodies)
             else:
                 self.dropped += 1

@@ -6,6 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from random import Random
+from typing import NamedTuple
 
 from ofc.transport.attachment import Attachment
 from ofc.transport.flow import ONE_WAY, TIMEOUT, Flow, State
@@ -45,6 +46,12 @@ _SERVICES = {
 }
 
 
+class _End(NamedTuple):
+    reason: str
+    lost: int
+    time: float
+
+
 class Endpoint:
     def __init__(
         self, daemon: Address, port: int, random: Random, timeout: float = TIMEOUT
@@ -62,7 +69,8 @@ class Endpoint:
         self._random = random
         self._listener: tuple[Service | None, Callable[[Flow], object]] | None = None
         self._directory: Directory | None = None
-        self._ended: dict[tuple[int, int], tuple[str, int]] = {}  # why, and how much was lost
+        self._ended: dict[tuple[int, int], _End] = {}
+        self._forgotten = -math.inf  # when the last flow that `_ended` no longer has ended
         self._awake: dict[Flow, None] = {}
         self._alarms: dict[Flow, float] = {}
         self._timers: list[tuple[float, int, Flow]] = []
@@ -189,7 +197,7 @@ class Endpoint:
 
     def _answer(self, key: tuple[int, int], probe: Probe, now: float) -> Flow | None:
         """A probe of no known flow: accept it, or say why not."""
-        reason, lost = self._ended.get(key, ("", 0))
+        reason, lost, ended = self._ended.get(key, _End("", 0, self._forgotten))
         envelope = probe.envelope.reversed()
         if probe.last:
             probe.turn_around()
@@ -198,7 +206,8 @@ class Endpoint:
         elif reason or (reason := self._refusal(probe, now)):
             # A sink that does not listen may be starting, or leaving its port to the next one.
             final = self._listener is not None or key in self._ended
-            self._out.append(Notice(probe.flow, final, reason).build(envelope))
+            unseen = max(now - max(ended, self.attachment.held_since), 0)
+            self._out.append(Notice(probe.flow, final, reason, unseen).build(envelope))
         elif self._listener:
             preferences = Preferences(feedback=Max() if probe.maximum else Sum())
             flow = Flow(
@@ -253,7 +262,7 @@ class Endpoint:
                 continue
             self._out += flow.poll(now)
             if flow.state is State.CLOSED:
-                self._remove_flow(flow)
+                self._remove_flow(flow, now)
             elif flow.deadline < alarms.get(flow, math.inf):  # a later one waits for the alarm
                 self._set_alarm(flow)
             flow.on_change()
@@ -283,13 +292,13 @@ class Endpoint:
                 flow.hint = f"the daemon at {format_address(self.daemon)} has stopped answering"
         self.on_change()
 
-    def _remove_flow(self, flow: Flow) -> None:
+    def _remove_flow(self, flow: Flow, now: float) -> None:
         del self.flows[flow.key]
         self._alarms.pop(flow, None)
         # Test traffic that comes back after a silence is welcome as a new flow.
         if flow.source or flow.error is None:
             reason = str(flow.error or "the flow has ended")
-            self._ended[flow.key] = reason, flow.sink.lost if flow.sink else 0
+            self._ended[flow.key] = _End(reason, flow.sink.lost if flow.sink else 0, now)
         if len(self._ended) > MAX_FLOWS:
-            del self._ended[next(iter(self._ended))]
+            self._forgotten = self._ended.pop(next(iter(self._ended))).time
         self.on_change()

@@ -77,7 +77,8 @@ class Flow:
         self.error: OfcError | None = None
         self.state, self.is_open = State.OPEN, True  # it is open while it drains, too
         self.ended: float | None = None  # when it stopped carrying anything
-        self.answered = -math.inf  # when an echo or an ack last came while it was open
+        self.answered = -math.inf  # when an echo, an ack or data last came while it was open
+        self.unseen_since = math.inf  # the peer has shown that it took nothing sent after this
         self.deadline = now
         self.on_change: Callable[[], object] = lambda: None
 
@@ -100,6 +101,7 @@ class Flow:
                 directory.rate_unit_pps,
                 now,
                 service,
+                prompt=True,
             )
             controller.uses_peer_curve = not self.is_opener and service is not Service.FILE
             controller.peer_min_rate_pps = opening.min_rate_pps if opening else 0.0
@@ -204,6 +206,7 @@ class Flow:
             if batch[TYPE_AT :: packet.SIZE].count(TYPE_OF[self.payload.kind]) < count(batch):
                 raise packet.Malformed
             self.sink.put(batch, now)
+            self.answered = now
 
     def on_control(self, data: bytearray, now: float) -> None:
         kind = packet.kind_of(data)
@@ -222,6 +225,7 @@ class Flow:
                 notice = Notice.read(data)
                 self.hint = notice.text
                 if notice.final and self.is_open:
+                    self.unseen_since = now - notice.unseen
                     if self.source and self.sink:  # a link's refusal reaches only one end
                         self._out.append(notice.build(self.envelope))
                     self.close(now, OfcError(f"{self.peer}: {notice.text}{self._pause_note}"))

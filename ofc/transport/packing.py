@@ -16,7 +16,7 @@ import construct as c
 from ofc.transport.payload import NUMBERED, SEQUENCE_AT, Payload
 from protocol.wire import packet
 from protocol.wire.batch import Batch, column, count, cut, is_numbered, join, number, packets, wrap
-from protocol.wire.packet import BODY_AT, SIZE, Kind, unwrap
+from protocol.wire.packet import BODY_AT, SIZE, STALE, Kind, unwrap
 
 _PLACE = c.Struct(*NUMBERED.subcons, "offset" / c.Int16ub)
 PAYLOAD: int = packet.BODY_SIZE - _PLACE.sizeof()
@@ -41,6 +41,7 @@ class IpPackets(Payload):
         self._sequence = 0  # the next to send, or to receive
         self._rest = b""  # what has come so far of an IP packet
         self._unsent = [b""]  # the end of one, and then whole ones
+        self._taken = math.inf
 
     def ready_at(self) -> float:
         return -math.inf if self.queue and (self.queue.size or any(self._unsent)) else math.inf
@@ -50,6 +51,10 @@ class IpPackets(Payload):
 
     def take(self, packets: int, head: bytes, round_trip: float, now: float) -> Batch:
         assert self.queue
+        if now > self._taken + STALE and any(self._unsent):
+            # The gap in the numbers has the receiver drop the beginning that it holds.
+            self._unsent, self._sequence = [b""], self._sequence + 1
+        self._taken = now
         parts, size, room = self._unsent, sum(map(len, self._unsent)), packets * PAYLOAD
         while size < room and (ip_packets := self.queue.pop(now)):
             parts += ip_packets

@@ -117,6 +117,18 @@ class SendBuffer:
             self._finished = True
         return batch
 
+    def amend(self, position: int, byte: int) -> None:
+        """Change a byte of the stream. If it has been sent, the peer may get the old one."""
+        if position >= (start := self.sent_bytes):
+            self.pending[position - start] = byte
+            return
+        for batch in reversed(self._batches):
+            for at in reversed(range(0, len(batch), SIZE)):
+                start -= int.from_bytes(batch[at + _LENGTH_AT : at + _DATA_AT])
+                if start <= position:
+                    batch[at + _DATA_AT + position - start] = byte
+                    return
+
     def _is_due(self, sequence: int, now: float) -> bool:
         return now - self._resent.get(sequence, -math.inf) > self._rto
 

@@ -114,7 +114,7 @@ class Source:
         """A flow with less to send than its share says so, and the links sell the rest."""
         controller, (since, packets) = self.controller, self._tally
         if now > since:
-            weight = -math.expm1(2 * (since - now) / controller.interval)
+            weight = -math.expm1(2 * (since - now) / controller.probe_interval)
             self._usage_pps += weight * ((self.packets - packets) / (now - since) - self._usage_pps)
             self._tally = now, self.packets
         if now - self._overflowed_at <= BACKLOGGED_AFTER:

@@ -16,9 +16,14 @@ class Groups:
     """Those of one network file."""
 
     def __init__(
-        self, groups: Mapping[str, Group], unit_pps: float, uids: Mapping[str, int]
+        self,
+        groups: Mapping[str, Group],
+        unit_pps: float,
+        uids: Mapping[str, int],
+        before: Mapping[str, Account] | None = None,
     ) -> None:
-        self.groups, self.accounts = groups, open_accounts(groups, unit_pps)
+        """A reload gives the accounts from `before`."""
+        self.groups, self.accounts = groups, open_accounts(groups, unit_pps, before)
         self.names = {tag(name): name for name in groups}
         self.gates = {name: gate(name, groups) for name in groups}
         self._uids = {n: {uids[u] for u in g.users if u in uids} for n, g in groups.items()}

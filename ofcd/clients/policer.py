@@ -14,7 +14,7 @@ from protocol.bucket import Bucket
 from protocol.schemes.controller import SAVED_PROBES
 from protocol.schemes.groups import Account, Member
 from protocol.wire.curve import Curve
-from protocol.wire.probe import UNLIMITED, Probe, Quote, Refused
+from protocol.wire.probe import PROMPT_INTERVAL, UNLIMITED, Probe, Quote, Refused
 
 MAX_FLOWS = 4096  # for one client
 SLACK = 1.03  # for the error of a curve between its points
@@ -83,7 +83,7 @@ class Policer:
                 raise Refused(f"a client may have at most {MAX_FLOWS} flows")
             saved = 2 * SAVED_PROBES
             flow = self.flows[probe.flow] = _Flow(destination, Bucket(0, saved, now, saved))
-        flow.probes.rate = 2 / interval + flow.allowed_pps / 8
+        flow.probes.rate = 2 / min(interval, PROMPT_INTERVAL) + flow.allowed_pps / 8
         if destination != flow.destination or not self._charge(flow, now):
             return False
         probe.price, probe.hop_count, probe.granted_pps = 0.0, 0, UNLIMITED

@@ -3,6 +3,7 @@
 import ipaddress
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from random import Random
 
 import msgspec
@@ -18,12 +19,13 @@ from protocol.wire.messages import (
     SERVICE_PORT,
     ClientStatus,
     Directory,
+    GatewayStatus,
     Message,
     Status,
     Topic,
 )
 from protocol.wire.packet import Malformed
-from protocol.wire.probe import Probe
+from protocol.wire.probe import Probe, Refused
 
 MAX_CLIENTS, MAX_LISTED = 8192, 5000  # the second is of flows in one answer
 _EPHEMERAL = range(32768, SERVICE_PORT)
@@ -39,7 +41,7 @@ class Client:
     ) -> None:
         self.address, self.port, self.token, self.heard = address, port, token, now
         self.policer = Policer(now)
-        self.policed, self.next_expiry = 0, now
+        self.policed, self.next_expiry, self.report = 0, now, b""
         self.is_operator, self.standing = is_operator, Standing(address, is_operator)
         if is_operator:
             self.policer.allow_waking(now)
@@ -79,6 +81,12 @@ class Registry:
     def account_for(self, client: Client, probe: Probe) -> Account | None:
         return client.standing.account_for(probe, self.groups, self.account_of)
 
+    def gateway(self) -> GatewayStatus | None:
+        if (client := self.by_port.get(SERVICE_PORT)) and client.is_operator:
+            with suppress(msgspec.DecodeError, UnicodeError):  # it has none
+                return msgspec.json.decode(client.report.rstrip(b"\0"), type=GatewayStatus)
+        return None
+
     def permits(self, address: Address) -> bool:
         if address[0].startswith("127.") or address[0] == "::1":
             return True
@@ -88,8 +96,12 @@ class Registry:
         client = self.by_address.get(sender)
         match request.topic:
             case Topic.ATTACH:
-                port = self._attach(request, sender, now)
-                return Message(Topic.ATTACH, request.token, port, self._version)
+                try:
+                    client = self._attach(request, sender, now)
+                except Refused as refusal:
+                    return Message(Topic.ATTACH, request.token, page=str(refusal).encode())
+                client.heard, client.report = now, request.page
+                return Message(Topic.ATTACH, request.token, client.port, self._version)
             case Topic.DETACH:
                 if client and client.token == request.token:
                     self._detach(client)
@@ -108,23 +120,27 @@ class Registry:
                 return self._page(request, self._snapshot[2])
         raise Malformed
 
-    def _attach(self, request: Message, sender: Address, now: float) -> int:
+    def _attach(self, request: Message, sender: Address, now: float) -> Client:
         if client := self.by_address.get(sender):
             if client.token == request.token:
-                client.heard = now
-                return client.port
+                return client
             self._detach(client)  # a new program has its socket
-        if request.port in self.by_port or len(self.by_port) >= MAX_CLIENTS:
-            return 0
-        port = request.port
+        if holder := self.by_port.get(port := request.port):
+            advice = "another `ofc up` runs this node" if holder.is_operator else "choose another"
+            raise Refused(f"port {port} is in use by another client of this daemon; {advice}")
+        if len(self.by_port) >= MAX_CLIENTS:
+            raise Refused("the daemon is at its limit of clients")
         is_operator = port == SERVICE_PORT and self.account_of(sender) in self._operators
         if port == SERVICE_PORT and self._reserve and not is_operator:
-            return 0
+            raise Refused(
+                f"port {port} is kept for `ofc up`, run by root, by the daemon's account or by"
+                " the network file's owner"
+            )
         while not port or port in self.by_port:
             port = self._random.choice(_EPHEMERAL)
         client = Client(sender, port, request.token, is_operator, now)
         self.by_address[sender] = self.by_port[port] = client
-        return port
+        return client
 
     def _detach(self, client: Client) -> None:
         client.policer.close()

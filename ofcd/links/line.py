@@ -5,17 +5,20 @@ import math
 from enum import IntEnum
 from random import Random
 
-from ofcd.links.session import Session
+from ofcd.links.mtu import PathMtu
+from ofcd.links.session import RETRY, Session
 from protocol.machine import Outgoing
 from protocol.network.bond import Strand
 from protocol.network.measurement import Meter
 from protocol.network.model import Link
 from protocol.network.shaper import Shaper
 from protocol.units import Address, Peer, format_address, ip_version
-from protocol.wire.batch import Batch, coalesce
+from protocol.wire.batch import Batch, coalesce, packets
+from protocol.wire.findings import Findings
 from protocol.wire.messages import LineStatus
 from protocol.wire.packet import WRAP
 from protocol.wire.report import MARKER_AT, MARKER_LAYOUT
+from protocol.wire.sealed import PAIR
 
 log = logging.getLogger("ofc")
 
@@ -29,7 +32,7 @@ _CLUE_LIFE = 3.0  # seconds
 class Clue(IntEnum):
     """Something that explains a silence. The first is the most telling."""
 
-    FORGED, MISPLACED, SEND_ERROR = range(3)
+    TWIN, FORGED, MISPLACED, HOST, SEND_ERROR = range(5)
 
 
 class Line:
@@ -46,9 +49,11 @@ class Line:
         self.shaper = Shaper(settings, random.getrandbits(32), now)
         self.strand = Strand(self.shaper, settings.standby)
         self.meter = Meter(random.getrandbits(32) | 1)
+        self.mtu, self._mtu_probe = PathMtu(), Batch()
         self._added, self._first = now, self.shaper.gauge.sent
         self._rate_pps, self._counted = 0.0, (now, self._first)
         self._clues: dict[Clue, tuple[str, float]] = {}
+        self._send_errors: dict[Address, float] = {}  # when each address last had one
         self._logged_fault = ""
 
     def configure(self, settings: Link, session: Session | None, now: float) -> None:
@@ -70,6 +75,10 @@ class Line:
     def is_up(self, now: float) -> bool:
         return now - self.heard < self._patience
 
+    def is_quiet(self, now: float) -> bool:
+        """Whether it is dead, or half way there."""
+        return now - self.heard >= self._patience / 2
+
     def is_dead(self, now: float) -> bool:
         """A line that is new, or just woken, is not up. But it is given time to answer."""
         return now - max(self.heard, self._added) >= self._patience
@@ -89,6 +98,15 @@ class Line:
 
     def note(self, clue: Clue, text: str, now: float) -> None:
         self._clues[clue] = text, now
+
+    def on_send_error(self, address: Address, reason: str, now: float) -> None:
+        """That explains the silence only if none of the other addresses can be sent to."""
+        errors, addresses = self._send_errors | {address: now}, self.addresses
+        since = now - _CLUE_LIFE - RETRY * len(addresses)
+        self._send_errors = {each: errors[each] for each in addresses if each in errors}
+        if all(errors.get(each, since) > since for each in addresses):
+            text = f"{self.settings.sender} cannot send to {self.settings.receiver}: {reason}"
+            self.note(Clue.SEND_ERROR, text, now)
 
     def fault(self, now: float) -> str:
         """What is known of why it is dead."""
@@ -131,6 +149,13 @@ class Line:
             if self.address not in candidates and not self.is_proven:
                 self.address = candidates[0]
 
+    @property
+    def addresses(self) -> list[Address]:
+        """All that are worth trying, in an order that trying them does not change."""
+        if self.address is None or self.address in self.candidates:
+            return self.candidates
+        return [*self.candidates, self.address]
+
     def try_next_address(self) -> None:
         if candidates := self.candidates:
             index = candidates.index(self.address) + 1 if self.address in candidates else 0
@@ -153,14 +178,42 @@ class Line:
         """Count a control packet that is about to leave, and write its position on it."""
         MARKER_LAYOUT.pack_into(packet, MARKER_AT, self.shaper.gauge.mark(now) % WRAP)
 
+    def probe_mtu(self, hello: bytearray, now: float) -> Batch:
+        """A hello that has been marked, and a copy, to go in one datagram."""
+        self.mark(copy := hello.copy(), now)
+        self._mtu_probe = hello + copy
+        return self._mtu_probe
+
+    def on_findings(self, findings: Findings, now: float) -> None:
+        was_sure = self.mtu.is_sure
+        self.mtu.on_hello(findings.pairs, self.shaper.gauge.reported, now)
+        if self.mtu.is_sure and not was_sure:
+            log.warning(
+                "%s: the path drops datagrams of %d bytes without a word, as its MTU is too small;"
+                " sending smaller ones, which takes more CPU",
+                *(self.title, PAIR),
+            )
+        elif was_sure and not self.mtu.is_sure:
+            log.info("%s: the path passes datagrams of %d bytes again", self.title, PAIR)
+
     def transmit(self, parts: list[Batch]) -> Outgoing:
         """Packets as they go on the line."""
         assert self.address
         peer, cipher = self.peer(self.address), self.session and self.session.current
         if self.session is None:
             return [(peer, batch) for batch in coalesce(parts)]
-        sealed = (cipher and cipher.seal(batch, self.settings.number) for batch in coalesce(parts))
-        return [(peer, each) for each in sealed if each]
+        if self.mtu.is_narrow:
+            probe = self._mtu_probe
+            batches = [b for part in parts for b in ([part] if part is probe else packets(part))]
+        else:
+            batches = coalesce(parts)
+        out = Outgoing()
+        for batch in batches:
+            if cipher and (sealed := cipher.seal(batch, self.settings.number)):
+                out.append((peer, sealed))
+                if sealed.size == PAIR:
+                    self.mtu.on_pair_sent(self.shaper.gauge.sent)
+        return out
 
     def end_interval(self, now: float) -> None:
         (then, before), sent = self._counted, self.shaper.gauge.sent

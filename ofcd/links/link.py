@@ -12,8 +12,8 @@ from protocol.parsing.choices import name_in
 from protocol.schemes.laws import LAWS
 from protocol.wire.batch import Batch, mark
 from protocol.wire.messages import LinkStatus
-from protocol.wire.packet import SIZE
-from protocol.wire.probe import Slowdown
+from protocol.wire.packet import SIZE, STALE
+from protocol.wire.probe import PROMPT_INTERVAL, Slowdown
 
 OVERDRAFT_PACKETS = 32
 
@@ -90,6 +90,14 @@ class OutLink:
         if self.striper:
             return self.striper.ready(self.queue.packets, now)
         return self.line.shaper.ready()
+
+    def expire(self, now: float) -> int:
+        """Let go of what an outage leaves behind. Returns how many packets were too old to send."""
+        link = self.priced.link
+        if link.feedback_interval > PROMPT_INTERVAL:
+            self.priced.expire(now)
+        # On a very slow link, even a queue that moves holds packets for that long.
+        return self.queue.drop_older(now - STALE - link.buffer_packets / link.ceiling_pps)
 
     def end_interval(self, now: float) -> None:
         self._reported_wait, self.queue.longest_wait = self.queue.longest_wait, 0.0

@@ -6,19 +6,23 @@ from random import Random
 
 from ofcd.links import agreement
 from ofcd.links.authentication import Authenticator
-from ofcd.links.line import FORCED_HELLO_GAP, Line
+from ofcd.links.line import FORCED_HELLO_GAP, Clue, Line
 from ofcd.links.link import OutLink
 from ofcd.links.resequencer import Resequencer
 from ofcd.links.session import Session
 from protocol.network.model import Link, Network
-from protocol.units import format_rate
+from protocol.units import Address, format_address, format_rate
 from protocol.wire import packet
+from protocol.wire.findings import Findings
 from protocol.wire.order import Usage
 from protocol.wire.packet import Envelope, Kind
 from protocol.wire.probe import Slowdown
 from protocol.wire.report import Report
 
 log = logging.getLogger("ofc")
+
+OLD_KEYS_LAG = 0.6  # seconds for which datagrams with the keys before may still be on their way
+TWIN_MEMORY, TWIN_LOG_GAP = 15.0, 60.0  # seconds
 
 
 class Neighbour:
@@ -33,6 +37,7 @@ class Neighbour:
         self.settings = b""  # a digest of what this daemon's file says of the link
         self._random, self._settings_sent = random, -math.inf
         self._differences, self._told_lines = list[str](), 0
+        self._overlap = self._twin_seen = self._twin_logged = -math.inf
 
     def configure(self, link: Link, network: Network, now: float) -> None:
         """Call once the session is set."""
@@ -55,6 +60,26 @@ class Neighbour:
     def fault(self, now: float) -> str:
         return self.link.line.fault(now)
 
+    def on_old_keys(self, line: Line, sender: Address, now: float) -> None:
+        """A new datagram has come with earlier keys, and not from where the present ones do.
+
+        One host stops using its old keys, so twice in a row that shows two hosts. They take the
+        link from each other with each handshake.
+        """
+        current = self.session and self.session.current
+        if not (current and line.address and now > current.born + OLD_KEYS_LAG):
+            return
+        if current.born - TWIN_MEMORY < self._overlap < current.born:
+            self._twin_seen = now
+            places = " and ".join(sorted(map(format_address, (sender, line.address))))
+            self._warn_of_twin(f"two hosts run with {self.node.name}'s key, at {places}", now)
+        self._overlap = current.born
+
+    def _warn_of_twin(self, fault: str, now: float) -> None:
+        if now >= self._twin_logged + TWIN_LOG_GAP:
+            self._twin_logged = now
+            log.warning("%s; stop one, or make it a node of its own with `ofc keygen`", fault)
+
     def wake_standby(self, now: float) -> None:
         """A line on standby is awake while either end needs it."""
         if (striper := self.link.striper) and self.resequencer:
@@ -74,6 +99,8 @@ class Neighbour:
             body, self._settings_sent = body + self.settings, now
         hello = packet.build(Kind.HELLO, Envelope(self.node.id, 0, own_id, 0), body)
         line.meter.report(now).write(hello)
+        if self.session:
+            Findings(line.mtu.pairs, now < self._twin_seen + TWIN_MEMORY / 3).write(hello)
         line.hello_sent = now
         if self.link.striper:
             (usage := self.link.striper.usage(now)).write(hello)
@@ -91,6 +118,11 @@ class Neighbour:
         shaper.on_report(report, 0 if self.resequencer else self.link.queue.packets, arrived, now)
         if self.resequencer:
             self.resequencer.on_usage(Usage.read(hello), now)
+        line.on_findings(findings := Findings.read(hello), now)
+        if findings.has_twin:
+            fault = f"{self.node.name} hears two hosts that run with {link.sender}'s key"
+            line.note(Clue.TWIN, fault, now)
+            self._warn_of_twin(fault, now)
         if news and link.measured:
             log.warning(
                 "link %s is not measured, as %s runs an older release; it stays at %s%s",

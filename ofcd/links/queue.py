@@ -112,5 +112,16 @@ class Queue:
             taken.append(batch)
             packets -= count(batch)
 
+    def drop_older(self, time: float) -> int:
+        """Drop what came before then. Returns how many packets that was."""
+        before = self.packets
+        for flow in self._turns:
+            while flow.batches and flow.batches[0][0] < time:
+                flow.packets -= (packets := count(flow.batches.popleft()[1]))
+                self.packets -= packets
+        if self.packets < before:
+            self._turns = deque(filter(attrgetter("packets"), self._turns))
+        return before - self.packets
+
     def forget_idle_flows(self) -> None:
         self._flows = {flow.key: flow for flow in self._turns}

@@ -5,12 +5,12 @@ minutes. The initiator sends with the new keys once it has the response. The res
 a datagram that is sealed with them, so a recorded handshake changes nothing. The keys before stay
 good for what is still on its way.
 
-A handshake must be dated after the last. While the link is silent any that has not been seen will
-do, as the neighbour may have restarted with its clock set back.
+A handshake must be dated after the last. While the link is silent any will do, as the neighbour may
+have restarted with its clock set back. So an answer may be to a recording, and it must take
+nothing from the handshakes that are under way.
 """
 
 import math
-from collections import deque
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field
@@ -22,13 +22,13 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.hmac import HMAC
 
 from ofcd.links.cipher import Cipher
-from ofcd.links.noise import DHLEN, Handshake, Rejected
+from ofcd.links.noise import DHLEN, Handshake
 from protocol.wire.packet import layout
 from protocol.wire.sealed import INDEX, INITIATION, RESPONSE, TAG
 
 REKEY_AFTER, REJECT_AFTER, RETRY = 120.0, 180.0, 0.45  # seconds
 TURN = 10.0  # seconds for which the end with the higher key leaves a rekey to the other
-MAX_PENDING, MAX_SEEN = 16, 1024
+MAX_ATTEMPTS, CONFIRM_WITHIN = 16, 8.0  # both allow for a round trip of 8 s
 
 PAYLOAD = c.Struct("index" / INDEX, "microseconds" / c.Int64ub)
 _PAYLOAD = layout(PAYLOAD)
@@ -60,72 +60,73 @@ class Identity:
 
 
 class Session:
+    """Its owner gives each handshake an `index` that no other session has."""
+
     def __init__(self, identity: Identity, peer: bytes) -> None:
         self.identity, self.peer = identity, peer
         self.current: Cipher | None = None  # to send with
         self.ciphers: dict[bytes, Cipher] = {}  # to receive with, by index
         self.attempts: dict[bytes, Handshake] = {}  # several, as a round trip may be long
         self.initiations = 0
-        self._unconfirmed = set[bytes]()
+        self._unconfirmed: dict[bytes, int] = {}  # with the date of each one's initiation
+        self._unheard = b""  # the index of this end's own handshake, until the peer uses it
         self._leads = identity.public < peer
-        self._attempted, self._latest, self._seen = -math.inf, 0, deque[bytes](maxlen=MAX_SEEN)
+        self._attempted, self._latest = -math.inf, 0
 
-    def _payload(self, now: float) -> tuple[bytes, bytes]:
-        index = self.identity.random.randbytes(INDEX.sizeof())
-        return index, _PAYLOAD.pack(index, self.identity.microseconds(now))
+    def _payload(self, index: bytes, now: float) -> bytes:
+        return _PAYLOAD.pack(index, self.identity.microseconds(now))
 
     def expire(self, now: float) -> None:
-        self.ciphers = {i: c for i, c in self.ciphers.items() if now < c.born + REJECT_AFTER}
-        self._unconfirmed &= self.ciphers.keys()
+        for index, cipher in list(self.ciphers.items()):
+            if now >= cipher.born + (
+                CONFIRM_WITHIN if index in self._unconfirmed else REJECT_AFTER
+            ):
+                del self.ciphers[index]
+                self._unconfirmed.pop(index, None)
         if self.current not in self.ciphers.values():
             self.current = None
 
-    def initiate(self, silent: bool, now: float) -> bytes | None:
-        """An initiation, if one is due."""
+    def is_due(self, silent: bool, now: float) -> bool:
+        """Whether to begin a handshake."""
         rekey_after = REKEY_AFTER + TURN * (not self._leads)
         fresh = self.current and not silent and now < self.current.born + rekey_after
-        if fresh or now < self._attempted + RETRY:
-            return None
-        self._attempted, (index, payload) = now, self._payload(now)
-        self.initiations += 1
+        return not fresh and now >= self._attempted + RETRY
+
+    def initiate(self, index: bytes, now: float) -> bytes:
+        self._attempted, self.initiations = now, self.initiations + 1
         handshake = self.attempts[index] = self.identity.handshake(self.peer)
-        if len(self.attempts) > MAX_PENDING:
+        if len(self.attempts) > MAX_ATTEMPTS:
             del self.attempts[next(iter(self.attempts))]
-        message = bytes([INITIATION]) + handshake.write_initiation(payload)
+        message = bytes([INITIATION]) + handshake.write_initiation(self._payload(index, now))
         return message + mac(self.peer, message)
 
-    def respond(self, handshake: Handshake, payload: bytes, silent: bool, now: float) -> bytes:
-        """Answer an initiation that has been read, or raise `Rejected` if it is a replay."""
+    def respond(
+        self, handshake: Handshake, payload: bytes, index: bytes, silent: bool, now: float
+    ) -> bytes | None:
+        """Answer an initiation that has been read, unless it is too old."""
         peer_index, date = _PAYLOAD.unpack(payload)
-        if payload in self._seen or (date <= self._latest and not silent):
-            raise Rejected
-        self._seen.append(payload)
-        self._latest, (index, payload) = date, self._payload(now)
-        message = bytes([RESPONSE]) + peer_index + handshake.write_response(payload)
-        if len(self._unconfirmed) >= MAX_PENDING:
-            self._unconfirmed.remove(oldest := min(self._unconfirmed, key=self._birth))
-            del self.ciphers[oldest]
+        if date <= self._latest and not silent:
+            return None
+        response = handshake.write_response(self._payload(index, now))
         self.ciphers[index] = Cipher(handshake.split()[::-1], peer_index, now)
-        self._unconfirmed.add(index)
-        if not self._leads:  # if both began at once, the other's handshake is the one
-            self.attempts.clear()
-            self._attempted = now
-        return bytes(message)
-
-    def _birth(self, index: bytes) -> float:
-        return self.ciphers[index].born
+        self._unconfirmed[index] = date
+        return bytes([RESPONSE]) + bytes(peer_index) + response
 
     def on_response(self, index: bytes, message: bytes, now: float) -> None:
         handshake = copy(self.attempts[index])  # a forgery must not spoil it
         peer_index, self._latest = _PAYLOAD.unpack(handshake.read_response(message))
         self.attempts.clear()
-        self.ciphers[index] = Cipher(handshake.split(), peer_index, now)
+        self.ciphers[index], self._unheard = Cipher(handshake.split(), peer_index, now), index
         self._use(index)
 
     def confirm(self, index: bytes) -> bool:
-        """An authentic datagram has come. Returns whether it is the first with its keys."""
+        """An authentic datagram has come. Returns whether it ends a handshake of the peer's."""
         if is_first := index in self._unconfirmed:
-            self._unconfirmed.remove(index)
+            self._latest = self._unconfirmed.pop(index)
+            self._use(index)
+        elif index == self._unheard and not self._leads:
+            # If both began at once, each has moved on to the other's keys. One end goes back.
+            self._unheard = b""
             self._use(index)
         return is_first
 

@@ -4,8 +4,6 @@ import base64
 import hashlib
 import re
 import secrets
-import socket
-from collections.abc import Collection
 from functools import cache
 from pathlib import Path
 from typing import NoReturn
@@ -16,7 +14,7 @@ import trio
 from ofcd.forwarder import Forwarder
 from ofcd.page.history import FLOWS, History
 from ofcd.routing.router import Router
-from protocol.io.metrics import Request, Response
+from protocol.io.metrics import FORBIDDEN, Request, Response
 from protocol.wire.messages import FlowStatus, LinkStatus
 
 DATA_TYPE = "application/vnd.ofc+json"
@@ -48,13 +46,8 @@ def _response(status: int, kind: str, body: bytes, *more: tuple[str, str]) -> Re
 
 
 class Page:
-    def __init__(
-        self, node: str, router: Router, forwarder: Forwarder, hosts: Collection[str]
-    ) -> None:
-        """`hosts` are the names that the daemon has been given for itself."""
+    def __init__(self, node: str, router: Router, forwarder: Forwarder) -> None:
         self._node, self._router, self._forwarder = node, router, forwarder
-        own = socket.gethostname().lower()
-        self._hosts = {host.rstrip(".") for host in (*hosts, "localhost", "::1", own)}
         self._history, self._run = History(), secrets.token_hex(4)
         self._links: list[LinkStatus] = []
         self._flows: list[FlowStatus] = []
@@ -74,8 +67,8 @@ class Page:
         accepts = request.headers.get("accept", "").lower()
         if path != "/" or not ("text/html" in accepts or DATA_TYPE in accepts):
             return None
-        if not self._is_own(request):  # or any web site could read it, by rebinding its own name
-            return _response(403, "text/plain", b"open this page by the daemon's own address\n")
+        if not request.is_own:
+            return FORBIDDEN
         if DATA_TYPE not in accepts:
             return _page()
         if self._map[0] != self._history.count:
@@ -87,12 +80,3 @@ class Page:
             "moments": self._history.since(int(known[1]) if known else 0),
         }
         return _response(200, DATA_TYPE, msgspec.json.encode(data))
-
-    def _is_own(self, request: Request) -> bool:
-        found = re.fullmatch(r"(?:\[(.+)\]|([^:]+))(:[0-9]+)?", request.headers.get("host", ""))
-        host = (found[1] or found[2]).lower().rstrip(".") if found else ""
-        is_loopback = re.fullmatch(r"127(\.[0-9]{1,3}){3}", host)
-        return bool(is_loopback) or host in {
-            *self._hosts,
-            request.local_host.removeprefix("::ffff:"),
-        }

@@ -57,6 +57,7 @@ TURN, MAX_WAITING = 24, 32_768  # control packets of flows: for each poll, and b
 _ACK, _PROBE, _ECHO, _NOTICE, _REQUEST = (
     TYPE_OF[kind] for kind in (Kind.ACK, Kind.PROBE, Kind.ECHO, Kind.NOTICE, Kind.REQUEST)
 )
+_HELLO = TYPE_OF[Kind.HELLO]
 _END_TO_END, _ORIGIN = (_PROBE, _ECHO, _ACK, _NOTICE), struct.Struct(">HH").unpack_from
 
 
@@ -102,7 +103,7 @@ class ControlPlane:
         elif kind == TYPE_OF[Kind.ADVERT]:
             if self._link_state.on_advert(packet, now):
                 self.flood(packet, now, neighbour)
-        elif kind == TYPE_OF[Kind.HELLO]:
+        elif kind == _HELLO:
             self.tell(neighbour.on_hello(packet, line, arrived, now), now)
         else:
             raise Malformed
@@ -203,7 +204,7 @@ class ControlPlane:
 
     def on_stranger(self, batch: Batch, sender: Address, now: float) -> None:
         self._drops["stranger"] += count(batch)
-        if batch[TYPE_AT] == TYPE_OF[Kind.HELLO]:
+        if batch[TYPE_AT] == _HELLO:
             neighbour = self._next_hop.get(source := Envelope.read(batch).source)
             if neighbour and neighbour.node.id == source and neighbour.session:
                 text = (
@@ -316,4 +317,6 @@ class ControlPlane:
             line.mark(packet, now)
             if neighbour.authenticator:
                 neighbour.authenticator.sign(packet)
+            elif packet[TYPE_AT] == _HELLO and line.mtu.needs_probe(now):
+                packet = line.probe_mtu(packet, now)
             self._out[line].append(packet)

@@ -137,6 +137,11 @@ class DataPlane:
                 del self._backlogged[neighbour]
         return deadline
 
+    def forget(self, neighbour: Neighbour) -> None:
+        """A reload has removed it. Its queue would wait for reports for ever."""
+        self._backlogged.pop(neighbour, None)
+        self._drops["no_route"] += neighbour.link.queue.packets
+
     def _authentic(self, data: Batch, authenticator: Authenticator) -> Batch:
         genuine = authenticator.verify_data(data)
         self._drops["forged"] += count(data) - count(genuine)

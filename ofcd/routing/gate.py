@@ -6,21 +6,29 @@ from collections.abc import Callable
 from contextlib import suppress
 from hmac import compare_digest
 
+from ofcd.links.budget import Budget, Seen
 from ofcd.links.line import Clue, Line
 from ofcd.links.neighbour import Neighbour
 from ofcd.links.noise import Rejected
 from ofcd.links.session import INITIATION_SIZE, RESPONSE_SIZE, Identity, Session, mac
 from ofcd.routing.greeter import Greeter
 from ofcd.routing.tables import Tables
-from protocol.bucket import Bucket
 from protocol.network.keys import spell_key
 from protocol.units import Address, Peer, format_address
 from protocol.wire.batch import Batch
-from protocol.wire.sealed import INITIATION, MAX_LINES, RESPONSE, TAG, TRANSPORT, Sealed
+from protocol.wire.sealed import (
+    INDEX,
+    INITIATION,
+    MAX_LINES,
+    PAIR,
+    RESPONSE,
+    TAG,
+    TRANSPORT,
+    Sealed,
+)
 
 log = logging.getLogger("ofc")
 
-HANDSHAKES_PER_SECOND = 200  # some 5% of a core
 LOG_GAP = 10.0  # seconds, for each cause
 
 Deliver = Callable[[Batch, Neighbour, Line, float, float], None]
@@ -35,32 +43,40 @@ class Gate:
         self._by_key: dict[bytes, Neighbour] = {}
         self._by_address: dict[Address, Neighbour] = {}
         # Neighbours' addresses have a budget of their own, so a flood does not stop a rekey.
-        rate = HANDSHAKES_PER_SECOND
-        self._budgets = {known: Bucket(rate, rate / 4, now, rate / 4) for known in (False, True)}
+        self._budgets = {known: Budget(now) for known in (False, True)}
+        self._response_budget, self._seen = Budget(now), Seen()
         self._logged: dict[str, float] = {}
 
     def run_timers(self, now: float) -> None:
         """Begin the handshakes that are due, and bring the tables up to date."""
         self._by_index, self._by_key, self._by_address = {}, {}, {}
-        for neighbour in self._tables.neighbours.values():
-            if session := neighbour.session:
-                session.expire(now)
-                lines = [line for line in neighbour.link.lines if line.address]
-                self._by_address |= {line.address: neighbour for line in lines if line.address}
-                self._initiate(neighbour, session, lines, now)
-                self._by_key[session.peer] = neighbour
-                self._by_index |= dict.fromkeys([*session.ciphers, *session.attempts], neighbour)
+        sessions = [(n, n.session) for n in self._tables.neighbours.values() if n.session]
+        for neighbour, session in sessions:
+            session.expire(now)
+            addresses = (each for line in neighbour.link.lines for each in line.addresses)
+            self._by_address |= dict.fromkeys(addresses, neighbour)
+            self._by_key[session.peer] = neighbour
+            self._by_index |= dict.fromkeys([*session.ciphers, *session.attempts], neighbour)
+        for neighbour, session in sessions:
+            if session.is_due(neighbour.is_dead(now), now):
+                self._initiate(neighbour, session, now)
+        for budget in *self._budgets.values(), self._response_budget:
+            budget.forget_senders()
 
-    def _initiate(
-        self, neighbour: Neighbour, session: Session, lines: list[Line], now: float
-    ) -> None:
-        """On a line that answers, or else on each in turn."""
-        awake = [line for line in lines if not line.is_asleep]
-        if awake and (initiation := session.initiate(neighbour.is_dead(now), now)):
-            choice = [line for line in awake if line.is_up(now)] or awake
-            line = choice[session.initiations % len(choice)]
-            assert line.address
-            self._tables.handshakes.append((line.peer(line.address), Sealed.of(initiation)))
+    def _new_index(self, neighbour: Neighbour, session: Session) -> bytes:
+        while (index := session.identity.random.randbytes(INDEX.sizeof())) in self._by_index:
+            pass
+        self._by_index[index] = neighbour
+        return index
+
+    def _initiate(self, neighbour: Neighbour, session: Session, now: float) -> None:
+        """On a line that answers, or else to each address of each line in turn."""
+        awake = [line for line in neighbour.link.lines if not line.is_asleep]
+        peers = [line.peer(line.address) for line in awake if line.address and line.is_up(now)]
+        if peers := peers or [line.peer(each) for line in awake for each in line.addresses]:
+            peer = peers[session.initiations % len(peers)]
+            initiation = session.initiate(self._new_index(neighbour, session), now)
+            self._tables.handshakes.append((peer, Sealed.of(initiation)))
 
     def receive(self, sealed: Sealed, sender: Peer, arrived: float, now: float) -> None:
         data, size = sealed
@@ -93,8 +109,12 @@ class Gate:
         if not batch:
             return
         is_first = session.confirm(index)
-        if cipher.windows[number].highest > highest and cipher is session.current:
-            line.follow(sender)
+        if cipher.windows[number].highest > highest:
+            if cipher is session.current:
+                line.follow(sender)
+            elif sender[:2] != line.address:
+                neighbour.on_old_keys(line, sender[:2], now)
+        line.mtu.pairs_heard += sealed.size == PAIR
         self._deliver(batch, neighbour, line, arrived, now)
         if is_first:
             self._greet(neighbour, now)
@@ -117,9 +137,6 @@ class Gate:
             self._drops["forged"] += 1
             self._complain(fault, sender, now)
 
-    def _can_afford(self, sender: Peer, now: float) -> bool:
-        return bool(self._budgets[sender[:2] in self._by_address].take(1, now))
-
     def _on_initiation(self, datagram: bytes, sender: Peer, now: float) -> str:
         """Returns why it is refused, if it is."""
         message, tag = datagram[:-TAG], datagram[-TAG:]
@@ -127,18 +144,26 @@ class Gate:
             return "it wants to encrypt, and no link here does; compare the network files"
         if not compare_digest(tag, mac(self.identity.public, message)):
             return "its handshake is for another key than this node's; compare the network files"
-        if not self._can_afford(sender, now):
+        if tag in self._seen:
+            return "its handshake is a replay"
+        if not self._budgets[sender[:2] in self._by_address].take(sender, now):
             return "handshakes come too fast"
         try:
             handshake = self.identity.handshake()
             payload = handshake.read_initiation(message[1:])
-            neighbour = self._by_key.get(handshake.peer)
-            if not (neighbour and (session := neighbour.session)):
-                return f"its key is not that of a neighbour: {spell_key(handshake.peer)}"
-            response = session.respond(handshake, payload, not neighbour.is_up(now), now)
         except Rejected:
-            return "its handshake is a replay, or fails authentication"
-        self._by_index |= dict.fromkeys(session.ciphers, neighbour)
+            return "its handshake fails authentication"
+        neighbour = self._by_key.get(handshake.peer)
+        if not (neighbour and (session := neighbour.session)):
+            return f"its key is not that of a neighbour: {spell_key(handshake.peer)}"
+        self._seen.add(tag)
+        index = self._new_index(neighbour, session)
+        response = session.respond(handshake, payload, index, not neighbour.is_up(now), now)
+        if response is None:
+            return (
+                "its handshake is older than the last with that key: it is a replay, or a second"
+                f" host runs with {neighbour.node.name}'s key"
+            )
         self._tables.handshakes.append((sender, Sealed.of(response)))
         return ""
 
@@ -146,7 +171,7 @@ class Gate:
         neighbour = self._by_index.get(index := datagram[1:4])
         if not (neighbour and neighbour.session and index in neighbour.session.attempts):
             return ""  # it answers an attempt that another has overtaken
-        if self._can_afford(sender, now):
+        if self._response_budget.take(sender, now):
             with suppress(Rejected):
                 neighbour.session.on_response(index, datagram[4:], now)
                 if not neighbour.link.striper:

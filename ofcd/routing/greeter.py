@@ -29,9 +29,9 @@ class Greeter:
             self._review_bond(neighbour, now)
             settled = neighbour.authenticator is None or neighbour.authenticator.agreed
             for line in neighbour.link.lines:
-                if line.is_dead(now):
-                    line.try_next_address()
                 if line.needs_hello(settled, now):
+                    if line.is_dead(now):
+                        line.try_next_address()
                     self.send_hello(neighbour, line, now)
                 line.log_fault(now)
         dead = frozenset(name for name, each in self._neighbours.items() if each.is_dead(now))

@@ -8,7 +8,7 @@ from ofcd.clients.grouping import Groups
 from ofcd.clients.registry import Registry
 from ofcd.links import agreement
 from ofcd.links.authentication import NONCE_BYTES, Authenticator
-from ofcd.links.line import Clue, Line
+from ofcd.links.line import Line
 from ofcd.links.neighbour import Neighbour
 from ofcd.links.session import Identity, Session
 from ofcd.routing.census import Census
@@ -39,6 +39,7 @@ class Router:
         """`counter` must be higher than at the last start. The time in microseconds will do."""
         network = settings.network
         self.on_interval: Callable[[float], object] = lambda now: None
+        self.on_tick: Callable[[], object] = lambda: None  # every `HELLO_GAP`
         self.deadline = self._next_timer = self._next_hello = now
         self._next_report, self._reports_checked = math.inf, now
         self._next_interval = now + network.interval
@@ -66,27 +67,37 @@ class Router:
             self._gate.identity = None
         elif self._gate.identity is None or self._gate.identity.private_key != private_key:
             self._gate.identity = Identity(private_key, self._random, self._microseconds)
-        old, lines = self.neighbours.copy(), set(self._lines())
+        old, lines = self.neighbours.copy(), set(self.lines())
         self.neighbours.clear()
         for (sender, name), link in network.links.items():
             if sender == self._name:
                 self.neighbours[name] = self._configure_link(old.get(name), link, key, now)
+        for name in old.keys() - self.neighbours.keys():
+            self._data.forget(old[name])
         self._index_addresses()
         self._link_state.configure(network)
         self._reroute()
         sides = self._link_state.sides() if network.keyed else {}
         for name, neighbour in self.neighbours.items():
             neighbour.side = sides.get(name)
-        for gone in lines - set(self._lines()):
+        for gone in lines - set(self.lines()):
             gone.address = None
             self._tables.out.pop(gone, None)
         self._gate.run_timers(now)
         ids = {name: node.id for name, node in network.nodes.items()}
         unreachable = [name for name in ids if name not in self._link_state.configured]
         directory = Directory(
-            self._name, network.interval, network.rate_unit_pps, ids, unreachable, [*network.groups]
+            self._name,
+            network.interval,
+            network.rate_unit_pps,
+            ids,
+            unreachable,
+            [*network.groups],
+            self._tables.node.identity,
         )
-        self.clients.groups = Groups(network.groups, network.rate_unit_pps, settings.uids)
+        self.clients.groups = Groups(
+            network.groups, network.rate_unit_pps, settings.uids, self.clients.groups.accounts
+        )
         self.clients.configure(
             self._tables.node, directory, settings.operators, bool(settings.traffic)
         )
@@ -116,13 +127,13 @@ class Router:
             neighbour.authenticator = Authenticator(key, own_id, node.id, nonce, self._counter)
         return neighbour
 
-    def _lines(self) -> list[Line]:
+    def lines(self) -> list[Line]:
         # A copy, as the shell asks from another thread.
         return [line for each in list(self.neighbours.values()) for line in each.link.lines]
 
     def locate(self, name: Address, addresses: list[Address]) -> None:
         """Take the result of looking up the far end of some lines."""
-        for line in self._lines():
+        for line in self.lines():
             if line.settings.far == name:
                 line.locate(addresses)
         self._index_addresses()
@@ -145,16 +156,20 @@ class Router:
     # What the shell asks and tells
 
     def is_up(self, far: Address, now: float) -> bool:
-        return all(line.is_up(now) for line in self._lines() if line.settings.far == far)
+        return all(line.is_up(now) for line in self.lines() if line.settings.far == far)
 
     def all_up(self, now: float) -> bool:
-        return all(line.is_up(now) for line in self._lines())
+        return all(line.is_up(now) for line in self.lines())
+
+    def unanswered(self, now: float) -> list[Line]:
+        """The lines on which this node does not hear its neighbour, or is not heard."""
+        pairs = ((each, line) for each in self.neighbours.values() for line in each.link.lines)
+        return [line for each, line in pairs if each.is_deaf or line.is_quiet(now)]
 
     def on_send_error(self, peer: Peer, reason: str, now: float) -> None:
-        for line in self._lines():
-            if line.address and peer in (line.address, line.peer(line.address)):
-                text = f"{self._name} cannot send to {line.settings.receiver}: {reason}"
-                line.note(Clue.SEND_ERROR, text, now)
+        for line in self.lines():
+            if peer[:2] in line.addresses and peer in (peer[:2], line.peer(peer[:2])):
+                line.on_send_error(peer[:2], reason, now)
 
     def links(self, now: float) -> list[LinkStatus]:
         return [neighbour.link.status(now) for neighbour in self.neighbours.values()]
@@ -169,6 +184,7 @@ class Router:
             dict(self.drops),
             self._census.busiest(flows) if flows else self._census.named(),
             self._census.groups(),
+            self.clients.gateway(),
         )
 
     def busiest(self, flows: int) -> list[FlowStatus]:
@@ -211,6 +227,8 @@ class Router:
             self._greeter.send_hellos(now)
             self._gate.run_timers(now)
             self._tables.clients.expire(now)
+            self.drops["stale"] += sum(link.expire(now) for link in links)
+            self.on_tick()
         if now >= self._next_interval:
             self._next_interval = next_tick(self._next_interval, self._tables.network.interval, now)
             for link in links:

@@ -14,7 +14,7 @@ from protocol.wire.batch import Batch
 
 DROP_REASONS = (
     *("malformed", "stranger", "forged", "policed", "hop_limit"),
-    *("no_route", "no_sink", "queue_full", "send_error", "kernel"),
+    *("no_route", "no_sink", "queue_full", "stale", "send_error", "kernel"),
 )
 
 

@@ -1,16 +1,20 @@
 """The network file on the disk, as both programs read it."""
 
-from collections.abc import Collection
+import logging
+import os
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from protocol.errors import error_context
+from protocol.errors import BadInput, collect_doubts, error_context, first_few, some_of
 from protocol.io.files import read_table, read_text
 from protocol.network.file import parse_network
 from protocol.network.model import Network
 from protocol.network.traffic import Traffic, parse_traffic
 from protocol.parsing.document import parse_toml
+
+log = logging.getLogger("ofc")
 
 
 @dataclass(frozen=True)
@@ -18,14 +22,50 @@ class Config:
     network: Network
     traffic: Traffic
     text: str
+    doubts: list[str]  # what is valid, but may not be meant
 
 
 def read_config(
-    path: Path, had_keys: Collection[str] = (), emulate: bool = False, text: str | None = None
+    path: Path, before: Network | None = None, emulate: bool = False, text: str | None = None
 ) -> Config:
-    """Only a daemon that is to `emulate` its lines reads their traces."""
+    """A reload gives the network from `before`. Only a daemon that is to `emulate` reads traces."""
     read, text = partial(read_table, folder=path.parent), text or read_text(path)
-    with error_context(path):
+    had_keys = [*before.keyed, *before.revoked] if before else None
+    with collect_doubts() as doubts, error_context(path):
         top = parse_toml(text)
         network = parse_network(top, read=read if emulate else None, had_keys=had_keys)
-        return Config(network, parse_traffic(top, network, read), text)
+        traffic = parse_traffic(top, network, read)
+    return Config(network, traffic, text, doubts)
+
+
+def check_node(config: Config, name: str, before: Network | None = None) -> None:
+    """Refuse a file that this node cannot run from. A start and a reload ask the same."""
+    network = config.network
+    if name in network.revoked:
+        raise BadInput(
+            f"{name} has no public_key in the network file, so it is cut off;"
+            " give it one from `ofc keygen`, or allow a plain link with `encrypt = false`"
+        )
+    if before:
+        before.check_successor(network, name)
+
+
+def warn_of_doubts(config: Config, name: str | None) -> None:
+    """With no `name`, of every node."""
+    doubts, nodes = [*config.doubts], config.network.nodes
+    without = [each for each, node in nodes.items() if not node.ips and name in (each, None)]
+    if without and config.traffic.classes:
+        doubts.append(
+            f"{some_of(without)}: no `ip`, though other nodes have one;"
+            " without it a node sends and answers no IP traffic, such as ping"
+        )
+    for text in first_few(doubts):
+        log.warning("warning: %s", text)
+
+
+def operators_of(path: Path, runner: int | None = None) -> frozenset[int]:
+    """The accounts that may direct a node. Whoever owns its file could change that anyway."""
+    owner = 0
+    with suppress(OSError):
+        owner = path.stat().st_uid
+    return frozenset({0, owner, os.geteuid() if runner is None else runner})

@@ -5,6 +5,7 @@ scraper, however idle or eager, takes the descriptors or the CPU that packets ne
 """
 
 import math
+import re
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager, suppress
@@ -27,11 +28,18 @@ Response = tuple[int, list[tuple[str, str]], bytes]
 class Request(NamedTuple):
     target: str
     headers: dict[str, str]
-    local_host: str  # the address that it came to
+    is_own: bool  # it calls this host by one of its own names
 
 
 Page = Callable[[Request], Awaitable[Response | None]]  # None leaves the answer to the metrics
 
+# A web site can point its own name at this address, and so have its visitors' browsers read it.
+FORBIDDEN: Response = (
+    403,
+    [("Content-Type", "text/plain")],
+    b"in a browser, open this by the host's own address\n",
+)
+_BROWSER_HEADERS = {"accept-language", "origin", "referer", "sec-fetch-site"}
 MAX_CONNECTIONS = 16  # one more closes the oldest
 COLLECT_TIMEOUT, CONNECTION_TIMEOUT, REST = 5.0, 15.0, 0.02  # seconds
 
@@ -48,9 +56,17 @@ def family(
     return metric
 
 
+def _is_browser(headers: dict[str, str]) -> bool:
+    """A site's script can change its browser's Accept-Language, but cannot leave it out."""
+    return "mozilla/" in headers.get("user-agent", "").lower() or bool(
+        _BROWSER_HEADERS & headers.keys()
+    )
+
+
 class _Server(Collector):
-    def __init__(self, collect: Collect, page: Page | None) -> None:
-        self._page = page
+    def __init__(self, collect: Collect, page: Page | None, names: Iterable[str]) -> None:
+        own = *names, "localhost", "::1", socket.gethostname().lower()
+        self._page, self._names = page, {name.rstrip(".") for name in own}
         self._collect, self._metrics = collect, list[Metric]()
         self._connections: dict[trio.CancelScope, None] = {}  # oldest first
         self._turn, self._rested = trio.Lock(), -math.inf
@@ -92,15 +108,24 @@ class _Server(Collector):
                 await stream.send_all(head + (b"" if request.method == b"HEAD" else body))
         self._connections.pop(scope, None)
 
+    def _is_own(self, header: str, local_host: str) -> bool:
+        found = re.fullmatch(r"(?:\[(.+)\]|([^:]+))(:[0-9]+)?", header)
+        host = (found[1] or found[2]).lower().rstrip(".") if found else ""
+        is_loopback = re.fullmatch(r"127(\.[0-9]{1,3}){3}", host)
+        return bool(is_loopback) or host in {*self._names, local_host.removeprefix("::ffff:")}
+
     async def _answer(self, request: h11.Request, local_host: str) -> Response:
+        headers = {key.decode(): value.decode("latin-1") for key, value in request.headers}
+        is_own = self._is_own(headers.get("host", ""), local_host)
+        if _is_browser(headers) and not is_own:  # a scraper may use any name
+            return FORBIDDEN
         with trio.move_on_after(COLLECT_TIMEOUT):
             async with self._turn:
                 await trio.sleep_until(self._rested)
                 response = None
                 if self._page and request.method in (b"GET", b"HEAD"):
-                    headers = {k.decode(): v.decode("latin-1") for k, v in request.headers}
                     target = request.target.decode("latin-1")
-                    response = await self._page(Request(target, headers, local_host))
+                    response = await self._page(Request(target, headers, is_own))
                 if response is None:
                     self._metrics = list(await self._collect())
                     response = self._render(request)
@@ -120,9 +145,11 @@ class _Server(Collector):
 
 @asynccontextmanager
 async def serve_metrics(
-    address: Address | None, collect: Collect, page: Page | None = None
+    address: Address | None, collect: Collect, page: Page | None = None, names: Iterable[str] = ()
 ) -> AsyncIterator[None]:
     """Each scrape awaits `collect`. A name or an address that is not there yet is waited for.
+
+    A browser may call the host by these `names`, beside the one in `address`.
 
     A snapshot from the last interval would not do. Prometheus dates a counter by the scrape, so
     its rate would be out by an interval's packets whenever the two clocks slip past each other.
@@ -134,6 +161,6 @@ async def serve_metrics(
         raise OfcError(f"{error}; choose another address with --metrics") from None
     async with trio.open_nursery() as nursery:
         if address:
-            nursery.start_soon(_Server(collect, page).run, address, sockets)
+            nursery.start_soon(_Server(collect, page, [address[0], *names]).run, address, sockets)
         yield
         nursery.cancel_scope.cancel()

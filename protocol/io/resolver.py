@@ -12,13 +12,15 @@ import trio
 
 from protocol.errors import OfcError
 from protocol.io.files import cause
-from protocol.units import Address, format_address, ip_version
+from protocol.io.kernel import IPV6_IS_OFF, is_ipv6_off
+from protocol.units import EVERY_HOST, LOOPBACK, Address, format_address, ip_version
 
 log = logging.getLogger("ofc")
 
 RETRY, REFRESH = 1.0, 20.0  # seconds between look-ups
 REMINDER = 30.0  # seconds after which a program says again what it is waiting for
 LOOKUP_TIME = 7.0  # glibc waits 5 s for a mute nameserver before it asks the next
+LOOPBACK_HOSTS = "127.0.0.1", "::1"  # whatever /etc/hosts says (RFC 6761)
 _NOT_YET = (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT)
 
 
@@ -27,6 +29,8 @@ async def resolve(address: Address) -> list[Address]:
     host, port = address
     if ip_version(host):
         return [address]
+    if host == LOOPBACK:
+        return [(each, port) for each in LOOPBACK_HOSTS]
     try:
         found = await trio.socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
     except (OSError, UnicodeError):
@@ -73,7 +77,9 @@ def bind_all(addresses: list[Address], kind: socket.SocketKind) -> list[socket.s
             try:
                 sockets.append(on_error.enter_context(_bind(address, kind)))
             except OSError as error:
-                if error.errno not in _NOT_YET:
+                if error.errno == errno.EAFNOSUPPORT and address[0] == EVERY_HOST:
+                    sockets += bind_all([("0.0.0.0", address[1])], kind)
+                elif error.errno not in _NOT_YET:
                     where = format_address(address)
                     raise OfcError(f"cannot listen on {where}: {cause(error)}") from None
         on_error.pop_all()
@@ -87,6 +93,8 @@ def _bind(address: Address, kind: socket.SocketKind) -> socket.socket:
         sock.setblocking(False)
         if kind == socket.SOCK_STREAM:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        if address[0] == EVERY_HOST:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
         sock.bind(address)
         if kind == socket.SOCK_STREAM:
             sock.listen(socket.SOMAXCONN)
@@ -98,7 +106,9 @@ async def listen(address: Address, kind: socket.SocketKind, timeout: float) -> l
     """Sockets on a name or an address, which the host may get only after the program starts."""
     give_up, said = trio.current_time() + timeout, -math.inf
     while not (sockets := bind_all(await wait_for_name(address, timeout), kind)):
-        fault = f"listen on {format_address(address)}: it is not an address of this host"
+        is_off = ":" in address[0] and is_ipv6_off()
+        reason = IPV6_IS_OFF if is_off else "it is not an address of this host"
+        fault = f"listen on {format_address(address)}: {reason}"
         if trio.current_time() + RETRY >= give_up:
             raise OfcError(f"cannot {fault}")
         if trio.current_time() > said + REMINDER:

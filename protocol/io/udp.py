@@ -32,6 +32,7 @@ LINUX = sys.platform == "linux"
 # Python 3.11 lacks these names.
 _UDP_SEGMENT, _UDP_GRO, _IP_PKTINFO, _SO_MEMINFO = 103, 104, 8, 55
 _SIOCGSTAMPNS, _TIMESPEC = 0x8907, struct.Struct("ll")
+_NO_TIME, _MAPPED = bytes(_TIMESPEC.size), bytes(10) + b"\xff\xff"
 
 _SEGMENTED: dict[int, Ancillary] = {
     size: [(socket.IPPROTO_UDP, _UDP_SEGMENT, struct.pack("H", size))] for size in (SIZE, PAIR)
@@ -55,6 +56,25 @@ def note_destinations(sock: socket.socket) -> None:
         sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
 
 
+def is_disguised(sender: str, notes: Ancillary) -> bool:
+    """Whether an IPv6 datagram has a source that passes for IPv4, such as ::ffff:127.0.0.1.
+
+    Linux lets those in. What did arrive as IPv4 has a mapped destination too.
+    """
+    return sender.startswith("::ffff:") and any(
+        level == socket.IPPROTO_IPV6 and not data.startswith(_MAPPED) for level, _, data in notes
+    )
+
+
+def age_of_last(sock: socket.socket) -> float:
+    """How long ago the kernel received the datagram that was read last, by the time of day."""
+    try:
+        seconds, nanoseconds = _TIMESPEC.unpack(fcntl.ioctl(sock, _SIOCGSTAMPNS, _NO_TIME))
+    except OSError:  # not Linux, or the first time of asking
+        return 0.0
+    return float(time.time() - seconds - nanoseconds * 1e-9)
+
+
 def reply_source(level: int, kind: int, data: bytes) -> tuple[int, int, bytes]:
     """What answers from the address in such a note. The route chooses the interface."""
     six = level == socket.IPPROTO_IPV6
@@ -76,6 +96,9 @@ class BatchSocket:
         self._device, self._shared = device, shared
         self.drops = drops
         self.on_error: Callable[[Address, str], object] = lambda peer, reason: None
+        # Peers to which the host's routes alone choose the source address, and those that may
+        # have stopped hearing the one that they last sent to.
+        self.unpinned, self.doubted = set[Address](), set[Address]()
         self._mapped = self._wildcard = address[0] == "::"
         try:
             self.socket = self._bind(address)
@@ -94,9 +117,10 @@ class BatchSocket:
         self._arena = bytearray(_BATCH_BYTES + _LARGEST_READ)
         self._messages: Messages | None = None
         self._reply_sources: dict[Address, Ancillary] = {}  # the address that each peer sent to
-        self._sources: dict[bool, list[Ancillary]] = {}  # to try, by whether the peer is IPv6
+        self._sources: dict[bool, list[Ancillary]]  # to try, by whether the peer is IPv6
+        self.known_as([])
         self._limited: dict[Address, tuple[int, float]] = {}  # packets a call, and until when
-        self._kernel_drops, self._stamp = 0, bytearray(_TIMESPEC.size)
+        self._kernel_drops = 0
 
     def _bind(self, address: Address) -> socket.socket:
         six = ":" in address[0]
@@ -145,7 +169,7 @@ class BatchSocket:
             elif ":" not in host:
                 info = bytes(4) + socket.inet_aton(host) + bytes(4)
                 sources[False].append([(socket.IPPROTO_IP, _IP_PKTINFO, info)])
-        self._sources = sources if self._wildcard else {}
+        self._sources = sources
 
     def count_kernel_drops(self) -> None:
         """Add what overflowed the receive buffer. A merged batch counts as one."""
@@ -157,13 +181,7 @@ class BatchSocket:
                 self._kernel_drops = total
 
     def waited(self) -> float:
-        """How long ago the kernel received the datagram that was read last."""
-        try:
-            fcntl.ioctl(self.socket, _SIOCGSTAMPNS, self._stamp)
-        except OSError:  # not Linux, or the first time of asking
-            return 0.0
-        seconds, nanoseconds = _TIMESPEC.unpack(self._stamp)
-        waited: float = time.time() - seconds - nanoseconds * 1e-9
+        waited = age_of_last(self.socket)
         return waited if 0 < waited < 10 else 0.0  # otherwise the clock has been set
 
     def receive(self, reads: int = 256) -> Iterator[tuple[Batch | Sealed, Address]]:
@@ -230,6 +248,7 @@ class BatchSocket:
     ) -> Iterator[tuple[bytes, int]]:
         """What to keep of reads that had one size, and the size of its datagrams."""
         is_whole = size == SIZE or (size == PAIR and min(data[::size]) >= INITIATION)
+        is_whole = is_whole and not is_disguised(sender[0], ancillary)
         if is_whole and all(level != socket.IPPROTO_UDP for level, _, _ in ancillary):
             yield data, self._inspect(size, data[0], ancillary, sender)[1]
             return
@@ -239,6 +258,9 @@ class BatchSocket:
 
     def _inspect(self, size: int, first: int, ancillary: Ancillary, sender: Any) -> tuple[int, int]:
         """Count the malformed datagrams in one read. Returns the bytes to keep, and their size."""
+        if is_disguised(sender[0], ancillary):
+            self.drops["forged"] += size // SIZE or 1
+            return 0, SIZE
         segment = size
         for level, kind, data in ancillary:
             if level == socket.IPPROTO_UDP:
@@ -255,16 +277,22 @@ class BatchSocket:
         return kept, SIZE
 
     def _peer(self, sender: Any) -> Address:
-        return sender if len(sender) == 2 else (sender[0].removeprefix("::ffff:"), sender[1])
+        """A socket that takes no IPv4 leaves a mapped source as it is, so it gives no right."""
+        return (sender[0].removeprefix("::ffff:"), sender[1]) if self._mapped else sender[:2]
 
     def _target(self, peer: Address) -> Address:
         return ("::ffff:" + peer[0], peer[1]) if self._mapped and ":" not in peer[0] else peer
 
+    def _source_for(self, peer: Address) -> Ancillary:
+        if peer in self.unpinned:
+            return []
+        if (pinned := self._reply_sources.get(peer)) and peer not in self.doubted:
+            return pinned
+        return random.choice([*self._sources[":" in peer[0]], *([pinned] if pinned else [])])
+
     def send(self, batch: Batch | Sealed, peer: Address) -> None:
         """Never blocks or raises: what cannot be sent is counted."""
-        source, target = self._reply_sources.get(peer, []), self._target(peer)
-        if self._sources and not source:
-            source = random.choice(self._sources[":" in peer[0]])
+        source, target = self._source_for(peer) if self._wildcard else [], self._target(peer)
         data, size = batch if isinstance(batch, Sealed) else (batch, SIZE)
         view = memoryview(data)
         segments = allowed = self._segments_for(peer) if self._limited else self._segments

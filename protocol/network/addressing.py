@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import TypeVar
 
-from protocol.errors import BadInput, quote, unknown
+from protocol.errors import BadInput, doubt, quote, unknown
 from protocol.parsing.document import Section
 from protocol.units import parse_integer, parse_port, parse_text
 
@@ -29,16 +29,31 @@ _DSCPS = {
 
 
 def one_or_more(parse: Callable[[object], T]) -> Callable[[object], tuple[T, ...]]:
-    return lambda value: tuple(map(parse, value if isinstance(value, list) else [value]))
+    return lambda value: tuple(map(parse, listed(value)))
+
+
+def listed(value: object) -> list[object]:
+    """The items of a list, of a text with commas between them, or of a list of such texts."""
+    items: list[object] = []
+    for item in value if isinstance(value, list) else [value]:
+        parts = [*filter(str.strip, re.split("[,;]", item))] if isinstance(item, str) else []
+        items += parts or [item]
+    return items
 
 
 def parse_subnet(value: object) -> Subnet:
     try:
-        return ipaddress.ip_network(parse_text(value), strict=False)
+        subnet = ipaddress.ip_network(text := parse_text(value), strict=False)
     except ValueError:
         raise BadInput(
             f'{quote(value)} is not a subnet, in a list such as ["10.0.0.0/24"]'
         ) from None
+    usual = (
+        subnet.supernet(new_prefix=24 if subnet.version == 4 else 64) if "/" not in text else None
+    )
+    if usual and usual[0] == subnet[0]:
+        doubt(f'{text} has no prefix length, so it is one address; for a subnet write "{usual}"')
+    return subnet
 
 
 def parse_interface(value: object) -> Interface:
@@ -110,7 +125,10 @@ def _dscp(value: object) -> int:
 
 
 def _ports(value: object) -> range:
-    ends = [parse_port(end) for end in re.split(r"\s*[-\u2013]\s*", str(value).strip(), maxsplit=1)]
+    found = re.fullmatch(r"(\d+)(?:\s*(?:[-\u2013:]|\.\.)\s*(\d+))?", str(value).strip())
+    if not found:
+        raise BadInput(f'{quote(value)} is not a port, or a range such as "10000-20000"')
+    ends = [parse_port(end) for end in found.groups() if end]
     if ends[0] > ends[-1]:
         raise BadInput(f'{quote(value)} is not a rising range, such as "10000-20000"')
     return range(ends[0], ends[-1] + 1)

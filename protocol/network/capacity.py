@@ -87,7 +87,7 @@ def parse_line(value: object, read: Callable[[str], str]) -> Capacity:
     """`read` gives the text of a trace."""
     if isinstance(value, list):
         return _parse_steps(value)
-    if re.fullmatch(r"[-+.0-9eE]+ *(([kKmMgGtT]?([bB]\w*|[pP]\w*)?)(/[sS])?)", str(value).strip()):
+    if re.fullmatch(r"(?i)[-+.,0-9e]+ *[kmgt]?([bp]\w*)?(/s(ec)?)?", str(value).strip()):
         return Steps((0.0,), (parse_rate(value),))
     text = read(path := parse_text(value))
     with error_context(path):

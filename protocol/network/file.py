@@ -8,12 +8,15 @@ from functools import cache, partial
 from protocol import units
 from protocol.errors import BadInput, error_context, quote, unknown
 from protocol.network.addressing import (
+    MATCH_KEYS,
+    listed,
     one_or_more,
     parse_interface,
     parse_subnet,
 )
 from protocol.network.keys import parse_public_key
 from protocol.network.link_keys import (
+    LINE_KEYS,
     SHARED_KEYS,
     Read,
     in_lab,
@@ -25,43 +28,63 @@ from protocol.network.link_keys import (
 )
 from protocol.network.membership import parse_groups
 from protocol.network.model import Link, Network, Node
+from protocol.network.revocation import keyless, leave_out
 from protocol.parsing.document import Section
+from protocol.schemes.preferences import KEYS
 from protocol.units import parse_name, parse_number, parse_rate
 
-MAX_NODES, MAX_LINKS, MAX_NEIGHBOURS = 4096, 20_000, 200
+MAX_NODES, MAX_LINKS, MAX_NEIGHBOURS, MAX_SUBNETS = 4096, 20_000, 200, 50_000
 
+TUNNEL_KEYS = {"from", "listen", "to", "connect"}
 _LAB_KEYS = {"description", "duration", "topology", "flows", "changes"}
 _TOP_KEYS = {
-    "interval",
-    "rate_unit",
-    "key_file",
-    "nodes",
-    "links",
-    "tunnels",
-    "classes",
-    "groups",
+    *("interval", "rate_unit", "key_file", "nodes", "links", "tunnels", "classes", "groups"),
     *SHARED_KEYS,
     *_LAB_KEYS,
+}
+_NODE_KEYS = {
+    *("address", "port", "metrics", "id", "clients", "max_weight", "public_key", "ip", "subnets")
+}
+_LINK_KEYS = {"between", "cost", "lines", *SHARED_KEYS}
+_HOMES = {  # of a key that has several, the last counts
+    **dict.fromkeys(MATCH_KEYS, "under a [classes.NAME]"),
+    **dict.fromkeys(KEYS, "under a [tunnels.NAME] or a [classes.NAME]"),
+    **dict.fromkeys(TUNNEL_KEYS, "under a [tunnels.NAME]"),
+    **dict.fromkeys(LINE_KEYS, "into one of a link's `lines`"),
+    **dict.fromkeys(_LINK_KEYS, "under its [[links]]"),
+    **dict.fromkeys(_NODE_KEYS, "under its node's [nodes.NAME]"),
+    **dict.fromkeys(_TOP_KEYS, "above the first table"),
+    **dict.fromkeys(SHARED_KEYS, "under its [[links]], or above the first table"),
 }
 
 
 def parse_network(
-    top: Section, *, lab: bool = False, read: Read | None = None, had_keys: Collection[str] = ()
+    top: Section,
+    *,
+    lab: bool = False,
+    read: Read | None = None,
+    had_keys: Collection[str] | None = (),
 ) -> Network:
     """The `lab` gives nodes their addresses, so there they need none, nor to be listed.
 
     `read` gives the text of a trace. Without it, `line` is ignored.
 
-    A reload names the nodes that `had_keys`. If one has lost its key, refusing the file would leave
-    that key in force. Its links are left out instead.
+    Only nodes that `had_keys` can have lost them, so a reload refuses a misspelt name. A start
+    cannot know which those are, and gives None.
     """
     read = read and cache(read)
+    top.homes |= _HOMES
     top.allow(_TOP_KEYS)
     interval = top.get("interval", parse_interval, 0.5)
-    nodes = _parse_nodes(top, lab)
-    known = None if lab and not nodes else {*nodes, *had_keys}
+    nodes, entries = _parse_nodes(top, lab), dict(top.entries("links", MAX_LINKS))
+    for where, section in entries.items():  # first, as a node's missing key may lie in one
+        with error_context(where):
+            section.allow(_LINK_KEYS)
     keyed = {name for name, node in nodes.items() if node.public_key}
-    lost, revoked = set(had_keys) - keyed, set[str]()
+    lost = keyless(top, entries.values(), nodes)
+    lost = lost if had_keys is None else lost & {*had_keys}
+    known = None if lab and not nodes else {*nodes, *lost}
+    revoked = {name for name in lost if not _is_reachable(name, nodes)}
     for name, node in nodes.items():
         if not (lab or node.address or node.public_key or name in lost):
             raise BadInput(
@@ -70,9 +93,8 @@ def parse_network(
             )
     parse_law(top, top)  # so that a fault at the top is not blamed on the first link
     links: dict[tuple[str, str], Link] = {}
-    for where, section in top.entries("links", MAX_LINKS):
+    for where, section in entries.items():
         with error_context(where):
-            section.allow({"between", "cost", "lines", *SHARED_KEYS})
             one, other = section.require("between", partial(parse_ends, nodes=known))
             if (one, other) in links:
                 raise BadInput(f"{one} and {other} are already linked; a link serves both ways")
@@ -80,6 +102,7 @@ def parse_network(
             encrypted = not lab and (bool(keyed) if wish is None else wish)
             if gone := {n for n in lost & {one, other} if encrypted or not _is_reachable(n, nodes)}:
                 revoked |= gone
+                leave_out(min(gone), nodes)
                 continue
             pair = [nodes.get(name) or Node(name, 0) for name in (one, other)]
             for way, ends in enumerate([(one, other), (other, one)]):
@@ -90,7 +113,6 @@ def parse_network(
                     links[ends] = in_lab(link) if lab else _encrypted(link, encrypted)
             if not lab:
                 _check_ends(pair, links[one, other], links[other, one], "lines" in section.values)
-    revoked |= lost - {sender for sender, _ in links}
     if known is None:
         names = dict.fromkeys(sender for sender, _ in links)
         nodes = {name: Node(name, number) for number, name in enumerate(names, 1)}
@@ -141,24 +163,31 @@ def _parse_nodes(top: Section, lab: bool) -> dict[str, Node]:
     _check_count(len(tables))
     nodes: dict[str, Node] = {}
     owners: dict[object, str] = {}
+    subnets = 0
     for key, table in tables.items():
         with error_context("nodes"):
             name = parse_name(key)
         with error_context(f"[nodes.{name}]"):
             section = Section(table, top)
-            section.allow(
-                {"address", "metrics", "id", "clients", "max_weight", "public_key", "ip", "subnets"}
-            )
+            section.allow(_NODE_KEYS)
+            if (subnets := subnets + len(section.get("subnets", listed, ()))) > MAX_SUBNETS:
+                raise BadInput(f"subnets: the limit is {MAX_SUBNETS}, for all nodes together")
+            port = section.get("port", units.parse_port, units.DEFAULT_PORT)
+            parse_address = partial(parse_node_address, port=port)
+            address = None if lab else section.get("address", parse_address, None)
+            if address and address[1] != port and "port" in section.values:
+                raise BadInput(f"its port is {port}, but its address has {address[1]}; give one")
             node = nodes[name] = Node(
                 name,
                 section.get("id", units.parse_port, zlib.crc32(name.encode()) % 65535 + 1),
-                None if lab else section.get("address", parse_node_address, None),
-                section.get("metrics", partial(units.parse_address, default_port=None), None),
+                address,
+                section.get("metrics", units.parse_metrics_address, None),
                 section.get("clients", one_or_more(parse_subnet), ()),
                 section.get("max_weight", parse_number, None),
                 None if lab else section.get("public_key", parse_public_key, None),
                 section.get("ip", one_or_more(parse_interface), ()),
                 section.get("subnets", one_or_more(parse_subnet), ()),
+                address[1] if address else port,
             )
             if (owner := owners.setdefault(node.id, name)) != name:
                 raise BadInput(f"its id, {node.id}, is also that of {owner}; give one an `id`")

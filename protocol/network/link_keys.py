@@ -9,7 +9,7 @@ from functools import partial
 from typing import TypeVar
 
 from protocol import units
-from protocol.errors import BadInput, error_context, quote
+from protocol.errors import BadInput, doubt, error_context, quote
 from protocol.network.capacity import Capacity, combine, parse_line
 from protocol.network.model import Link, Node
 from protocol.parsing import choices
@@ -33,7 +33,9 @@ SHARED_KEYS = {
     *("min_capacity", "target_delay", "line", "line_buffer", "encrypt"),
     *_LAW_KEYS,
 }
-_LINE_KEYS = {"ends", "standby", "capacity", "min_capacity", "line", "line_buffer", "delay", "loss"}
+LINE_KEYS = {"ends", "standby", "capacity", "min_capacity", "line", "line_buffer", "delay", "loss"}
+# Names such as eth0, enp3s0, wan and pppoe-wan.
+_DEVICE = re.compile(r"[a-z]{1,6}\d[a-z\d]*|(en|wl|ww)x[\da-f]{12}|(\w+-)?(w?wan|lan)|lo")
 
 
 def parse_interval(value: object) -> float:
@@ -179,7 +181,7 @@ def parse_direction(
     lines = []
     for number, (where, section) in enumerate(own.entries("lines", MOST_LINES), 1):
         with error_context(where):
-            section.allow(_LINE_KEYS)
+            section.allow(LINE_KEYS)
             common = own.values | {"capacity": "auto", "min_capacity": None, "ceiling": None}
             keys = Section({k: v for k, v in (common | section.values).items() if v is not None})
             rates = {"min_capacity", "ceiling"}
@@ -201,6 +203,9 @@ def _ends(value: object, nodes: tuple[Node, Node], way: int) -> tuple[End, End]:
     if not (isinstance(value, list) and len(value) == 2):
         raise BadInput(f'{quote(value)} is not two ends, such as ["%wwan0", "192.0.2.1"]')
     near, far = _end(value[way], nodes[0]), _end(value[1 - way], nodes[1])
+    host = near[0] if isinstance(near, tuple) else ""
+    if _DEVICE.fullmatch(host) and host not in (nodes[0].name, *(nodes[0].address or ())):
+        doubt(f'{host} is read as a host name; if it is a device, write "%{host}"')
     if isinstance(near, str) and isinstance(far, str):
         raise BadInput("at least one end must be an address")
     if {units.ip_version(end[0]) for end in (near, far) if isinstance(end, tuple)} == {4, 6}:

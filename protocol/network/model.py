@@ -8,6 +8,7 @@ from protocol import units
 from protocol.errors import BadInput
 from protocol.network.addressing import Interface, Subnet
 from protocol.network.capacity import Capacity
+from protocol.network.keys import spell_key
 from protocol.schemes.groups import Group
 from protocol.schemes.laws import Law
 from protocol.units import Address, End
@@ -26,15 +27,18 @@ class Node:
     public_key: bytes | None = None
     ips: tuple[Interface, ...] = ()
     subnets: tuple[Subnet, ...] = ()
+    port: int = units.DEFAULT_PORT  # that of its address, if it has one
+
+    @property
+    def identity(self) -> str:
+        if self.public_key:
+            return spell_key(self.public_key)
+        return units.format_address(self.address) if self.address else ""
 
     @property
     def prefixes(self) -> list[Subnet]:
         """The addresses that are this node's, or lie behind it."""
         return [*(ipaddress.ip_network(each.ip) for each in self.ips), *self.subnets]
-
-    @property
-    def port(self) -> int:
-        return self.address[1] if self.address else units.DEFAULT_PORT
 
 
 @dataclass(frozen=True)
@@ -99,18 +103,16 @@ class Network:
     nodes: dict[str, Node]
     links: dict[tuple[str, str], Link]
     key_file: str | None = None
-    revoked: tuple[str, ...] = ()  # nodes whose links are left out, as they have lost their keys
+    revoked: tuple[str, ...] = ()  # nodes that the file still names, but which have no key
     groups: dict[str, Group] = field(default_factory=dict)
 
     def check_successor(self, new: "Network", name: str) -> None:
         """Refuse a file that a running node cannot take."""
         node, old = new.nodes.get(name), self.nodes[name]
-        if node is None or (node.address, node.id) != (old.address, old.id):
-            raise BadInput(f"it removes {name} or changes its address or id; restart for that")
-
-    def keyed_but(self, node: str) -> set[str]:
-        """What a reload at this node gives as `had_keys`."""
-        return {*self.keyed, *self.revoked} - {node}
+        if node is None or (node.address, node.port, node.id) != (old.address, old.port, old.id):
+            raise BadInput(
+                f"it removes {name} or changes its address, port or id; restart for that"
+            )
 
     @property
     def keyed(self) -> list[str]:

@@ -133,13 +133,17 @@ class PricedLink:
         else:
             self.update(now, queue)
 
+    def expire(self, now: float) -> None:
+        """Forget the flows that have stopped probing. Each update does."""
+        for key in [key for key, flow in self.flows.items() if flow.expires < now]:
+            self._forget(key, now)
+
     def update(self, now: float, queue: float) -> None:
         began, count = self._window
         if now > began:
             self.rate_pps = (self.arrived - count) / (now - began)
         self._window = now, self.arrived
-        for key in [key for key, flow in self.flows.items() if flow.expires < now]:
-            self._forget(key, now)
+        self.expire(now)
         if self._reserved_pps and len(self.flows) < CROWD:  # summing afresh sheds the rounding
             self._reserved_pps = sum(flow.min_rate_pps for flow in self.flows.values())
         self._share_minimums()

@@ -8,16 +8,26 @@ from ipaddress import ip_network
 from itertools import pairwise
 
 from protocol import units
-from protocol.errors import BadInput, error_context
-from protocol.network.addressing import MATCH_KEYS, Match, overlapping, parse_match
-from protocol.network.file import parse_node
+from protocol.errors import BadInput, doubt, error_context
+from protocol.network.addressing import MATCH_KEYS, Match, Subnet, overlapping, parse_match
+from protocol.network.file import TUNNEL_KEYS, parse_node
 from protocol.network.link_keys import Read
 from protocol.network.membership import named_sections, parse_group
 from protocol.network.model import Network
+from protocol.network.revocation import leave_out
 from protocol.network.routes import Routes
 from protocol.parsing.document import Section
 from protocol.schemes.preferences import KEYS, Demand, Preferences
-from protocol.units import Address, format_address, format_rate, ip_version, parse_url
+from protocol.units import (
+    Address,
+    End,
+    format_address,
+    format_rate,
+    ip_version,
+    parse_target_url,
+    parse_url,
+    scheme_of,
+)
 from protocol.wire.label import Label, tag
 
 DEFAULT_CLASS = "default"
@@ -68,8 +78,11 @@ def parse_traffic(top: Section, network: Network, read: Read) -> Traffic:
             if tunnel := _parse_tunnel(name, section, network, read):
                 if tunnel.sink in paths_from(tunnel.source):
                     tunnels[name] = tunnel
-                elif not network.revoked:
-                    raise BadInput(f"no links lead from {tunnel.source} to {tunnel.sink}")
+                    continue
+                fault = f"no links lead from {tunnel.source} to {tunnel.sink}"
+                if not network.keyed:
+                    raise BadInput(fault)
+                doubt(f"it is left out: {fault}")  # a node between them may have been cut off
     _check_ports(tunnels, network)
     _check_minimums(tunnels, network, paths_from)
     classes = _parse_classes(top, network, read)
@@ -86,17 +99,19 @@ def _preferences(section: Section, network: Network, read: Read) -> Preferences:
 
 def _parse_tunnel(name: str, section: Section, network: Network, read: Read) -> Tunnel | None:
     """None if one of its nodes has been cut off."""
-    section.allow({"from", "listen", "to", "connect", *_FLOW_KEYS})
+    section.allow(TUNNEL_KEYS | _FLOW_KEYS)
     node = partial(parse_node, nodes={*network.nodes, *network.revoked})
     source, sink = section.require("from", node), section.require("to", node)
-    scheme, listen = section.require("listen", parse_url)
-    far_scheme, connect = section.require("connect", parse_url)
+    given = section.require("listen", scheme_of) or section.require("connect", scheme_of)
+    scheme, listen = section.require("listen", partial(parse_url, scheme=given))
+    far_scheme, connect = section.require("connect", partial(parse_target_url, scheme=given))
     if far_scheme != scheme:
         raise BadInput(f"it listens for {scheme}:// but connects to {far_scheme}://; use one")
     if source == sink:
         raise BadInput(f"`from` and `to` are both {source}; a tunnel joins two nodes")
     preferences = _preferences(section, network, read)
-    if source in network.revoked or sink in network.revoked:
+    if gone := {source, sink}.intersection(network.revoked):
+        leave_out(min(gone), network.nodes)
         return None
     return Tunnel(name, preferences, source, sink, scheme, listen, connect)
 
@@ -122,13 +137,25 @@ def _check_addresses(network: Network) -> None:
     routed = {each.network for node in network.nodes.values() for each in node.ips}
     routed |= {subnet for node in network.nodes.values() for subnet in node.subnets}
     lengths = {(each.version, each.prefixlen) for each in routed}
+
+    def covering(end: End | None) -> set[Subnet]:
+        host = end[0] if isinstance(end, tuple) else ""
+        version = ip_version(host)
+        return routed & {ip_network((host, n), strict=False) for v, n in lengths if v == version}
+
     for name, node in network.nodes.items():
-        host = node.address[0] if node.address else ""
-        covers = (ip_network((host, n), strict=False) for v, n in lengths if v == ip_version(host))
-        for subnet in routed.intersection(covers):
+        for subnet in covering(node.address):
+            assert node.address
             raise BadInput(
-                f"{subnet} covers {name}'s own address, {host}, so the link would be routed into"
-                " itself; leave that address out"
+                f"{subnet} covers {name}'s own address, {node.address[0]}, so the link would be"
+                " routed into itself; leave that address out"
+            )
+    for line in (line for link in network.links.values() for line in link.each_line):
+        sender = network.nodes[line.sender]
+        for subnet in covering(line.far) - {*sender.subnets} if sender.ips else ():
+            doubt(
+                f"{subnet} covers the far end of {line.name}, so that line works only while"
+                f" {line.sender}'s host has a route of its own to it"
             )
 
 

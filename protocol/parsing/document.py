@@ -50,27 +50,23 @@ def parse_toml(text: str) -> "Section":
 class Section:
     """A TOML table whose keys are in lower case, and whose errors name the key."""
 
-    def __init__(self, table: object, top: "Section | None" = None) -> None:
+    def __init__(self, table: object, outer: "Section | None" = None) -> None:
         if not isinstance(table, dict):
             raise BadInput(f"expected a table of keys, not {quote(table)}")
         self.values: dict[str, Any] = {}
-        self._top = top
-        self._allowed: Collection[str] = ()
+        # Where each key of the file belongs. A key that is added at the end joins the last table.
+        self.homes: dict[str, str] = outer.homes if outer else {}
         for key, value in table.items():
             if (folded := key.strip().lower()) in self.values:
                 raise BadInput(f"{quote(folded)} is given twice, in different letter case")
             self.values[folded] = value
 
     def allow(self, keys: Collection[str]) -> None:
-        self._allowed = keys
         for key in self.values:
-            if key in keys:
-                continue
-            if (
-                self._top and key in self._top._allowed
-            ):  # a key at a file's end joins its last table
-                raise BadInput(f"{key!r} does not belong here; move it above the first table")
-            raise unknown("key", key, keys)
+            if key in self.homes and key not in keys:
+                raise BadInput(f"{key!r} does not belong here; move it {self.homes[key]}")
+            if key not in keys:
+                raise unknown("key", key, keys)
 
     def get(self, key: str, parse: Callable[[Any], T], default: D) -> T | D:
         return self.require(key, parse) if key in self.values else default

@@ -7,6 +7,9 @@ probes, with no demand curve and no minimum rate, so that the links sell its sha
 
 Where a daemon has a crowd of flows, a steady one probes seldom. Its links say when to ask again.
 
+A `prompt` flow goes by a shorter interval where the network's is long, so that it recovers from any
+fault as soon as it would by default. Its rule still steps by the network's.
+
 A flow with nothing to send may doze: it probes so seldom that the links forget it. When it wakes it
 may trickle at once, while its first probe asks for a price.
 """
@@ -20,6 +23,7 @@ from protocol.wire.curve import Curve
 from protocol.wire.label import Label, tag
 from protocol.wire.packet import Envelope
 from protocol.wire.probe import (
+    PROMPT_INTERVAL,
     UNLIMITED,
     Hop,
     Probe,
@@ -36,6 +40,7 @@ OPENING_PROBES = 2  # the second has the first bid
 SPREAD = 0.15  # of their gaps, so that flows that have joined a crowd together drift apart
 SIGNIFICANT_CHANGE = 0.005  # of a price or a rate
 DORMANT_GAP, WAKING_PPS = 30.0, 50.0  # seconds between a dozing flow's probes; the trickle
+PROMPT_PACKETS = 20  # of its share in a shortened interval, so that probes stay a tenth of that
 RTT_GAIN, MAX_RTT = 0.25, 60.0
 
 
@@ -49,6 +54,7 @@ class Controller:
         unit_pps: float,
         now: float,
         service: Service = Service.TEST,
+        prompt: bool = False,
     ) -> None:
         self.price = 0.0
         self.share_pps = 0.0  # what the price entitles the flow to, room for it or not
@@ -66,7 +72,8 @@ class Controller:
         # A flow that answers another takes its demand from the curves in that flow's echoes.
         self.uses_peer_curve = False
         self.peer_min_rate_pps = 0.0
-        self.interval, self._unit_pps = interval, unit_pps
+        self._interval, self._unit_pps, self._prompt = interval, unit_pps, prompt
+        self._choose_probe_interval(0.0)
         self._envelope, self._flow, self._service = envelope, flow, service
         self._rate_pps = 0.0
         self._capacity_pps = LOCAL_RATE_PPS
@@ -74,9 +81,9 @@ class Controller:
         self._lent: tuple[object, Demand] | None = None
         self._curve: Curve | None = None
         self._slowdown: Slowdown | None = None
-        self._budget = Bucket(1 / interval, SAVED_PROBES, now, SAVED_PROBES)
+        self._budget = Bucket(1 / self.probe_interval, SAVED_PROBES, now, SAVED_PROBES)
         self._probed = self._fast_until = -math.inf
-        self._unheard_after = now + flow_timeout(math.inf, interval)
+        self._unheard_after = now + flow_timeout(math.inf, self.probe_interval)
         self._withdrawn = False
         self._path: tuple[float, float] | None = None  # the capacity and rate unit of `_demand`
         self._newest = self._sampled_at = -1.0
@@ -95,10 +102,17 @@ class Controller:
 
     def reconfigure(self, interval: float, unit_pps: float, now: float) -> None:
         """Follow the network file."""
-        if (interval, unit_pps) != (self.interval, self._unit_pps):
-            self.interval, self._unit_pps, self.next_probe = interval, unit_pps, now
+        if (interval, unit_pps) != (self._interval, self._unit_pps):
+            self._interval, self._unit_pps, self.next_probe = interval, unit_pps, now
+            self._choose_probe_interval(self.share_pps)
             self.wake(now)
-            self._unheard_after = min(self._unheard_after, now + flow_timeout(0, interval))
+            self._unheard_after = min(
+                self._unheard_after, now + flow_timeout(0, self.probe_interval)
+            )
+
+    def _choose_probe_interval(self, share_pps: float) -> None:
+        shortest = max(PROMPT_INTERVAL, PROMPT_PACKETS / share_pps if share_pps else 0)
+        self.probe_interval = min(self._interval, shortest) if self._prompt else self._interval
 
     @property
     def min_rate_pps(self) -> float:
@@ -108,7 +122,7 @@ class Controller:
         """The allowed rate. When echoes stop, it halves every interval."""
         if now <= self._unheard_after or not self._rate_pps:
             return self._rate_pps
-        return float(self._rate_pps * 0.5 ** ((now - self._unheard_after) / self.interval))
+        return float(self._rate_pps * 0.5 ** ((now - self._unheard_after) / self.probe_interval))
 
     def is_unheard(self, now: float) -> bool:
         """Whether echoes have stopped."""
@@ -128,7 +142,9 @@ class Controller:
     def wake(self, now: float) -> None:
         if self.is_dormant:
             self.is_dormant, self.woken, self.next_probe = False, now, now
-            self._unheard_after = now + self.round_trip + flow_timeout(math.inf, self.interval)
+            self._unheard_after = (
+                now + self.round_trip + flow_timeout(math.inf, self.probe_interval)
+            )
 
     def claim_share(self, now: float) -> None:
         """It was short of data, and has a backlog. Have the links make room."""
@@ -139,18 +155,21 @@ class Controller:
     def probe(self, now: float, last: bool = False) -> Probe:
         self.wake(now)
         urgent, self._urgent = self._urgent, False
-        if now > self._unheard_after + self.interval and (self.established or self.min_rate_pps):
+        if now > self._unheard_after + self.probe_interval and (
+            self.established or self.min_rate_pps
+        ):
             self._withdrawn, self._rate_pps = True, 0.0
+            self._choose_probe_interval(0.0)
         rate = min(self.rate_pps(now), self.offered_pps)
         # The budget is one probe an interval and a tenth of the flow's packets.
-        self._budget.adjust(1 / self.interval + rate / 10, SAVED_PROBES, now)
+        self._budget.adjust(1 / self.probe_interval + rate / 10, SAVED_PROBES, now)
         self._budget.tokens = max(self._budget.tokens - 1, 0)
         self.probes += 1
         self._probed = now
         # From when it was due, or flows that were once late together would probe together for ever.
-        gap = probe_gap(rate, self.interval)
+        gap = probe_gap(rate, self.probe_interval)
         if self._crowd:  # the echo puts it off further
-            longest = self._spread * crowd_gap(self._crowd, self.interval)
+            longest = self._spread * crowd_gap(self._crowd, self.probe_interval)
             gap = max(gap, min(longest / 2 + 2 * self.round_trip, longest))
         self.next_probe = next_tick(min(self.next_probe, now), gap, now)
         if now < self._fast_until:
@@ -177,6 +196,7 @@ class Controller:
             urgent=urgent,
             label=self.label if self.uses_peer_curve else self._own_label(),
             spacing=self._crowd,
+            interval=self.probe_interval if self.probe_interval < self._interval else 0.0,
         )
 
     def _own_label(self) -> Label:
@@ -186,13 +206,15 @@ class Controller:
     def probe_faster(self, now: float) -> None:
         """Something has changed: probe faster for a while."""
         self.wake(now)
-        self._fast_until = now + self.interval + self.round_trip
+        self._fast_until = now + self.probe_interval + self.round_trip
         self._probe_soon(now)
 
     def _probe_soon(self, now: float) -> None:
-        gap = self.interval / FAST_PROBES
+        gap = self.probe_interval / FAST_PROBES
         if self._crowd and self.probes >= OPENING_PROBES:
-            gap = min(2 * gap * self._crowd, self._spread * crowd_gap(self._crowd, self.interval))
+            gap = min(
+                2 * gap * self._crowd, self._spread * crowd_gap(self._crowd, self.probe_interval)
+            )
         soon = max(self._probed + gap, self._budget.ready(), now)
         self.next_probe = min(self.next_probe, soon)
 
@@ -207,13 +229,13 @@ class Controller:
         """Take an echo. Raises `BadInput` if the preferences cannot work on its path."""
         if self.is_dormant or echo.time > now or (self.established and echo.time <= self._newest):
             return  # overtaken by a newer one
-        intervals = (now - self.heard) / self.interval
+        intervals = (now - self.heard) / self._interval
         sample = min(now - echo.time, MAX_RTT)
         self.round_trip += (sample - self.round_trip) * (RTT_GAIN if self.established else 1)
         self._newest, self.heard, self.hops = echo.time, now, echo.hops
         if self._withdrawn:  # the way is open again, so bid
             self._withdrawn, self.next_probe = False, now
-            self._unheard_after = now + self.round_trip + flow_timeout(0, self.interval)
+            self._unheard_after = now + self.round_trip + flow_timeout(0, self.probe_interval)
             return
         price, rate = self._feedback.learn(echo, intervals), self._rate_pps
 
@@ -227,9 +249,10 @@ class Controller:
         self.share_pps, self._rate_pps = wanted, min(wanted, echo.granted_pps)
         if echo.elastic:
             self.share_pps = min([wanted, *(hop.capacity_pps for hop in echo.hops)])
+        self._choose_probe_interval(self.share_pps)
         if self._slowdown and echo.time <= self._slowdown.probe_time:  # it has the old price
             self._rate_pps = min(self._rate_pps, self._slowdown.rate_pps)
-        self._unheard_after = now + self.round_trip + flow_timeout(rate, self.interval)
+        self._unheard_after = now + self.round_trip + flow_timeout(rate, self.probe_interval)
         self._crowd = echo.crowd if echo.crowd_hops == echo.hop_count else 0
         if self._crowd and echo.spacing and not self._urgent:
             self._space_probes(min(self._crowd, echo.spacing), now)
@@ -242,7 +265,7 @@ class Controller:
         self.price, self.established = price, True
 
     def _space_probes(self, crowd: int, now: float) -> None:
-        gap = self._spread * crowd_gap(crowd, self.interval)
+        gap = self._spread * crowd_gap(crowd, self.probe_interval)
         self.next_probe = max(self.next_probe, self._probed + gap)
         self._unheard_after += gap
         if now < self._fast_until:

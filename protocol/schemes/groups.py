@@ -59,17 +59,21 @@ class Account:
     _exchanges: Curve  # the inverse of that
 
     def __init__(self, group: Group, parent: "Account | None", unit_pps: float) -> None:
-        self.group, self.budget = group, group.weight * unit_pps
         self.line: tuple[Account, ...] = (*parent.line, self) if parent else (self,)  # from the top
         self.members: dict[Member, None] = {}
         self.booked_pps = self.toll = 0.0
         self.exchange = 1.0
         self.is_busy = False
-        self._children: list[Account] = []
-        if parent:
-            parent._children.append(self)
         # Only a top group uses these.
-        self.is_stale, self.version, self.free_price, self._rested = True, 0, 1.0, -math.inf
+        self.version, self.free_price, self._rested = 0, 1.0, -math.inf
+        self.configure(group, unit_pps)
+
+    def configure(self, group: Group, unit_pps: float) -> None:
+        """Call for a parent first, and then for each of its children."""
+        self.group, self.budget, self.is_stale = group, group.weight * unit_pps, True
+        self._children: list[Account] = []
+        for parent in self.line[-2:-1]:
+            parent._children.append(self)
 
     def _tree(self) -> Iterator["Account"]:
         yield self
@@ -153,13 +157,21 @@ class Account:
         return any([moved, *(child._settle(child.budget / exchange) for child in busy)])
 
 
-def open_accounts(groups: Mapping[str, Group], unit_pps: float) -> dict[str, Account]:
-    accounts: dict[str, Account] = {}
+def open_accounts(
+    groups: Mapping[str, Group], unit_pps: float, before: Mapping[str, Account] | None = None
+) -> dict[str, Account]:
+    """A group that keeps its place keeps its account from `before`, and its flows their rates."""
+    accounts, before = dict[str, Account](), before or {}
 
     def account(name: str) -> Account:
         if name not in accounts:
-            parent = groups[name].parent
-            accounts[name] = Account(groups[name], account(parent) if parent else None, unit_pps)
+            group, known = groups[name], before.get(name)
+            parent = account(group.parent) if group.parent else None
+            if known and known.line[:-1] == (parent.line if parent else ()):
+                known.configure(group, unit_pps)
+            else:
+                known = Account(group, parent, unit_pps)
+            accounts[name] = known
         return accounts[name]
 
     return {name: account(name) for name in groups}

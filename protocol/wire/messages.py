@@ -41,7 +41,7 @@ class Topic(IntEnum):
 
 
 class Message(NamedTuple):
-    """A request, or the reply to one. An attach reply with port 0 is a refusal."""
+    """A request, or its reply. An attach reply with port 0 is a refusal, and its page says why."""
 
     topic: int
     token: int
@@ -66,6 +66,7 @@ class Directory(msgspec.Struct, frozen=True):
     ids: dict[str, Annotated[int, msgspec.Meta(ge=1, le=0xFFFF)]]
     unreachable: list[str]
     groups: list[str] = []
+    identity: str = ""  # tells its node from one of that name in another network
 
     def name_of(self, node_id: int) -> str:
         return next((name for name, known in self.ids.items() if known == node_id), str(node_id))
@@ -141,6 +142,13 @@ class GroupStatus(msgspec.Struct, frozen=True):
     flows: int
 
 
+class GatewayStatus(msgspec.Struct, frozen=True):
+    """Totals of IP packets. `ofc up` sends them as the page of its attach requests."""
+
+    dropped: dict[Annotated[str, msgspec.Meta(pattern="^[a-z_]+\\Z")], int]  # by reason
+    marked: int
+
+
 class Status(msgspec.Struct, frozen=True):
     node: str
     links: list[LinkStatus]
@@ -148,3 +156,4 @@ class Status(msgspec.Struct, frozen=True):
     dropped: dict[str, int]
     flows: list[FlowStatus] = []  # those with names
     groups: list[GroupStatus] = []
+    gateway: GatewayStatus | None = None

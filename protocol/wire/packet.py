@@ -19,6 +19,7 @@ VERSION = 1
 END = 0x7E
 MAX_HOPS = 24  # links on a path
 DAEMONS = MAX_HOPS + 1  # the hop limit that a packet starts with: each daemon takes one
+STALE = 3.0  # seconds of waiting, after which data is dropped: its sender has long given it up
 
 
 class Kind(IntEnum):

@@ -24,6 +24,7 @@ from protocol.wire.packet import BODY_AT, MAX_HOPS, WRAP, Envelope, Kind, Malfor
 UNLIMITED = float(2**40)  # a rate that stands for "no limit"; exact in float32
 MISSED_PROBES = 5.5  # after which a flow is taken to have gone
 MISSED_SPACED_PROBES = 2.25  # the same in a crowd, where a flow that has no echo asks again
+PROMPT_INTERVAL = 0.5  # seconds: the most that a flow's recovery goes by, whatever the file's is
 CROWD = 256  # flows at a daemon, for each step of `crowd`
 
 FIELDS = c.Struct(
@@ -58,22 +59,24 @@ PROBE = c.Struct(
     "spacing" / c.Int8ub,
     "crowd" / c.Int8ub,
     "crowd_hops" / c.Int8ub,
+    "interval" / c.Float32b,
 )
 NOTICE = c.Struct(*packet.FLOW.subcons, "final" / c.Flag, "text" / c.Bytes(400))
 SLOWDOWN = c.Struct(*NOTICE.subcons, "rate" / c.Float32b, "probe_time" / c.Float64b)
+REFUSAL = c.Struct(*SLOWDOWN.subcons, "unseen" / c.Float32b)
 
 _FIXED = packet.layout(c.Struct("head" / packet.HEAD, "fields" / FIELDS))
-_HOP, _NOTICE, _SLOWDOWN = map(packet.layout, (HOP, NOTICE, SLOWDOWN))
+_HOP, _REFUSAL, _SLOWDOWN = map(packet.layout, (HOP, REFUSAL, SLOWDOWN))
 _CURVE_AT, _HOPS_AT, _ELASTIC_AT, FEEDBACK_AT = (
     BODY_AT + packet.offset(PROBE, name) for name in ("curve", "hops", "elastic", "feedback")
 )
-_URGENT_AT, _LABEL_AT, _SPACING_AT, _SENT_AT, _TIME_AT, _GRANTED_AT = (
+_URGENT_AT, _LABEL_AT, _SPACING_AT, _INTERVAL_AT, _SENT_AT, _TIME_AT, _GRANTED_AT = (
     BODY_AT + packet.offset(PROBE, name)
-    for name in ("urgent", "label", "spacing", "sent", "time", "granted")
+    for name in ("urgent", "label", "spacing", "interval", "sent", "time", "granted")
 )
 _NAME_AT, _END = _ELASTIC_AT - label.NAME.sizeof(), BODY_AT + PROBE.sizeof()
 _WHOLE = struct.Struct(
-    f"{_FIXED.format}{CURVE.sizeof()}s{MAX_HOPS * _HOP.size}sI?{label.FIELDS.sizeof()}sBBB"
+    f"{_FIXED.format}{CURVE.sizeof()}s{MAX_HOPS * _HOP.size}sI?{label.FIELDS.sizeof()}sBBBf"
 )
 _envelope = partial(tuple.__new__, Envelope)  # twice as quick as calling the class
 _NAMED_HOPS = (_NAME_AT - _HOPS_AT) // _HOP.size
@@ -140,6 +143,7 @@ class Probe:
     spacing: int = 0  # the `crowd` by which the source spaces its probes
     crowd: int = 0  # the largest on the path
     crowd_hops: int = 0  # how many links have told theirs
+    interval: float = 0.0  # that which its source probes by, if shorter than the network's
 
     @property
     def key(self) -> FlowKey:
@@ -157,6 +161,7 @@ class Probe:
 
     def timeout(self, interval: float) -> float:
         """How long until its flow is taken to have gone, if no other probe comes."""
+        interval = self.interval if 0 < self.interval < interval else interval
         timeout = flow_timeout(self.rate_pps, interval)
         if self.spacing:
             return max(timeout, MISSED_SPACED_PROBES * crowd_gap(self.spacing, interval))
@@ -191,7 +196,7 @@ class Probe:
             _, control, destination, price, rate, port, source, source_port,
             flow, sent, received, marked, lost, service, feedback, established, last,
             hop_count, known, time, round_trip, low, high, offered, granted, explicit_rate, phi,
-            points, path, elastic, urgent, tags, spacing, crowd, crowd_hops,
+            points, path, elastic, urgent, tags, spacing, crowd, crowd_hops, interval,
         ) = _WHOLE.unpack_from(data)  # fmt: skip
         if not (
             hop_count <= known <= MAX_HOPS and service < len(_SERVICES)
@@ -199,6 +204,7 @@ class Probe:
             and 0.0 <= round_trip <= UNLIMITED and 0.0 <= phi <= UNLIMITED
             and 0.0 <= low <= UNLIMITED and 0.0 <= high <= UNLIMITED and 0.0 <= offered <= UNLIMITED
             and 0.0 <= granted <= UNLIMITED and 0.0 <= explicit_rate <= UNLIMITED
+            and 0.0 <= interval <= UNLIMITED
         ):  # fmt: skip
             raise Malformed
         name = path[_NAME_AT - _HOPS_AT :] if known <= _NAMED_HOPS else b""
@@ -209,7 +215,7 @@ class Probe:
             low, high, offered, granted, explicit_rate, phi,
             None if points == _NO_CURVE else _read_curve(points),
             [*_read_hops(path[: known * _HOP.size])],
-            elastic, urgent, read_label(name, tags), spacing, crowd, crowd_hops,
+            elastic, urgent, read_label(name, tags), spacing, crowd, crowd_hops, interval,
         )  # fmt: skip
 
     def write(self, data: bytearray) -> bytearray:
@@ -229,7 +235,7 @@ class Probe:
         for index, hop in enumerate(self.hops):
             _HOP.pack_into(data, _HOPS_AT + index * _HOP.size, *hop)
         data[_ELASTIC_AT : _ELASTIC_AT + 4] = self.elastic.to_bytes(4)
-        data[_SPACING_AT:_END] = self.spacing, self.crowd, self.crowd_hops
+        data[_SPACING_AT:_INTERVAL_AT] = self.spacing, self.crowd, self.crowd_hops
         return data
 
     def write_label(self, data: bytearray) -> None:
@@ -241,6 +247,7 @@ class Probe:
         if kind == _PROBE:
             self.write_label(data)
             data[_URGENT_AT] = self.urgent
+            _FLOAT.pack_into(data, _INTERVAL_AT, self.interval)
         return self.write(data)
 
     def turn_around(self) -> None:
@@ -318,14 +325,17 @@ class Notice(NamedTuple):
     flow: int
     final: bool
     text: str
+    unseen: float = 0.0  # seconds for which no program on this port has taken the flow's packets
 
     @classmethod
     def read(cls, data: bytearray) -> "Notice":
-        flow, final, text = _NOTICE.unpack_from(data, BODY_AT)
-        return cls(flow, final, sanitize(text.rstrip(b"\0").decode(errors="replace")))
+        flow, final, text, _, _, unseen = _REFUSAL.unpack_from(data, BODY_AT)
+        return cls(flow, final, sanitize(text.rstrip(b"\0").decode(errors="replace")), unseen)
 
     def build(self, envelope: Envelope) -> bytearray:
-        body = _NOTICE.pack(self.flow, self.final, self.text.encode(errors="replace"))
+        body = _REFUSAL.pack(
+            self.flow, self.final, self.text.encode(errors="replace"), 0, 0, self.unseen
+        )
         return packet.build(Kind.NOTICE, envelope, body)
 
 

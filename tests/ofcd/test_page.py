@@ -46,6 +46,21 @@ def test_only_a_browser_that_names_the_daemon_gets_the_page(hosts):
         assert "ofcd_link_up" in get(port, path, Accept=accept, Host="prometheus.example")[1]
 
 
+@pytest.mark.parametrize("program", ["daemon", "client"])
+def test_a_browser_gets_the_metrics_only_by_the_hosts_own_names(hosts, program):
+    hosts.write()
+    ports = {"daemon": free_port(), "client": free_port()}
+    hosts.daemon("a", "--metrics", ports["daemon"])
+    hosts.ofc("a", "sink", 1, "--metrics", ports["client"]).says("listening")
+    chrome, firefox = {"User-Agent": "Mozilla/5.0"}, {"User-Agent": "x", "Accept-Language": ""}
+    for path in "/", "/metrics":
+        for headers in chrome, firefox:  # in the second, a script has changed what it can
+            assert get(ports[program], path, Host="evil.example", **headers)[0] == 403
+            assert "process_" in get(ports[program], path, Host="localhost", **headers)[1]
+        scraper = {"User-Agent": "Prometheus/3.1", "Accept-Encoding": "identity"}
+        assert "process_" in get(ports[program], path, Host="any.example", **scraper)[1]
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
 def test_in_chromium(hosts):

@@ -5,7 +5,21 @@ from protocol.errors import BadInput
 
 
 @pytest.mark.parametrize(
-    "text", ["400pps", "1.6Mbit", "1.6 Mb/s", "1.6Mbps", "1.6M", "200kB/s", " 1.6 MBIT ", "400 PPS"]
+    "text",
+    [
+        "400pps",
+        "1.6Mbit",
+        "1.6 Mb/s",
+        "1.6Mbps",
+        "1.6M",
+        "200kB/s",
+        " 1.6 MBIT ",
+        "400 PPS",
+        "1.6 Mbits/sec",
+        "1,6 Mbit",
+        "200 KBytes/sec",
+        "1600 kbit per second",
+    ],
 )
 def test_every_spelling_of_one_rate(text):
     assert units.parse_rate(text) == 400
@@ -23,6 +37,7 @@ def test_every_spelling_of_one_rate(text):
         ("1e999pps", "not a rate"),
         ("2Tbit", "limits"),
         (True, "not a rate"),
+        ("1,600 kbit", "ambiguous; write '1600 kbit' or '1.600 kbit'"),
     ],
 )
 def test_bad_rates(value, words):
@@ -47,6 +62,7 @@ def test_times():
         ("host", ("host", 7500)),
         (":9", ("127.0.0.1", 9)),
         ("9", ("127.0.0.1", 9)),
+        ("*:9", ("::", 9)),
         ("[0:0::1]:9", ("::1", 9)),
         ("[::ffff:127.0.0.1]:9", ("127.0.0.1", 9)),
     ],
@@ -72,3 +88,24 @@ def test_a_name_cannot_be_a_formula_or_markup(name):
 def test_an_address_with_a_zone(text):
     with pytest.raises(BadInput, match="link-local address with a zone"):
         units.parse_address(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("192.0.2.1/24", "has a prefix length"),
+        ("2001:db8::1/64", "has a prefix length"),
+        ("udp://host:7500", "is a URL"),
+        ("%eth0", "is a device"),
+        ("host 7500", "is not HOST:PORT$"),
+        ("2001:db8::1", "brackets"),
+    ],
+)
+def test_the_fault_in_an_address_is_named(text, words):
+    with pytest.raises(BadInput, match=words):
+        units.parse_address(text)
+
+
+@pytest.mark.parametrize("text", [7501, "http://localhost:7501/", "HTTP://:7501/metrics"])
+def test_a_metrics_address_may_be_its_url(text):
+    assert units.parse_metrics_address(text) == ("127.0.0.1", 7501)

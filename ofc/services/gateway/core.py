@@ -2,22 +2,26 @@
 
 import logging
 import math
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from ipaddress import ip_address
 
-from ofc.services.gateway import ip
-from ofc.services.gateway.queue import Queue, keys_of
+import msgspec
+
+from ofc.services.gateway import icmp, ip
+from ofc.services.gateway.queue import Queue, Tally, keys_of
+from ofc.services.gateway.routes import Prefixes
 from ofc.transport.endpoint import Endpoint
 from ofc.transport.flow import Flow
 from ofc.transport.packing import PAYLOAD, IpPackets
+from protocol.bucket import Bucket
 from protocol.errors import OfcError
+from protocol.network.addressing import Host
 from protocol.network.model import Network
 from protocol.network.traffic import Class, Traffic
 from protocol.units import ip_version
-from protocol.wire.messages import SERVICE_PORT
+from protocol.wire.messages import SERVICE_PORT, GatewayStatus
 from protocol.wire.probe import Service
 
 log = logging.getLogger("ofc")
@@ -26,11 +30,13 @@ MAX_CACHED = 8192
 SOON = 0.003  # seconds
 RETRY = 0.5  # seconds between openings of a flow
 GRACE, SHORT = 0.05, 0.8  # seconds more in the queue, while a flow has under this of its share
+ERRORS_PER_SECOND, SAVED_ERRORS = 100, 50  # ICMP's, as a scan would draw one for every address
+DROP_REASONS = "malformed", "no_route", "loop", "forged", "codel", "queue_full", "stale"
 
 
 class Outlet:
-    def __init__(self, node: str, entry: Class) -> None:
-        self.node, self.entry, self.queue = node, entry, Queue()
+    def __init__(self, node: str, entry: Class, tally: Tally) -> None:
+        self.node, self.entry, self.queue = node, entry, Queue(tally)
         self.flow: Flow | None = None
         self._opened = -math.inf
         self.is_slow = True  # its flow's timer may be far off
@@ -62,12 +68,20 @@ class Outlet:
         self.flow, flow.payload.queue, flow.source.may_doze = flow, self.queue, True
 
 
+Way = (
+    tuple[Outlet, tuple[int, ...]] | str
+)  # with a queue's keys; or else why its packets are dropped
+
+
 class Gateway:
     def __init__(
         self, endpoint: Endpoint, name: str, write: Callable[[list[bytes]], object]
     ) -> None:
         """`write` gives IP packets to this host."""
-        self.drops = Counter[str]()
+        self._tally = Tally()
+        self.drops, endpoint.attachment.report = self._tally.dropped, self._report
+        self._errors = Bucket(ERRORS_PER_SECOND, SAVED_ERRORS, 0, SAVED_ERRORS)
+        self._host_addresses = set[Host]()
         self._endpoint, self._name, self._write = endpoint, name, write
         self._reader = ip.Reader()
         self._outlets: dict[tuple[str, str], Outlet] = {}
@@ -75,17 +89,18 @@ class Gateway:
 
     def configure(self, network: Network, traffic: Traffic, now: float) -> None:
         self._node, self._classes = network.nodes[self._name], traffic.classes
-        # By an address's length and the bits of it that a prefix leaves free.
-        self._owners: dict[tuple[int, int], dict[int, str]] = {}
-        for name, node in network.nodes.items():
-            for prefix in node.prefixes if name not in network.revoked else ():
-                shape = prefix.max_prefixlen // 8, prefix.max_prefixlen - prefix.prefixlen
-                self._owners.setdefault(shape, {})[int(prefix[0]) >> shape[1]] = name
-        self._ways: dict[ip.Connection, tuple[Outlet, tuple[int, ...]] | None] = {}
+        nodes = [node for node in network.nodes.values() if node.name not in network.revoked]
+        self._owners = Prefixes((prefix, node.name) for node in nodes for prefix in node.prefixes)
+        links = [link for link in network.links.values() if link.sender == self._name]
+        lines = [line for link in links for line in link.each_line]
+        nears = self._node.address, *(line.near for line in lines)
+        self._near_ends = [each for each in nears if isinstance(each, tuple)]
+        self._far_ports = {n.far[1] if n.far else network.nodes[n.receiver].port for n in lines}
+        self._ways: dict[ip.Connection, Way] = {}
         self._senders: dict[bytes, str | None] = {}
         for key, outlet in list(self._outlets.items()):
             entry, far, flow = self._classes.get(key[1]), network.nodes.get(key[0]), outlet.flow
-            if not (entry and far and far.ips):
+            if not (entry and far and far.ips) or far.name in network.revoked:
                 del self._outlets[key]
                 self._close(flow, now)
             elif entry != outlet.entry:
@@ -93,8 +108,21 @@ class Gateway:
                 if flow:
                     flow.rebid(entry.preferences, entry.label, now)
                     self._endpoint.wake(flow)
+        for name in self._inlets.keys() - {name for name, _ in network.links}:
+            for inlet in self._inlets.pop(name).values():
+                self._close(inlet, now)
+
+    def know_host(self, addresses: set[Host]) -> None:
+        """Those of its other devices."""
+        if addresses != self._host_addresses:
+            self._host_addresses, self._ways = addresses, {}
+
+    def _report(self) -> bytes:
+        dropped = {reason: self.drops[reason] for reason in DROP_REASONS}
+        return msgspec.json.encode(GatewayStatus(dropped, self._tally.marked))
 
     def close(self, now: float) -> None:
+        self._endpoint.attachment.report = bytes
         inlets = [flow for flows in self._inlets.values() for flow in flows.values()]
         for flow in [*inlets, *(outlet.flow for outlet in self._outlets.values())]:
             self._close(flow, now)
@@ -105,11 +133,7 @@ class Gateway:
             self._endpoint.wake(flow)
 
     def _owner(self, address: bytes) -> str | None:
-        number = int.from_bytes(address)
-        for (length, free), owners in self._owners.items():
-            if length == len(address) and (owner := owners.get(number >> free)):
-                return owner
-        return None
+        return next(self._owners.at(address), None)
 
     # From this host
 
@@ -127,32 +151,61 @@ class Gateway:
                 if len(ways) >= MAX_CACHED:
                     ways.clear()
                 ways[connection] = self._find_way(connection)
-            if way := ways[connection]:
-                outlet, keys = way
-                was_empty.setdefault(outlet, not outlet.queue.size)
-                outlet.queue.push(keys, run, now)
-            else:
-                self.drops["no_route"] += len(run)
+            if isinstance(way := ways[connection], str):
+                self._drop(run, connection, way, now)
+                continue
+            if connection.protocol in (icmp.ICMP, icmp.ICMPV6):
+                run = [self._as_own(packet, connection) for packet in run]
+            outlet, keys = way
+            was_empty.setdefault(outlet, not outlet.queue.size)
+            outlet.queue.push(keys, run, now)
         for outlet in was_empty:
             outlet.wake(self._endpoint, now)
         return any(empty or outlet.is_slow for outlet, empty in was_empty.items())
 
-    def _find_way(self, connection: ip.Connection) -> tuple[Outlet, tuple[int, ...]] | None:
+    def _drop(self, run: list[bytes], connection: ip.Connection, reason: str, now: float) -> None:
+        if reason:
+            self.drops[reason] += len(run)
+        is_due = reason == "no_route" and self._errors.take(1, now)
+        if is_due and (error := icmp.unreachable(run[0], connection)):
+            self._write([error])
+
+    def _as_own(self, packet: bytes, connection: ip.Connection) -> bytes:
+        """A router on the way to this node's subnets may have an address outside them.
+
+        The far gateway takes only what comes from this node's addresses. So that router's errors,
+        such as "fragmentation needed", go from one of those.
+        """
+        failed = icmp.failed_destination(packet)
+        if self._owner(failed) != self._name or self._owner(connection.source) == self._name:
+            return packet
+        ips = (each.ip.packed for each in self._node.ips if len(each.ip.packed) == len(failed))
+        return icmp.sent_from(packet, connection, next(ips, failed))
+
+    def _is_a_line(self, source: Host, destination: Host, port: int, far_port: int) -> bool:
+        """Whether the daemon sends this to a neighbour. A link must not run through itself."""
+        if port != self._node.port and all(port != own for _, own in self._near_ends):
+            return False
+        if far_port not in self._far_ports and any(destination in n for n in self._node.clients):
+            return False
+        own = {ip_address(host) for host, _ in self._near_ends if ip_version(host)}
+        return source in {*own, *self._host_addresses, *(each.ip for each in self._node.ips)}
+
+    def _find_way(self, connection: ip.Connection) -> Way:
         node, ports = self._owner(connection.destination), connection.port_numbers
         hosts = ip_address(connection.source), ip_address(connection.destination)
+        if node is None and (hosts[1].is_multicast or hosts[1].is_link_local):
+            return ""  # the kernel's own chatter, on any device
         if node is None or node == self._name:
-            return None
-        if connection.protocol == ip.UDP and ports[:1] == (self._node.port,):
-            own = [each.ip for each in self._node.ips]
-            if (address := self._node.address) and ip_version(address[0]):
-                own.append(ip_address(address[0]))
-            if hosts[0] in own:
-                log.warning("%s's subnets cover %s, where the daemon must reach it", node, hosts[1])
-                return None
+            return "no_route"
+        if connection.protocol == ip.UDP and ports and self._is_a_line(*hosts, *ports):
+            text = "%s's subnets cover %s, where the daemon must reach it; that line stays down"
+            log.warning(f"{text} until this host has a route of its own there", node, hosts[1])
+            return "loop"
         facts = hosts, connection.protocol, ports, connection.dscp
         entry = next(each for each in self._classes.values() if each.match.takes(*facts))
         if (key := (node, entry.name)) not in self._outlets:
-            self._outlets[key] = Outlet(node, entry)
+            self._outlets[key] = Outlet(node, entry, self._tally)
         return self._outlets[key], keys_of(connection)
 
     # From other nodes

@@ -6,11 +6,12 @@ even by opening a new one for every packet.
 """
 
 import math
-from collections import deque
-from dataclasses import dataclass
+from collections import Counter, deque
+from dataclasses import dataclass, field
 from itertools import repeat
 
 from ofc.services.gateway.ip import Connection, marked
+from protocol.wire.packet import STALE
 
 QUANTUM, BUCKETS = 1500, 1024
 TURN = 0.0005  # seconds of a fast share that a connection may send at once, which saves work
@@ -20,12 +21,20 @@ ROUND_TRIPS_QUEUED = 0.5
 # A connection's round trip may be longer than its flow's, as over a bond. Then the queue runs dry
 # soon after each of CoDel's signals, and its target is stretched.
 DRY_WITHIN, STRETCH, MAX_STRETCH, STRETCH_MEMORY = 1.0, 1.6, 5.0, 30.0
-STALE = 3.0  # seconds
 LIMIT_SECONDS, MIN_LIMIT, MAX_LIMIT = 0.25, 200_000, 4_000_000  # the last two in bytes
 
 
 @dataclass(slots=True)
+class Tally:
+    """Packets, for all of a gateway's queues."""
+
+    dropped: Counter[str] = field(default_factory=Counter)  # by reason
+    marked: int = 0
+
+
+@dataclass(slots=True)
 class _Goal:
+    tally: Tally
     target: float = TARGET
     interval: float = INTERVAL
     turn: int = 0  # bytes, beyond the quantum
@@ -52,6 +61,7 @@ class _CoDel:
             arrived, packet = self._packets.popleft()
             self.size -= len(packet)
             if now - arrived > STALE:
+                goal.tally.dropped["stale"] += 1
                 continue
             if now - arrived < goal.target or self.size <= QUANTUM:
                 self._first_above = math.inf
@@ -61,6 +71,9 @@ class _CoDel:
                 goal.signalled = now
                 if signal := marked(packet):
                     taken.append(signal)
+                    goal.tally.marked += 1
+                else:
+                    goal.tally.dropped["codel"] += 1
                 continue
             taken.append(packet)
         return taken
@@ -75,9 +88,10 @@ class _CoDel:
         self._drop_next += interval / math.sqrt(self._count)
         return True
 
-    def shed(self, size: int) -> None:
+    def shed(self, size: int, tally: Tally) -> None:
         left = max(self.size - size, 0)
         while self.size > left:
+            tally.dropped["queue_full"] += 1
             self.size -= len(self._packets.popleft()[1])
 
 
@@ -118,11 +132,11 @@ class _Fair:
                 del self._children[child.key]
         return []
 
-    def shed(self, size: int) -> None:
+    def shed(self, size: int, tally: Tally) -> None:
         """Drop so many bytes, from the largest."""
         for child in sorted(self._children.values(), key=lambda child: -child.size):
             before = child.size
-            child.shed(size)
+            child.shed(size, tally)
             self.size, size = self.size + child.size - before, size + child.size - before
             if not child.size:
                 del self._children[child.key]
@@ -137,9 +151,9 @@ def keys_of(connection: Connection) -> tuple[int, ...]:
 
 
 class Queue:
-    def __init__(self) -> None:
+    def __init__(self, tally: Tally | None = None) -> None:
         self.size, self._limit = 0, MIN_LIMIT
-        self._root, self._goal = _Fair(0), _Goal()
+        self._root, self._goal = _Fair(0), _Goal(tally or Tally())
         self._stretched = 1.0, -math.inf  # by how much, and when
 
     def tune(self, bytes_per_second: float, round_trip: float, grace: float, now: float) -> None:
@@ -159,7 +173,7 @@ class Queue:
     def push(self, keys: tuple[int, ...], packets: list[bytes], now: float) -> None:
         self._root.push(keys, packets, sum(map(len, packets)), now)
         if self._root.size > self._limit:
-            self._root.shed(self._root.size - self._limit * 15 // 16)
+            self._root.shed(self._root.size - self._limit * 15 // 16, self._goal.tally)
         self.size = self._root.size
 
     def pop(self, now: float) -> list[bytes]:

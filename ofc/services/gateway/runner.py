@@ -1,24 +1,24 @@
 """The gateway in `ofc up`: it comes, changes and goes with the node's `ip`."""
 
 import logging
-from contextlib import suppress
-from typing import TYPE_CHECKING
+from contextlib import closing, suppress
+from typing import NoReturn
 
 import trio
 
 from ofc.services.gateway.core import Gateway
+from ofc.services.gateway.device import Device
 from ofc.session import Session
 from protocol.bucket import Bucket
 from protocol.errors import OfcError
 from protocol.io.config import Config
-
-if TYPE_CHECKING:
-    from ofc.services.gateway.device import Device
+from protocol.io.files import cause
 
 log = logging.getLogger("ofc")
 
 # Waking is dear, so while packets keep coming a few at a time, they are left to gather.
 WAKES_PER_SECOND, SAVED_WAKES, REST, MANY = 150, 12, 0.0015, 32
+SETTLE, RETRY = 0.2, 1.0  # seconds: for the rest of a host's changes to come, and after a fault
 
 
 class Runner:
@@ -26,34 +26,81 @@ class Runner:
         self.gateway: Gateway | None = None
         self._session, self._name, self._nursery = session, name, nursery
         self._device: Device | None = None
+        self._life, self._pause = trio.CancelScope(), trio.CancelScope()
+        self._settled = trio.Event()  # at the end of the next setting of routes
+
+    def prepare(self, config: Config) -> None:
+        """Open the device if this file needs one. It is the one step that can refuse a file."""
+        if config.network.nodes[self._name].ips and self._device is None:
+            self._device = Device()
 
     async def apply(self, config: Config) -> None:
+        """Returns once the routes have been set."""
         self._config, ips = config, config.network.nodes[self._name].ips
-        if not ips:
+        self.prepare(config)
+        if not (ips and (device := self._device)):
             self._stop()
             return
-        if is_new := self._device is None:
-            from ofc.services.gateway.device import Device  # pyroute2 takes 15 MB
-
-            self._device = Device()
-            self.gateway = Gateway(self._session.endpoint, self._name, self._device.write)
-            self._nursery.start_soon(self._run, self._device, self.gateway)
-        device = self._device
-        assert self.gateway and device
+        if is_new := self.gateway is None:
+            self.gateway = Gateway(self._session.endpoint, self._name, device.write)
+            self._life = trio.CancelScope()
+            self._nursery.start_soon(self._live, device, self.gateway, self._life)
+        assert self.gateway
         self.gateway.configure(config.network, config.traffic, trio.current_time())
         self._session.step()
-        await trio.to_thread.run_sync(device.configure, config.network, self._name)
+        self._pause.cancel()
+        await self._settled.wait()
         if is_new:
             log.info("the gateway is up on %s, as %s", device.name, ", ".join(map(str, ips)))
 
     def _stop(self) -> None:
-        if self._device and self.gateway:
+        self._life.cancel()
+        self._settled.set()
+        self._settled = trio.Event()
+        if self._device:
             self._device.close()
+        if self.gateway:
             self.gateway.close(trio.current_time())
             self._session.step()
         self._device = self.gateway = None
 
-    async def _run(self, device: "Device", gateway: Gateway) -> None:
+    async def _live(self, device: Device, gateway: Gateway, life: trio.CancelScope) -> None:
+        with life:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._follow_host, device, gateway)
+                await self._carry(device, gateway)
+        while self._device is None and self._config.network.nodes[self._name].ips:
+            await trio.sleep(RETRY)
+            try:
+                await self.apply(self._config)
+            except OfcError as error:
+                log.warning("%s", error)
+
+    async def _follow_host(self, device: Device, gateway: Gateway) -> NoReturn:
+        """Set the routes after each reload, and after each change that something else makes."""
+        from ofc.services.gateway.host import HostRoutes  # pyroute2 takes 15 MB
+
+        with closing(HostRoutes(device.name, device.index)) as routes:
+            while True:
+                self._pause, began = trio.CancelScope(), trio.current_time()
+                settled, self._settled = self._settled, trio.Event()
+                try:
+                    own = await trio.to_thread.run_sync(
+                        routes.configure, self._config.network, self._name
+                    )
+                    gateway.know_host(own)
+                except OSError as error:
+                    log.warning("cannot set the routes of %s: %s", device.name, cause(error))
+                    self._pause.deadline = trio.current_time() + RETRY
+                finally:
+                    settled.set()
+                with self._pause:
+                    # A host with many routes, or many changes, must not take all of the CPU.
+                    await trio.sleep(trio.current_time() - began)
+                    await routes.wait_for_change()
+                    await trio.sleep(SETTLE)
+
+    async def _carry(self, device: Device, gateway: Gateway) -> None:
         wakes = Bucket(WAKES_PER_SECOND, SAVED_WAKES, trio.current_time())
         try:
             with suppress(trio.ClosedResourceError):
@@ -67,5 +114,3 @@ class Runner:
         except OfcError as error:  # somebody has deleted the device
             log.warning("%s; making it again", error)
             self._stop()
-            await trio.sleep(1)
-            await self.apply(self._config)

@@ -34,7 +34,7 @@ from operator import attrgetter
 from protocol.schemes.laws.base import Law, LinkState
 from protocol.schemes.roots import falling_root
 from protocol.wire.curve import MIN_PRICE, Curve
-from protocol.wire.probe import FlowKey, Probe, crowd_gap, probe_gap
+from protocol.wire.probe import PROMPT_INTERVAL, FlowKey, Probe, crowd_gap, probe_gap
 
 AIM = 0.9995  # of capacity, so that a flow whose maximum rate is the capacity still sets a price
 HEADROOM = 1.03  # bookings may reach this; the default ceiling is 1.05
@@ -100,9 +100,10 @@ class Clearing(Law):
         bid = self._bids[flow] = _Bid(probe, probe.curve, probe.rest(), 1 / gap)
         bid.wanted = bid.demand(link.price)
         trip = probe.round_trip if probe.round_trip < 4 * link.interval else 4 * link.interval
-        bid.trip = trip + probe_gap(probe.rate_pps, link.interval) / 3
+        interval = probe.interval if 0 < probe.interval < link.interval else link.interval
+        bid.trip = trip + probe_gap(probe.rate_pps, interval) / 3
         if probe.spacing:
-            bid.trip = max(bid.trip, trip + min(probe.spacing * link.interval / 12, gap / 2))
+            bid.trip = max(bid.trip, trip + min(probe.spacing * interval / 12, gap / 2))
         self._wanted += bid.wanted
         if self._unquoted:
             self._quote_some(QUOTES_PER_PROBE)
@@ -243,7 +244,7 @@ class Clearing(Law):
             if price != self._quoted:
                 self._quote(price)
             lag = sum([bid.wanted * bid.trip for bid in bids])
-        self._ready = now + max(link.interval / 12, lag / self._wanted)
+        self._ready = now + max(min(link.interval, PROMPT_INTERVAL) / 12, lag / self._wanted)
         return price
 
     def _quote(self, price: float) -> float:

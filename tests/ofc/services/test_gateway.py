@@ -9,15 +9,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
-from ofc.services.gateway import ip
+from ofc.services.gateway import icmp, ip
 from ofc.services.gateway.core import Gateway
 from ofc.services.gateway.queue import MIN_LIMIT, Queue, keys_of
 from ofc.transport.packing import PAYLOAD, IpPackets
+from ofcd.metrics import collect
 from protocol.wire import packet
 from protocol.wire.batch import join, packets
 from protocol.wire.messages import SERVICE_PORT
 from protocol.wire.packet import Envelope, Kind
-from tests.rigs.fakenet import Net
+from tests.rigs.fakenet import Net, lines_text
 
 NODES = {
     "a": 'ip = ["10.201.0.1/24", "fd88::1/64"]\nsubnets = ["10.1.0.0/16"]',
@@ -176,6 +177,91 @@ def test_the_daemons_own_packets_never_loop(caplog):
     a.send(own[:20] + (7097).to_bytes(2) + own[22:])
     net.run(1)
     assert not b.got and "b's subnets cover 10.2.0.1" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("source", "port", "loops"),
+    [("192.168.9.5", 7097, True), ("192.168.9.5", 7600, True), ("10.1.0.5", 7097, False)],
+    ids=["behind NAT", "a line's own port", "another host's daemon"],
+)
+def test_nor_do_those_of_any_line(source, port, loops):
+    lines = lines_text("", "").replace('"127.0.2.97"', '"192.0.2.1:7600"')
+    net = Net({"ab": lines, "bc": ""}, nodes=NODES)
+    a, own = Site(net, "a"), datagram(source)
+    a.gateway.know_host({ip_address("192.168.9.5")})
+    a.send(own[:20] + port.to_bytes(2) + own[22:])
+    assert a.gateway.drops["loop"] == loops
+
+
+def icmp_is_sound(error):
+    if error[0] >> 4 == 4:
+        return checksum(error[:20]) == checksum(error[20:]) == 0
+    return checksum(error[8:40] + struct.pack(">II", len(error) - 40, 58) + error[40:]) == 0
+
+
+@pytest.mark.parametrize(
+    ("source", "to", "header"), [("10.1.0.1", "10.201.0.9", 20), ("fd88::1", "fd88::9", 40)]
+)
+def test_an_address_that_nobody_has_is_unreachable(source, to, header):
+    _, a, _, _ = sites()
+    a.send(sent := datagram(source, to))
+    [error] = a.got
+    assert ip.addresses(error) == ip_address(to).packed + ip_address(source).packed
+    assert list(error[header : header + 2]) == ([3, 1] if header == 20 else [1, 3])
+    assert sent.startswith(error[header + 8 :]) and len(error) in (576, 1280)
+    assert icmp_is_sound(error)
+    a.send(*[sent] * 1000, datagram("fe80::1", "ff02::2"))
+    assert len(a.got) <= 50 and a.gateway.drops["no_route"] == 1001
+
+
+def too_big(router, to, failed):
+    header = 40 if ":" in to else 20
+    kind = [2, 0, 0, 0, 0, 0, 5, 20] if header == 40 else [3, 4, 0, 0, 0, 0, 5, 20]
+    outer = datagram(router, to, protocol=58 if header == 40 else 1, size=header + 8 + 100)
+    return outer[:header] + bytes(kind) + datagram(to, failed)[:100]
+
+
+@pytest.mark.parametrize(
+    ("router", "to", "failed", "seems_from"),
+    [
+        ("172.16.0.1", "10.1.0.1", "10.2.0.1", "10.201.0.2"),
+        ("2001:db8::1", "fd88::1", "fd88::2", "fd88::2"),
+        ("172.16.0.1", "10.1.0.1", "10.201.0.3", None),  # that is another node's business
+    ],
+)
+def test_errors_of_routers_outside_subnets_get_through(router, to, failed, seems_from):
+    net, a, b, _ = sites()
+    b.send(sent := too_big(router, to, failed))
+    net.run(1)
+    assert len(a.got) == bool(seems_from)
+    for error in a.got:
+        assert ip.addresses(error) == ip_address(seems_from).packed + ip_address(to).packed
+        assert error[-104:] == sent[-104:] and icmp_is_sound(error)
+
+
+@given(st.binary(max_size=60), st.sampled_from([("192.0.2.9", "10.2.0.1"), ("::9", "fd88::9")]))
+def test_any_icmp_is_read_without_harm(body, ends):
+    header = 40 if ":" in ends[0] else 20
+    start = datagram(*ends, protocol=58 if header == 40 else 1, size=header + len(body))[:header]
+    connection = ip.Reader().read(start + body)
+    error = icmp.unreachable(start + body, connection)
+    assert error is None or (ip.Reader().read(error) and not icmp.unreachable(error, connection))
+    assert len(icmp.failed_destination(start + body)) in (0, len(connection.source))
+
+
+def test_every_packet_is_delivered_or_counted_in_the_daemons_status():
+    net, a, b, _ = sites()
+    for _ in range(300):
+        a.send(*[datagram(port=1), datagram(port=2, tos=2)] * 3)
+        net.run(0.01)
+    a.send(datagram(to="10.201.0.9"))
+    net.run(2)
+    status = net.routers["a"].status(net.now).gateway
+    assert status.marked == sum(each[1] == 3 for each in b.got) > 0
+    assert sum(status.dropped.values()) == 1801 - len(b.got)
+    assert all(status.dropped[reason] for reason in ("codel", "queue_full", "no_route"))
+    samples = {s.name: s for m in collect(net.routers["a"].status(net.now)) for s in m.samples}
+    assert samples["ofcd_gateway_marked_packets_total"].value == status.marked
 
 
 CLASSES = """

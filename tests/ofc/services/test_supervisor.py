@@ -1,6 +1,7 @@
 """`ofc up`, and the flags that do its work by hand."""
 
 import os
+import re
 import shutil
 import signal
 import socket
@@ -225,3 +226,38 @@ def test_a_minimum_that_needs_the_far_ends_new_capacity_cuts_nothing(hosts, echo
         a.says("reloaded")
         time.sleep(1)
         assert is_echoed(sock)
+
+
+def init(hosts, folder, hub, port):
+    """A network of its own, whose node a only calls, from this port."""
+    (folder := hosts.folder / folder).mkdir()
+    hosts.start("ofc", "init", f"b={hosts.address(hub)}", "a", cwd=folder).finish()
+    set_port(folder, port)
+    return folder
+
+
+def set_port(folder, port):
+    text = re.sub(r"(?m)^port = .*\n", "", (folder / "network.toml").read_text())
+    (folder / "network.toml").write_text(text.replace("[nodes.a]\n", f"[nodes.a]\nport = {port}\n"))
+
+
+def test_two_networks_on_one_host(hosts):
+    port = hosts.ports["a"]
+    one, other = init(hosts, "one", "b", port), init(hosts, "other", "c", port)
+    hosts.up("a", cwd=one).says("is running")
+    hosts.up("a", cwd=other).fails(1, "is another network's a", "give [nodes.a] `port = ")
+    set_port(other, hosts.ports["d"])
+    for folder, node in (one, "b"), (other, "b"), (other, "a"):
+        hosts.up(node, cwd=folder)
+    wait_for(lambda: all(hosts.status(node)["links"][0]["up"] for node in "ad"))
+
+
+@pytest.mark.slow
+def test_two_hosts_with_one_key_are_named_at_the_hub_and_at_both(hosts):
+    folder = init(hosts, "one", "b", hosts.ports["a"])
+    set_port(copy := shutil.copytree(folder, hosts.folder / "copy"), hosts.ports["c"])
+    hub, twins = hosts.up("b", cwd=folder), [hosts.up("a", cwd=each) for each in (folder, copy)]
+    places = " and ".join(sorted(map(hosts.address, "ac")))
+    hub.says(f"two hosts run with a's key, at {places}")
+    for twin in twins:
+        twin.says("b hears two hosts that run with a's key")

@@ -3,15 +3,19 @@
 import os
 import resource
 import select
+import signal
 import socket
 import socketserver
+import time
 from types import SimpleNamespace
 
+import pytest
 import trio
 
 from ofc.services import udp_tunnel
 from ofc.transport.datagrams import Datagrams
 from tests.protocol.io.test_resolver import Resolver
+from tests.rigs.fakenet import tunnel_text
 from tests.rigs.hosts import free_port, server, wait_for
 
 
@@ -68,11 +72,13 @@ async def test_a_sink_waits_for_its_targets_name_follows_it_and_frees_sockets(
         for sock, host in (old, "127.0.0.2"), (new, "127.0.0.3"):
             sock.bind((host, port)), sock.settimeout(1)
         descriptors = len(os.listdir("/dev/fd"))
+        flow.payload.deliver(1, b"stale")
+        await trio.sleep(4)
         for number in range(udp_tunnel.MAX_HELD + 3):
             flow.payload.deliver(1, b"%d" % number)
         resolver.host = "127.0.0.2"
         await trio.sleep(2)
-        assert (old.recv(9), flow.payload.dropped) == (b"0", 3)
+        assert (old.recv(9), flow.payload.dropped) == (b"0", 1 + 3)
         resolver.host = "127.0.0.3"
         await trio.sleep(30)
         flow.payload.deliver(1, b"moved")
@@ -93,3 +99,25 @@ async def test_all_tunnels_of_a_program_share_its_descriptors(autojump_clock, nu
         for channel in range(50):
             flows[channel % 2].payload.deliver(channel, b"")
         assert len(os.listdir("/dev/fd")) - descriptors == 1 + 20
+
+
+@pytest.mark.slow
+def test_what_waited_while_the_tunnel_was_down_is_not_delivered(hosts):
+    with socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.bind(("127.0.0.1", 0)), sock.settimeout(10)
+        hosts.write(end=tunnel_text("u", entry := free_port(), sock.getsockname()[1], scheme="udp"))
+        a = hosts.up("a").says("tunnel u is down")
+        sock.sendto(b"stale", ("127.0.0.1", entry))
+        time.sleep(3)
+        hosts.up("b"), a.says("tunnel u is up")
+        sock.sendto(b"fresh", ("127.0.0.1", entry))
+        assert sock.recv(9) == b"fresh"
+
+        os.kill(a.child, signal.SIGSTOP)
+        sock.sendto(b"stale", ("127.0.0.1", entry))
+        time.sleep(4)
+        os.kill(a.child, signal.SIGCONT)
+        deadline = time.monotonic() + 10
+        while not select.select([sock], [], [], 0.5)[0] and time.monotonic() < deadline:
+            sock.sendto(b"fresh", ("127.0.0.1", entry))
+        assert sock.recv(9) == b"fresh"

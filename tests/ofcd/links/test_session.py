@@ -1,5 +1,7 @@
 """Encrypted links, in whole networks on the virtual clock."""
 
+import itertools
+
 import pytest
 from pytest import approx
 
@@ -218,3 +220,62 @@ def test_from_a_shared_key_to_public_keys_one_link_at_a_time():
         net.run(1)
         assert sink.packets - before == approx(400, rel=0.05) and flow.is_open
         assert [net.link(name).encrypted for name in links] == [not x for x in links.values()]
+
+
+def old_initiations(net, sender, receiver, number):
+    session = net.routers[sender].neighbours[receiver].session
+    times = range(-number - 1, -1)
+    return [Sealed.of(session.initiate(net.random.randbytes(3), time)) for time in times]
+
+
+@pytest.mark.parametrize(("per_second", "round_trip"), [(190, 0.12), (190, 0.6), (1500, 0.12)])
+@pytest.mark.parametrize("hidden", "ab")
+def test_a_replay_of_many_initiations_does_not_keep_a_link_down(hidden, per_second, round_trip):
+    net, hub = Net(keyed="ab", hidden=hidden), "ab".replace(hidden, "")
+    net.delay = round_trip / 2
+    recordings = {to: old_initiations(net, one, to, 1500) for one, to in ("ab", "ba")}
+    for node in "ab":
+        net.start(node)
+        replay = itertools.cycle(recordings[node])
+        net.every(
+            1 / per_second,
+            lambda to=node, replay=replay: net.deliver(ELSEWHERE, net.address(to), next(replay)),
+        )
+    net.cut.add("ab")
+    net.run(0.6)  # so that the flood is there first
+    net.cut.clear()
+    net.run_until(lambda: net.link("ab").up and net.link("ba").up, limit=0.6 + 2 * round_trip)
+    assert net.link(hub + hidden).address == f"127.0.0.1:{net.address(hidden)[1]}"
+
+
+def test_a_recorded_initiation_costs_at_most_one_x25519(monkeypatch):
+    net = Net(keyed="ab", hidden="a")
+    heard = overhear(net)
+    net.run(1)
+    recording = [heard[0], *old_initiations(net, "a", "b", 20)]
+    tries, begin = [], gate.Identity.handshake
+    monkeypatch.setattr(gate.Identity, "handshake", lambda *args: tries.append(1) or begin(*args))
+    for each in recording * 5:
+        net.deliver(ELSEWHERE, net.address("b"), each)
+        net.run(0.02)
+    assert len(tries) == 20  # the first was read when it was new
+
+
+def test_no_two_sessions_share_an_index():
+    net = Net("ab cb db eb", keyed="abcde", hidden="acde")
+    random = net.routers["b"].neighbours["a"].session.identity.random
+    draw = random.randbytes
+    random.randbytes = lambda size: bytes([0, 0, draw(1)[0] % 4]) if size == 3 else draw(size)
+    net.run(2)
+    assert all(net.link(f"b{node}").up for node in "acde") and not net.drops()
+
+
+@pytest.mark.parametrize("delay", [0.01, 0.05, 0.3])
+@pytest.mark.parametrize("mover", "ab")
+def test_an_address_is_followed_after_two_handshakes_at_once(delay, mover):
+    net, other = Net(keyed="ab"), "ab".replace(mover, "")
+    net.delay = delay
+    net.run(3)
+    net.hosts[mover] = "127.0.0.2"
+    net.run(0.3 + delay)
+    assert net.link(other + mover).address.startswith("127.0.0.2")

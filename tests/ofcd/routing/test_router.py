@@ -170,7 +170,8 @@ def test_sources_follow_a_new_interval_and_rate_unit():
 
 def test_an_idle_stream_outlives_a_shorter_interval():
     net = Net(top='interval = "15s"')
-    sink, flow = net.sink("b", 7, Service.STREAM), net.source("ab", 7, Service.STREAM)
+    sink = net.sink("b", 7, Service.STREAM)
+    flow = net.source("ab", 7, Service.STREAM, max_rate="1pps")  # so slow that it probes seldom
     net.run(100)
     net.run_until(lambda: net.now - flow.heard > 11)
     net.reload()

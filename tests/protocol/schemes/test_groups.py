@@ -128,6 +128,31 @@ def network(more=""):
     return net
 
 
+@pytest.mark.parametrize("edit", ["", "[groups.new]\nparent = 'office'", 'max_rate = "500pps"'])
+def test_a_reload_that_leaves_the_shares_alone_slows_no_flow(edit):
+    net = network()
+    net.delay = 0.02
+    flows = [net.source("ab", **words) for words in (VIDEO, WEB, WEB, GUEST, GUEST)]
+    net.run(4)
+    shares = [300, 75, 75, 75, 75]
+    net.reload("ab", "600pps", end=GROUPS + edit)
+    for _ in range(100):
+        net.run(0.01)
+        rates = [flow.source.controller.rate_pps(net.now) for flow in flows]
+        assert rates == approx(shares, rel=0.05)
+
+
+def test_a_group_that_a_reload_moves_takes_its_flows_along():
+    net = network()
+    flows = [net.source("ab", **words) for words in (VIDEO, WEB, GUEST)]
+    net.run(2)
+    net.reload(
+        "ab", "600pps", end=GROUPS.replace('web]\nparent = "office"', 'web]\nparent = "guests"')
+    )
+    net.run(2)
+    assert net.rates(flows, 1) == approx([450, 75, 75], rel=0.05)
+
+
 def test_a_reload_changes_the_shares_within_a_second():
     net = network()
     flows = [net.source("ab", **flow) for flow in (WEB, GUEST)]

@@ -1,0 +1,162 @@
+"""The host's addresses and routes, by netlink: reading them, and keeping the gateway's true."""
+
+import errno
+import logging
+import os
+import socket
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from ipaddress import ip_address, ip_interface, ip_network
+from typing import Any
+
+import trio
+from pyroute2 import IPRoute, NetlinkError
+
+from ofc.services.gateway.routes import HostRoute, Plan, Reach, plan
+from protocol.errors import first_few
+from protocol.io.kernel import IPV6_IS_OFF, is_ipv6_off, setting
+from protocol.network.addressing import Host, Interface, Subnet
+from protocol.network.model import Network
+
+log = logging.getLogger("ofc")
+
+MTU, KERNEL_QUEUE = 1500, 2000  # bytes, and packets
+_CHANGES = 0x551  # netlink's groups: devices, and the addresses and routes of both families
+_MAIN_TABLE, _UNICAST, _UP, _POINT_TO_POINT, _NO_PREFIX_ROUTE = 254, 1, 0x1, 0x10, 0x200
+_FAMILIES = socket.AF_INET, socket.AF_INET6
+_FORWARDING = {4: "net.ipv4.ip_forward", 6: "net.ipv6.conf.all.forwarding"}
+
+
+def _interface(message: Any) -> Interface:
+    return ip_interface((message.get("address"), message["prefixlen"]))
+
+
+def _subnet(message: Any) -> Subnet:
+    return ip_network((message.get("dst"), message["dst_len"]))
+
+
+def _host_route(message: Any, links: dict[int, Any]) -> HostRoute:
+    link, reach = links.get(message.get("oif")), Reach.ROUTED
+    if message["type"] != _UNICAST:
+        link, reach = None, Reach.NONE
+    elif link and not (message.get("gateway") or link["flags"] & _POINT_TO_POINT):
+        reach = Reach.DIRECT
+    device = link.get("ifname") if link else "a route of its own"
+    return HostRoute(_subnet(message), device, reach, message.get("priority") or 0)
+
+
+class HostRoutes:
+    def __init__(self, device: str, index: int) -> None:
+        self._device, self._index = device, index
+        self._plan, self._is_new, self._warnings = Plan(), True, set[str]()
+        self._changes = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK)
+        self._changes.bind((0, _CHANGES))
+
+    def close(self) -> None:
+        trio.lowlevel.notify_closing(self._changes)
+        self._changes.close()
+
+    async def wait_for_change(self) -> None:
+        """Since `configure` last began."""
+        await trio.lowlevel.wait_readable(self._changes)
+
+    def _forget_changes(self) -> None:
+        while True:
+            try:
+                self._changes.recv(1)
+            except OSError as error:
+                if error.errno != errno.ENOBUFS:  # which says only that many came
+                    return
+
+    def configure(self, network: Network, name: str) -> set[Host]:
+        """Bring the device to what the file says, and return the host's addresses. It blocks."""
+        self._forget_changes()
+        try:
+            with IPRoute() as netlink:
+                return self._configure(netlink, network, name)
+        except NetlinkError as error:
+            raise OSError(error.code, os.strerror(error.code)) from None
+
+    def _configure(self, netlink: Any, network: Network, name: str) -> set[Host]:
+        links, index = {link["index"]: link for link in netlink.get_links()}, self._index
+        if self._is_new:
+            netlink.link("set", index=index, mtu=MTU, txqlen=KERNEL_QUEUE)
+        if index not in links or not links[index]["flags"] & _UP:
+            netlink.link("set", index=index, state="up")
+        # Of two gateways on this host that want one subnet, the earlier has it.
+        others = {n for n in links if n < index or not links[n].get("ifname").startswith("ofc")}
+        others, addresses = others - {index}, list(netlink.get_addr())
+        routes = [
+            m
+            for m in netlink.get_routes(table=_MAIN_TABLE)
+            if m["family"] in _FAMILIES and m.get("dst")
+        ]
+        foreign = [m for m in addresses if m["index"] in others]
+        # A device that is down has no routes, but its addresses still show whose network it is.
+        held = [
+            HostRoute(_interface(m).network, links[m["index"]].get("ifname"), Reach.DIRECT)
+            for m in foreign
+        ]
+        held += [
+            _host_route(m, links) for m in routes if not m.get("oif") or m.get("oif") in others
+        ]
+        own = {ip_address(m.get("local") or m.get("address")) for m in foreign}
+        old, new = self._plan, plan(network, name, held, own)
+        self._plan, self._is_new = new, False
+
+        ips = {_interface(m) for m in addresses if m["index"] == index}
+        metrics = {(_subnet(m), m.get("priority")) for m in routes if m.get("oif") == index}
+        faults = []
+        # An address that is deleted takes others and routes with it. That is a change too, so
+        # they are put back at once.
+        for subnet, metric in metrics & old.routes.items() - new.routes.items():
+            with suppress(NetlinkError):
+                netlink.route("del", dst=str(subnet), oif=index, priority=metric)
+        for ip in ips & old.ips - new.ips:
+            with suppress(NetlinkError):
+                netlink.addr("del", index=index, **_place(ip))
+        for ip in new.ips - ips:
+            faults += self._add(
+                netlink.addr, ip, index=index, IFA_FLAGS=_NO_PREFIX_ROUTE, **_place(ip)
+            )
+        sources: dict[Subnet, dict[str, str]] = {
+            ip.network: {"prefsrc": str(ip.ip)} for ip in new.ips if ip.version == 4
+        }
+        for subnet, metric in new.routes.items() - metrics:
+            values = {
+                "dst": str(subnet),
+                "oif": index,
+                "priority": metric,
+                **sources.get(subnet, {}),
+            }
+            faults += self._add(netlink.route, subnet, **values)
+        self._warn([*new.warnings, *faults, *_forwarding_faults(network.nodes[name].subnets)])
+        return own
+
+    def _add(
+        self, call: Callable[..., object], what: Interface | Subnet, **values: object
+    ) -> list[str]:
+        try:
+            call("add", **values)
+        except NetlinkError as error:
+            if what.version == 6 and is_ipv6_off(self._device):
+                return [f"the gateway carries only IPv4, as {IPV6_IS_OFF}"]
+            return [f"cannot add {what} to {self._device}: {os.strerror(error.code)}"]
+        return []
+
+    def _warn(self, warnings: list[str]) -> None:
+        """Of those that were not true the last time."""
+        news = [text for text in dict.fromkeys(warnings) if text not in self._warnings]
+        for text in first_few(news):
+            log.warning("warning: %s", text)
+        self._warnings = set(warnings)
+
+
+def _place(interface: Interface) -> dict[str, object]:
+    return {"address": str(interface.ip), "prefixlen": interface.network.prefixlen}
+
+
+def _forwarding_faults(subnets: Iterable[Subnet]) -> list[str]:
+    names = sorted({_FORWARDING[subnet.version] for subnet in subnets})
+    off = [name for name in names if setting(*name.split(".")) == 0]
+    return [f"`subnets` needs forwarding: sysctl -w {name}=1" for name in off]

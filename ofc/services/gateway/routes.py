@@ -1,0 +1,105 @@
+"""Which addresses and routes the gateway may have, beside those that the host has already.
+
+The host's own networks come first. To take one would cut the host off from its router, and so
+from the line that the link runs on. What would do that is left out, with a warning.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from ipaddress import ip_network
+from typing import Generic, NamedTuple, TypeVar
+
+from protocol.network.addressing import Host, Interface, Subnet
+from protocol.network.model import Network
+
+T = TypeVar("T")
+METRIC = 32768  # above any that DHCP gives, so a LAN that appears wins before it is even noticed
+
+
+class Reach(Enum):
+    DIRECT = auto()  # a LAN, or a bridge
+    ROUTED = auto()  # through a router or another tunnel
+    NONE = auto()  # a blackhole, as operators add so that nothing leaks while a tunnel is down
+
+
+class HostRoute(NamedTuple):
+    subnet: Subnet
+    device: str
+    reach: Reach
+    metric: int = 0
+
+
+@dataclass
+class Plan:
+    ips: set[Interface] = field(default_factory=set)
+    routes: dict[Subnet, int] = field(default_factory=dict)  # with their metrics
+    warnings: list[str] = field(default_factory=list)
+
+
+class Prefixes(Generic[T]):
+    """Values by subnet. A look-up costs one step for each length of prefix that is in use."""
+
+    def __init__(self, pairs: Iterable[tuple[Subnet, T]]) -> None:
+        # By the bits in an address, and those of them that a prefix leaves free.
+        self._tables = defaultdict[tuple[int, int], dict[int, list[T]]](dict)
+        for subnet, value in pairs:
+            free = subnet.max_prefixlen - subnet.prefixlen
+            table = self._tables[subnet.max_prefixlen, free]
+            table.setdefault(int(subnet.network_address) >> free, []).append(value)
+
+    def at(self, address: bytes, least_free: int = 0) -> Iterator[T]:
+        number = int.from_bytes(address)
+        for (bits, free), table in self._tables.items():
+            if bits == 8 * len(address) and free >= least_free:
+                yield from table.get(number >> free, ())
+
+    def covering(self, subnet: Subnet) -> Iterator[T]:
+        return self.at(subnet.network_address.packed, subnet.max_prefixlen - subnet.prefixlen)
+
+
+def plan(network: Network, name: str, routes: list[HostRoute], addresses: set[Host]) -> Plan:
+    """`routes` and `addresses` are those of the host's other devices."""
+    node, result = network.nodes[name], Plan()
+    routes = [route for route in routes if route.subnet.prefixlen]
+    wanted = _wanted(network, name)
+    held, own = Prefixes((r.subnet, r) for r in routes), Prefixes((p, p) for p in node.prefixes)
+    for subnet, what in wanted.items():
+        rivals = [r for r in held.covering(subnet) if r.reach is Reach.DIRECT or r.subnet == subnet]
+        if rival := next((r for r in rivals if r.reach is not Reach.NONE or r.metric < 2), None):
+            result.warnings.append(
+                f"{what} is not routed through the gateway, as this host has {rival.subnet}"
+                f" on {rival.device}; renumber one of the two"
+            )
+        else:
+            result.routes[subnet] = min([METRIC, *(r.metric - 1 for r in rivals)])
+    for ip in node.ips:
+        lans = [r for r in held.covering(ip_network(ip.ip)) if r.reach is Reach.DIRECT]
+        if ip.ip in addresses or not lans:
+            result.ips.add(ip)
+        else:
+            result.warnings.append(
+                f"the gateway goes without its address {ip}, as this host has {lans[0].subnet}"
+                f" on {lans[0].device}; renumber one of the two"
+            )
+    taken = Prefixes((subnet, wanted[subnet]) for subnet in result.routes)
+    for lan in {route.subnet: route for route in routes if route.reach is Reach.DIRECT}.values():
+        for what in () if any(own.covering(lan.subnet)) else taken.covering(lan.subnet):
+            result.warnings.append(
+                f"{what} is routed through the gateway only in part, as this host has"
+                f" {lan.subnet} on {lan.device}"
+            )
+    return result
+
+
+def _wanted(network: Network, name: str) -> dict[Subnet, str]:
+    """What the file would have routed, and the words for each."""
+    ranges = [ip.network for ip in network.nodes[name].ips if ip.network.num_addresses > 1]
+    wanted = {subnet: f"the network's range {subnet}" for subnet in ranges}
+    inside = Prefixes((subnet, True) for subnet in ranges)
+    for other, node in network.nodes.items():
+        for prefix in node.prefixes if other != name else ():
+            if not any(inside.covering(prefix)):
+                wanted[prefix] = f"{other}'s {prefix}"
+    return wanted

@@ -1,0 +1,131 @@
+"""After a fault, traffic is back at once, and nothing from before it is delivered late."""
+
+import gc
+import math
+import weakref
+
+import pytest
+from pytest import approx
+
+from protocol.wire.probe import Service
+from tests.ofc.services.test_gateway import NODES, Site, datagram
+from tests.rigs.fakenet import Net, lines_text
+
+LONG = 'interval = "60s"'
+
+
+def outage(net, sites):
+    net.cut.add("ab")
+    net.run(20)
+    net.cut.clear()
+
+
+def restart_daemon(node):
+    return lambda net, sites: net.start(node)
+
+
+def restart_far_program(net, sites):
+    net.vanish(sites["b"].endpoint)
+    net.start("b")
+    sites["b"] = Site(net, "b")
+
+
+@pytest.mark.parametrize("capacity", ["1000pps", "auto"])
+@pytest.mark.parametrize(
+    "fault", [outage, restart_daemon("a"), restart_daemon("b"), restart_far_program]
+)
+def test_the_gateway_does_not_wait_for_a_long_interval(fault, capacity):
+    net = Net("ab bc", capacity, LONG, nodes=NODES, keyed="abc")
+    net.delay, net.timeout = 0.01, math.inf
+    net.cut.add("ab")
+    sites = {node: Site(net, node) for node in "ab"}
+    net.every(0.02, lambda: sites["a"].send(datagram()))
+
+    def carried_in_the_next(seconds):
+        net.run(seconds - 1)
+        sites["b"].got.clear()
+        net.run(1)
+        return len(sites["b"].got)
+
+    net.run(3)
+    net.cut.clear()
+    assert carried_in_the_next(4) >= 49
+    fault(net, sites)
+    assert carried_in_the_next(5) >= 49
+
+
+def test_shares_do_not_wait_for_a_long_interval():
+    net = Net("ab bc", "600pps", LONG)
+    net.delay = 0.01
+    net.sink("c"), (first := net.source("ac"))
+    net.run(2)
+    second = net.source("bc", weight=2)
+    net.run(2)
+    assert net.rates([first, second], 1) == approx([200, 400], rel=0.05)
+    net.vanish(second.endpoint)
+    net.run(3)
+    assert net.rates([first], 1) == approx([600], rel=0.05)
+
+
+def test_a_slow_flow_keeps_its_rate_under_a_long_interval():
+    net = Net("ab", "600pps", LONG)
+    net.sink("b"), (flow := net.source("ab", max_rate="0.5pps"))
+    net.run(100)
+    before = flow.source.controller.probes
+    assert net.rates([flow], 400) == approx([0.5], rel=0.05)
+    assert flow.source.controller.probes - before <= 400 / 60 + 0.1 * 0.5 * 400
+
+
+@pytest.mark.parametrize("links", ["ab", {"ab": lines_text("", "")}], ids=["line", "bond"])
+def test_nothing_that_waited_through_an_outage_is_delivered(links):
+    net, ages = Net(links, "auto", keyed="ab"), []
+    net.delay, net.timeout = 0.01, math.inf
+    sink, flow = net.sink("b", service=Service.UDP), net.source("ab", service=Service.UDP)
+    net.run(1)
+    sink.accepted[0].payload.deliver = lambda _, data: ages.append(net.now - float(data))
+
+    def send():
+        data = str(net.now).encode().ljust(5000)
+        flow.payload.send(0, data, flow.source.controller.share_pps, net.now)
+        net.wake(flow)
+
+    net.every(0.02, send)
+    net.run(3)
+    net.cut.add("ab")
+    net.run(30)
+    net.cut.clear(), ages.clear()
+    net.run(4)
+    assert ages and max(ages) < 3 and net.drops()["stale"]
+
+
+def test_the_gateway_delivers_nothing_that_waited_through_an_outage():
+    net, sent = Net("ab bc", "300pps", nodes=NODES), []
+    net.delay, net.timeout = 0.01, math.inf
+    a, b = Site(net, "a"), Site(net, "b")
+    net.run(1)
+    a.gateway.send([[datagram(size=60_000)]], net.now)  # it takes several turns
+    net.poll(a.endpoint.address)
+    net.run(0.2)
+    net.pause(a.endpoint, 30)
+    net.run(3)
+    a.send(*(sent := [datagram(size=900)]))
+    net.run(1)
+    assert b.got == sent
+
+
+def test_a_neighbour_that_a_reload_removes_is_freed():
+    net = Net("ab ac", "auto", keyed="abc")
+    net.delay = 0.01
+    net.sink("b"), net.source("ab")
+    net.run(2)
+    net.kill("b")
+    net.run(1)
+    neighbour = weakref.ref(net.routers["a"].neighbours["b"])
+    assert neighbour().link.queue.packets
+    gc.disable()  # the daemon walks old objects only once an hour
+    try:
+        net.reload("ac", "auto", keyed="ac")
+        net.run(0.3)
+        assert neighbour() is None
+    finally:
+        gc.enable()
