@@ -8,6 +8,7 @@ import pytest
 
 from tests.releases.outputs import columns, leaves, read_csv
 from tests.releases.versions import HERE, TODAY
+from tests.test_docs import TWO_SITES
 
 
 @pytest.fixture
@@ -17,8 +18,10 @@ def files(release, tmp_path):
     (folder / "key").write_text("a secret that every daemon has")
     for page in release.source.rglob("*.md"):
         for index, text in enumerate(re.findall(r"```toml\n(.*?)```", page.read_text(), re.S)):
-            (folder / f"{page.stem}-{index}.toml").write_text(text)
-    paths = sorted([*release.source.rglob("*.toml"), *folder.glob("*.toml")])
+            is_whole = "[nodes.a]" in text or "[[flows]]" in text
+            (folder / f"{page.stem}-{index}.toml").write_text(TWO_SITES * (not is_whole) + text)
+    shipped = {*release.source.rglob("*.toml")} - {*release.source.glob("tests/**/*.toml")}
+    paths = sorted([*shipped, *folder.glob("*.toml"), *folder.glob(f"{release.commit}/*.toml")])
     return lambda words: [path for path in paths if words in path.read_text()]
 
 

@@ -11,7 +11,8 @@ from statistics import median
 import pytest
 
 from tests.releases.outputs import fields, read_csv
-from tests.releases.versions import TODAY, MixedHosts
+from tests.releases.versions import RELEASES, TODAY, MixedHosts
+from tests.rigs.fakenet import lines_text, tunnel_text
 from tests.rigs.hosts import free_port, server, wait_for
 
 DATA = Random(0).randbytes(200_000)
@@ -185,6 +186,8 @@ def test_statistics_files_that_the_release_began_are_continued(release, tmp_path
 
 @pytest.mark.parametrize(("capacity", "advice"), [("2Mbit", False), ("auto", True)])
 def test_a_link_to_a_daemon_that_does_not_report_says_so(release, tmp_path, capacity, advice):
+    if release.commit != RELEASES[0]:
+        pytest.skip("it reports")
     with MixedHosts(tmp_path, {"a": TODAY, "b": release}, {"a": TODAY}) as hosts:
         hosts.write("ab", "2Mbit")
         hosts.daemon("b").says("listening")
@@ -193,3 +196,30 @@ def test_a_link_to_a_daemon_that_does_not_report_says_so(release, tmp_path, capa
         assert ("Give it a `capacity`" in daemon.err) == advice
         [link] = hosts.status("a")["links"]
         assert link["measuring"] == "no reports" and (advice or link["capacity_pps"] == 500)
+
+
+@pytest.mark.parametrize("lines", ["", lines_text("", "")], ids=["line", "bond"])
+def test_whole_nodes_over_an_encrypted_link(release, versions, tmp_path, lines):
+    """Each node's daemon is of the other version than its `ofc up`."""
+    if release.commit == RELEASES[0]:
+        pytest.skip("it has no keys")
+    one, other = versions
+
+    def shout(self):
+        self.request.sendall(self.request.makefile("rb").read(len(DATA)).upper())
+
+    with (
+        server(socketserver.ThreadingTCPServer, shout) as target,
+        MixedHosts(tmp_path, {"a": other, "b": one}, {"a": one, "b": other}) as hosts,
+    ):
+        tunnel = tunnel_text("t", entry := free_port(), target, group="g") + "[groups.g]"
+        hosts.network({"ab": lines}, "auto", 'interval = "2s"', keyed="ab", end=tunnel)
+        for node in [hosts.up(node) for node in "ab"]:
+            node.says("tunnel t is up")
+        with socket.create_connection(("127.0.0.1", entry), 30) as sock:
+            sock.sendall(DATA)
+            assert sock.makefile("rb").read(len(DATA)) == DATA.upper()
+        for node in "ab":
+            status = hosts.status(node)
+            assert status["links"][0]["encrypted"] and not status["dropped"]["malformed"]
+            assert "drops datagrams" not in hosts.daemons[node].err

@@ -14,7 +14,7 @@ import pytest
 
 from tests.rigs.hosts import Hosts
 
-RELEASES = ("3556908",)  # the commit of each
+RELEASES = ("3556908", "59fd290")  # the commit of each
 
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
@@ -24,6 +24,7 @@ ROOT = HERE.parents[1]
 class Version:
     source: Path
     python: tuple
+    commit: str = ""
 
     def command(self, program, *words):
         """`program` is `ofc`, `ofcd` or anything else that Python takes."""
@@ -64,7 +65,7 @@ def install(commit, folder):
     paths = source, sysconfig.get_path("purelib"), sysconfig.get_path("platlib")
     packages = next(environment.glob("lib/*/site-packages"))
     (packages / "release.pth").write_text("".join(f"{path}\n" for path in paths))
-    return Version(source, (environment / "bin/python", "-I"))
+    return Version(source, (environment / "bin/python", "-I"), commit)
 
 
 class MixedHosts(Hosts):
@@ -84,6 +85,9 @@ class MixedHosts(Hosts):
 
     def daemon(self, node, *flags):
         return super().daemon(node, *flags, version=self.daemon_versions[node])
+
+    def up(self, node, *flags):
+        return super().up(node, *flags, version=self.client_versions[node])
 
     def ofc(self, node, *words):
         return super().ofc(node, *words, "--timeout", 30, version=self.client_versions[node])

@@ -7,8 +7,11 @@ import weakref
 import pytest
 from pytest import approx
 
+from ofc.services.gateway.queue import Queue
+from ofc.transport.datagrams import Datagrams
+from ofc.transport.packing import IpPackets
 from protocol.wire.probe import Service
-from tests.ofc.services.test_gateway import NODES, Site, datagram
+from tests.ofc.services.test_gateway import HEAD, NODES, Site, datagram, fill, unpack
 from tests.rigs.fakenet import Net, lines_text
 
 LONG = 'interval = "60s"'
@@ -98,19 +101,22 @@ def test_nothing_that_waited_through_an_outage_is_delivered(links):
     assert ages and max(ages) < 3 and net.drops()["stale"]
 
 
-def test_the_gateway_delivers_nothing_that_waited_through_an_outage():
-    net, sent = Net("ab bc", "300pps", nodes=NODES), []
-    net.delay, net.timeout = 0.01, math.inf
-    a, b = Site(net, "a"), Site(net, "b")
-    net.run(1)
-    a.gateway.send([[datagram(size=60_000)]], net.now)  # it takes several turns
-    net.poll(a.endpoint.address)
-    net.run(0.2)
-    net.pause(a.endpoint, 30)
-    net.run(3)
-    a.send(*(sent := [datagram(size=900)]))
-    net.run(1)
-    assert b.got == sent
+@pytest.mark.parametrize(("gap", "arrives"), [(1, True), (600, False)])
+def test_nor_is_a_packet_or_a_datagram_that_was_half_sent(gap, arrives):
+    packets, big, small = IpPackets(1), datagram(size=1500), datagram(size=100)
+    packets.queue = Queue()
+    fill(packets.queue, big)
+    first = packets.take(1, HEAD, 0, 0)
+    fill(packets.queue, small, gap)
+    assert unpack([first, packets.take(9, HEAD, 0, gap)]) == [big] * arrives + [small]
+
+    sender, receiver, got = Datagrams(1, 0), Datagrams(1, 0), []
+    receiver.deliver = lambda channel, data: got.append(data)
+    sender.send(0, big, 100, 0)
+    receiver.put(sender.take(1, HEAD, 0, 0), 0)
+    sender.send(0, small, 100, gap)
+    receiver.put(sender.take(9, HEAD, 0, gap), gap)
+    assert got == [big] * arrives + [small]
 
 
 def test_a_neighbour_that_a_reload_removes_is_freed():
