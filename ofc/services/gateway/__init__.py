@@ -1,1 +1,1 @@
-"""The IP gateway. `device`, `host` and `runner` are its shell, and the rest is pure."""
+"""The IP gateway. `device`, `host`, `table` and `runner` are its shell, and the rest is pure."""

@@ -6,13 +6,14 @@ import os
 import socket
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from ipaddress import ip_address, ip_interface, ip_network
+from ipaddress import ip_address, ip_interface
 from typing import Any
 
 import trio
 from pyroute2 import IPRoute, NetlinkError
 
 from ofc.services.gateway.routes import HostRoute, Plan, Reach, plan
+from ofc.services.gateway.table import Route, read_routes
 from protocol.errors import first_few
 from protocol.io.kernel import IPV6_IS_OFF, is_ipv6_off, setting
 from protocol.network.addressing import Host, Interface, Subnet
@@ -22,8 +23,7 @@ log = logging.getLogger("ofc")
 
 MTU, KERNEL_QUEUE = 1500, 2000  # bytes, and packets
 _CHANGES = 0x551  # netlink's groups: devices, and the addresses and routes of both families
-_MAIN_TABLE, _UNICAST, _UP, _POINT_TO_POINT, _NO_PREFIX_ROUTE = 254, 1, 0x1, 0x10, 0x200
-_FAMILIES = socket.AF_INET, socket.AF_INET6
+_UP, _POINT_TO_POINT, _NO_PREFIX_ROUTE = 0x1, 0x10, 0x200
 _FORWARDING = {4: "net.ipv4.ip_forward", 6: "net.ipv6.conf.all.forwarding"}
 
 
@@ -31,18 +31,14 @@ def _interface(message: Any) -> Interface:
     return ip_interface((message.get("address"), message["prefixlen"]))
 
 
-def _subnet(message: Any) -> Subnet:
-    return ip_network((message.get("dst"), message["dst_len"]))
-
-
-def _host_route(message: Any, links: dict[int, Any]) -> HostRoute:
-    link, reach = links.get(message.get("oif")), Reach.ROUTED
-    if message["type"] != _UNICAST:
+def _host_route(route: Route, links: dict[int, Any]) -> HostRoute:
+    link, reach = links.get(route.device), Reach.ROUTED
+    if not route.is_unicast:
         link, reach = None, Reach.NONE
-    elif link and not (message.get("gateway") or link["flags"] & _POINT_TO_POINT):
+    elif link and not (route.has_gateway or link["flags"] & _POINT_TO_POINT):
         reach = Reach.DIRECT
     device = link.get("ifname") if link else "a route of its own"
-    return HostRoute(_subnet(message), device, reach, message.get("priority") or 0)
+    return HostRoute(route.subnet, device, reach, route.metric)
 
 
 class HostRoutes:
@@ -83,33 +79,48 @@ class HostRoutes:
             netlink.link("set", index=index, mtu=MTU, txqlen=KERNEL_QUEUE)
         if index not in links or not links[index]["flags"] & _UP:
             netlink.link("set", index=index, state="up")
+        addresses, routes = list(netlink.get_addr()), list(read_routes())
+        new, own = self._plan_beside(network, name, links, addresses, routes)
+        ips = {_interface(each) for each in addresses if each["index"] == index}
+        faults = self._change(
+            netlink, new, ips, {(r.subnet, r.metric) for r in routes if r.device == index}
+        )
+        self._plan, self._is_new = new, False
+        self._warn([*new.warnings, *faults, *_forwarding_faults(network.nodes[name].subnets)])
+        return own
+
+    def _plan_beside(
+        self,
+        network: Network,
+        name: str,
+        links: dict[int, Any],
+        addresses: list[Any],
+        routes: list[Route],
+    ) -> tuple[Plan, set[Host]]:
+        names = {index: link.get("ifname") for index, link in links.items()}
         # Of two gateways on this host that want one subnet, the earlier has it.
-        others = {n for n in links if n < index or not links[n].get("ifname").startswith("ofc")}
-        others, addresses = others - {index}, list(netlink.get_addr())
-        routes = [
-            m
-            for m in netlink.get_routes(table=_MAIN_TABLE)
-            if m["family"] in _FAMILIES and m.get("dst")
-        ]
-        foreign = [m for m in addresses if m["index"] in others]
+        others = {n for n in names if n < self._index or not names[n].startswith("ofc")} - {
+            self._index
+        }
+        addresses = [each for each in addresses if each["index"] in others]
         # A device that is down has no routes, but its addresses still show whose network it is.
         held = [
-            HostRoute(_interface(m).network, links[m["index"]].get("ifname"), Reach.DIRECT)
-            for m in foreign
+            HostRoute(_interface(a).network, names[a["index"]], Reach.DIRECT) for a in addresses
         ]
-        held += [
-            _host_route(m, links) for m in routes if not m.get("oif") or m.get("oif") in others
-        ]
-        own = {ip_address(m.get("local") or m.get("address")) for m in foreign}
-        old, new = self._plan, plan(network, name, held, own)
-        self._plan, self._is_new = new, False
+        held += [_host_route(r, links) for r in routes if not r.device or r.device in others]
+        own = {ip_address(each.get("local") or each.get("address")) for each in addresses}
+        return plan(network, name, held, own), own
 
-        ips = {_interface(m) for m in addresses if m["index"] == index}
-        metrics = {(_subnet(m), m.get("priority")) for m in routes if m.get("oif") == index}
-        faults = []
-        # An address that is deleted takes others and routes with it. That is a change too, so
-        # they are put back at once.
-        for subnet, metric in metrics & old.routes.items() - new.routes.items():
+    def _change(
+        self, netlink: Any, new: Plan, ips: set[Interface], routes: set[tuple[Subnet, int]]
+    ) -> list[str]:
+        """From the `ips` and `routes` that the device has. Any that an operator gave it stay.
+
+        An address that is deleted takes others and routes with it. That is a change too, so they
+        are put back at once.
+        """
+        old, index, faults = self._plan, self._index, []
+        for subnet, metric in routes & old.routes.items() - new.routes.items():
             with suppress(NetlinkError):
                 netlink.route("del", dst=str(subnet), oif=index, priority=metric)
         for ip in ips & old.ips - new.ips:
@@ -119,19 +130,13 @@ class HostRoutes:
             faults += self._add(
                 netlink.addr, ip, index=index, IFA_FLAGS=_NO_PREFIX_ROUTE, **_place(ip)
             )
-        sources: dict[Subnet, dict[str, str]] = {
-            ip.network: {"prefsrc": str(ip.ip)} for ip in new.ips if ip.version == 4
-        }
-        for subnet, metric in new.routes.items() - metrics:
-            values = {
-                "dst": str(subnet),
-                "oif": index,
-                "priority": metric,
-                **sources.get(subnet, {}),
-            }
-            faults += self._add(netlink.route, subnet, **values)
-        self._warn([*new.warnings, *faults, *_forwarding_faults(network.nodes[name].subnets)])
-        return own
+        sources: dict[Subnet, str] = {ip.network: str(ip.ip) for ip in new.ips if ip.version == 4}
+        for subnet, metric in new.routes.items() - routes:
+            source = {"prefsrc": sources[subnet]} if subnet in sources else {}
+            faults += self._add(
+                netlink.route, subnet, dst=str(subnet), oif=index, priority=metric, **source
+            )
+        return faults
 
     def _add(
         self, call: Callable[..., object], what: Interface | Subnet, **values: object

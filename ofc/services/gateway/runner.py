@@ -80,6 +80,7 @@ class Runner:
         """Set the routes after each reload, and after each change that something else makes."""
         from ofc.services.gateway.host import HostRoutes  # pyroute2 takes 15 MB
 
+        took = 0.0
         with closing(HostRoutes(device.name, device.index)) as routes:
             while True:
                 self._pause, began = trio.CancelScope(), trio.current_time()
@@ -94,9 +95,10 @@ class Runner:
                     self._pause.deadline = trio.current_time() + RETRY
                 finally:
                     settled.set()
+                # A host with many routes that keep changing must not take all of the CPU.
+                rest = min(took, took := trio.current_time() - began)
                 with self._pause:
-                    # A host with many routes, or many changes, must not take all of the CPU.
-                    await trio.sleep(trio.current_time() - began)
+                    await trio.sleep(rest)
                     await routes.wait_for_change()
                     await trio.sleep(SETTLE)
 

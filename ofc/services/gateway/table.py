@@ -1,0 +1,77 @@
+"""Reading the kernel's main table of routes.
+
+pyroute2 takes 0.3 ms for each route, and the table is read after every change to it. With
+thousands of subnets, or on a router, that would hold up the gateway for many seconds.
+"""
+
+import os
+import socket
+import struct
+import sys
+from collections.abc import Iterator
+from ipaddress import IPv4Network, IPv6Network
+from typing import NamedTuple
+
+from protocol.network.addressing import Subnet
+
+# See rtnetlink(7). A message has nlmsghdr, then rtmsg, then attributes.
+_HEADER, _ROUTE, _ATTRIBUTE = (
+    struct.Struct("IHH8x"),
+    struct.Struct("BBxxBxxB4x"),
+    struct.Struct("HH"),
+)
+_ERROR, _DONE, _GET_ROUTES, _DUMP = 2, 3, 26, 0x301
+_DESTINATION, _DEVICE, _GATEWAY, _METRIC = 1, 4, 5, 6
+_MAIN_TABLE, _UNICAST = 254, 1
+_SUBNETS: dict[int, type[Subnet]] = {
+    socket.AF_INET.value: IPv4Network,
+    socket.AF_INET6.value: IPv6Network,
+}
+
+
+class Route(NamedTuple):
+    subnet: Subnet
+    device: int  # its index, or 0
+    metric: int
+    has_gateway: bool
+    is_unicast: bool  # and not a blackhole or the like
+
+
+def read_routes() -> Iterator[Route]:
+    """All but the default ones."""
+    for body in _dump():
+        family, length, table, kind = _ROUTE.unpack_from(body)
+        if table == _MAIN_TABLE and length and family in _SUBNETS:
+            values = _attributes(body)
+            subnet = _SUBNETS[family]((values[_DESTINATION], length))
+            device, metric = (_number(values.get(key, b"")) for key in (_DEVICE, _METRIC))
+            yield Route(subnet, device, metric, _GATEWAY in values, kind == _UNICAST)
+
+
+def _dump() -> Iterator[bytes]:
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW) as sock:
+        sock.send(
+            _HEADER.pack(size := _HEADER.size + _ROUTE.size, _GET_ROUTES, _DUMP).ljust(size, b"\0")
+        )
+        while True:
+            data, at = sock.recv(1 << 16), 0
+            while at < len(data):
+                size, kind, _ = _HEADER.unpack_from(data, at)
+                body, at = data[at + _HEADER.size : at + size], at + size + -size % 4
+                if kind == _DONE:
+                    return
+                if kind == _ERROR:
+                    raise OSError(code := -struct.unpack_from("i", body)[0], os.strerror(code))
+                yield body
+
+
+def _attributes(body: bytes) -> dict[int, bytes]:
+    values, at = {}, _ROUTE.size
+    while at < len(body):
+        size, key = _ATTRIBUTE.unpack_from(body, at)
+        values[key], at = body[at + _ATTRIBUTE.size : at + size], at + size + -size % 4
+    return values
+
+
+def _number(value: bytes) -> int:
+    return int.from_bytes(value, sys.byteorder)
