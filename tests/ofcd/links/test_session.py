@@ -248,6 +248,20 @@ def test_a_replay_of_many_initiations_does_not_keep_a_link_down(hidden, per_seco
     assert net.link(hub + hidden).address == f"127.0.0.1:{net.address(hidden)[1]}"
 
 
+@pytest.mark.parametrize("host", [ELSEWHERE[0], "127.0.0.1"])
+def test_a_flood_beyond_the_budget_leaves_room_for_a_caller(host):
+    net = Net(keyed="ab", hidden="a")
+    net.delay = 0.02
+    net.kill("a")
+    message = bytes([INITIATION]) + bytes(range(107))
+    forged = Sealed.of(message + mac(public_key_of(private_key("b")), message))
+    net.every(0.0003, lambda: net.deliver((host, ELSEWHERE[1]), net.address("b"), forged))
+    net.run(1.1)
+    net.start("a")
+    net.run(0.2)
+    assert net.link("ab").up
+
+
 def test_a_recorded_initiation_costs_at_most_one_x25519(monkeypatch):
     net = Net(keyed="ab", hidden="a")
     heard = overhear(net)

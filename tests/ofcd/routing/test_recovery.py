@@ -65,9 +65,25 @@ def test_shares_do_not_wait_for_a_long_interval():
     second = net.source("bc", weight=2)
     net.run(2)
     assert net.rates([first, second], 1) == approx([200, 400], rel=0.05)
-    net.vanish(second.endpoint)
+    third = net.source("bc", weight=3)
+    net.run(1)
+    assert net.rates([first, second, third], 1) == approx([100, 200, 300], rel=0.05)
+    net.vanish(second.endpoint), net.vanish(third.endpoint)
     net.run(3)
     assert net.rates([first], 1) == approx([600], rel=0.05)
+
+
+@pytest.mark.parametrize("seconds", range(8, 20, 2))
+def test_however_long_the_outage(seconds):
+    net = Net("ab", "100pps", LONG)
+    net.timeout = math.inf
+    net.sink("b"), (flow := net.source("ab"))
+    net.run(1)
+    net.cut.add("ab")
+    net.run(seconds)
+    net.cut.clear()
+    net.run(1.5)
+    assert net.rates([flow], 1) == approx([100], rel=0.05)
 
 
 def test_a_slow_flow_keeps_its_rate_under_a_long_interval():
