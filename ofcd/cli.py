@@ -1,12 +1,7 @@
 """The `ofcd` command."""
 
-import json
-import os
-import signal
-import sys
 from functools import partial
 from pathlib import Path
-from threading import Thread
 
 import click
 
@@ -61,11 +56,13 @@ def ofcd(
     SIGHUP or `ofc reload` reloads the network file.
     """
     from ofcd.settings import load
+    from ofcd.supervisor_pipe import SupervisorPipe
     from protocol.network.file import parse_node
     from protocol.network.routes import Routes
 
     read = partial(load, config, node, private_key, emulate, not supervised)
-    settings = read(text=_follow_supervisor() if supervised else None)
+    supervisor = SupervisorPipe() if supervised else None
+    settings = read(text=supervisor.read() if supervisor else None, strict=check)
     nodes, links = settings.network.nodes, settings.network.links
     name = None if node is None else parse_node(node, nodes)
     if check:
@@ -78,23 +75,8 @@ def ofcd(
     else:
         from ofcd.daemon import Daemon
 
-        daemon = Daemon(read, config, name, settings, supervised)
+        daemon = Daemon(read, config, name, settings, supervisor)
         run_until_signal(partial(daemon.run, metrics, stats, emulate), reloads=True)
-
-
-def _follow_supervisor() -> str | None:
-    """`ofc up` sends the file that is in force, as the one on the disk may be bad by now.
-
-    It then keeps the pipe open for as long as it lives.
-    """
-
-    def end_with_it() -> None:
-        os.read(0, 1)
-        os.kill(os.getpid(), signal.SIGTERM)
-
-    text: str | None = json.loads(sys.stdin.buffer.readline() or "{}").get("text")
-    Thread(target=end_with_it, daemon=True).start()
-    return text
 
 
 def main() -> None:

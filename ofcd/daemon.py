@@ -24,6 +24,7 @@ from ofcd.routing.emulation import Emulation
 from ofcd.routing.router import Router
 from ofcd.routing.tables import Settings
 from ofcd.sockets import Sockets
+from ofcd.supervisor_pipe import SupervisorPipe
 from protocol.errors import OfcError, first_leaf
 from protocol.io import resolver
 from protocol.io.files import StatsFile
@@ -42,10 +43,11 @@ class Daemon:
         path: Path,
         name: str,
         settings: Settings,
-        supervised: bool,
+        supervisor: SupervisorPipe | None,
     ) -> None:
-        """`ofc up` answers `ofc reload` for a daemon that it has `supervised`."""
-        self._load, self._reloads = load, Reloads(path, name, listen=not supervised)
+        """A `supervisor` answers `ofc reload` for its daemon."""
+        self._supervisor = supervisor
+        self._load, self._reloads = load, Reloads(path, name, listen=not supervisor)
         self._reloaded = trio.Event()
         self._path, self._name, self._settings = path, name, settings
         self._stats: StatsFile | None = None
@@ -85,6 +87,8 @@ class Daemon:
                 )
                 nursery.start_soon(self._forwarder.run)
                 nursery.start_soon(self._reloads.serve, self._reload)
+                if self._supervisor:
+                    nursery.start_soon(self._follow_supervisor, self._supervisor)
                 while True:
                     async with trio.open_nursery() as followers:
                         self._follow_names(followers)
@@ -146,9 +150,14 @@ class Daemon:
     def _locate(self, far: Address, addresses: list[Address]) -> None:
         self._forwarder.call(partial(self._router.locate, far, addresses))
 
-    async def _reload(self) -> None:
+    async def _follow_supervisor(self, pipe: SupervisorPipe) -> None:
+        while text := await trio.to_thread.run_sync(pipe.read, abandon_on_cancel=True):
+            pipe.answer(await self._reloads.attempt(partial(self._reload, text)))
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    async def _reload(self, text: str | None = None) -> None:
         known = self._settings.network
-        load = partial(self._load, before=known)
+        load = partial(self._load, before=known, text=text)
         settings = self._settings = await trio.to_thread.run_sync(load, abandon_on_cancel=True)
         await self._forwarder.ask(lambda: self._router.configure(settings, self._clock()))
         self._reloaded.set()

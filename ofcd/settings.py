@@ -19,9 +19,10 @@ def load(
     warn: bool = True,
     before: Network | None = None,
     text: str | None = None,
+    strict: bool = False,
 ) -> Settings:
     """A reload gives the network from `before`."""
-    config, private = read_config(path, before, emulate, text), None
+    config, private = read_config(path, before, emulate, text, strict), None
     network = config.network
     key = read_shared_key(path, network)
     if node is not None:

@@ -49,6 +49,8 @@ _NOT_ADDRESSES = {
 
 def _quantity(value: object, expected: str) -> tuple[float, str]:
     text = "" if isinstance(value, bool) else str(value).strip()
+    if re.match(r"[1-9][0-9]{0,2}(,[0-9]{3}){2}|[1-9][0-9]{0,2},[0-9]{3}\.", text):
+        text = text.replace(",", "")  # these can only part thousands
     if re.match(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}(?![0-9])", text):
         both = f"{quote(text.replace(',', ''))} or {quote(text.replace(',', '.', 1))}"
         raise BadInput(f"the comma in {quote(value)} is ambiguous; write {both}")

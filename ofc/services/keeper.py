@@ -2,7 +2,6 @@
 
 import json
 import logging
-import signal
 import subprocess
 import sys
 from collections.abc import Callable
@@ -63,16 +62,27 @@ class Keeper:
     def __init__(self, name: str, flags: list[str], in_force: Callable[[], Config]) -> None:
         self._name, self._flags, self._in_force = name, flags, in_force
         self._child: trio.Process | None = None
-        self.has_worked = False
+        self.has_worked, self._sending = False, trio.StrictFIFOLock()
         node = in_force().network.nodes[name]
         on_loopback = node.address and node.address[0].startswith("127.")
         self.address = node.address if node.address and on_loopback else ("127.0.0.1", node.port)
 
-    def reload_child(self) -> bool:
-        """Returns whether the daemon is its own."""
-        if self._child:
-            self._child.send_signal(signal.SIGHUP)
-        return self._child is not None
+    async def reload_child(self, config: Config) -> bool:
+        """Returns whether the daemon is its own. One that has died gets the file as it starts."""
+        if (child := self._child) is None:
+            return False
+        assert child.stdout
+        await self._send(child, config)
+        with suppress(trio.ClosedResourceError):
+            if refusal := (await child.stdout.receive_some()).decode(errors="replace").strip():
+                raise BadInput(refusal)
+        return True
+
+    async def _send(self, child: trio.Process, config: Config) -> None:
+        assert child.stdin
+        with suppress(trio.BrokenResourceError, trio.ClosedResourceError):
+            async with self._sending:
+                await child.stdin.send_all(json.dumps({"text": config.text}).encode() + b"\n")
 
     async def run(self) -> NoReturn:
         while True:
@@ -100,23 +110,21 @@ class Keeper:
         command = [sys.executable, "-P", "-m", "ofcd", "--supervised", *self._flags]
         try:
             child = self._child = await trio.lowlevel.open_process(
-                command, stdin=subprocess.PIPE, start_new_session=True
+                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True
             )
         except OSError as error:
             if not self.has_worked:
                 raise OfcError(f"cannot start the daemon: {error.strerror}") from None
             log.warning("cannot start the daemon: %s", error.strerror)
             return 1
-        assert child.stdin
+        assert child.stdin and child.stdout
         try:
-            with suppress(trio.BrokenResourceError):
-                await child.stdin.send_all(
-                    json.dumps({"text": self._in_force().text}).encode() + b"\n"
-                )
+            await self._send(child, self._in_force())
             return await child.wait()
         finally:
             child.terminate()
             with trio.move_on_after(STOP_TIME, shield=True):
                 await child.wait()
             child.kill()
-            await trio.aclose_forcefully(child.stdin)
+            for pipe in child.stdin, child.stdout:
+                await trio.aclose_forcefully(pipe)

@@ -106,11 +106,11 @@ class Supervisor:
         read = partial(self._read, self._config.network)
         config, _ = await trio.to_thread.run_sync(read, abandon_on_cancel=True)
         self._runner.prepare(config)
-        self._config = config
-        warn_of_doubts(config, self._name)
-        if not self._keeper.reload_child():
+        if not await self._keeper.reload_child(config):
             session.endpoint.ask_to_reload()
             session.step()
+        self._config = config
+        warn_of_doubts(config, self._name)
         await self._apply(session, nursery)
         await self._runner.apply(config)
 

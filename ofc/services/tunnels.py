@@ -2,6 +2,7 @@
 
 import math
 import socket
+import time
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager
 from functools import partial
@@ -15,6 +16,7 @@ from protocol.io import resolver
 from protocol.units import Address
 
 UNREACHABLE_AFTER = 3.0  # seconds for which a new connection waits to hear from the far end
+SLEEP = 0.1  # seconds: less than any suspension, and more than lies between reading two clocks
 
 
 class Entrance:
@@ -71,6 +73,11 @@ async def _is_unheard(session: Session, flow: Flow, since: float) -> bool:
     return True
 
 
+def _time_asleep() -> float:
+    """For how long the host has been suspended, which the monotonic clock leaves out."""
+    return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", 0)) - time.monotonic()
+
+
 class _Call:
     """A connection that keeps what it has read until the far end is heard.
 
@@ -83,13 +90,17 @@ class _Call:
         self._connection, self._began = connection, math.inf
         self._flow: Flow | None = None
         self._kept, self._again = bytearray(), bytearray()
-        self._is_kept_whole = True
+        self._slept = 0.0
 
     def begin(self, flow: Flow) -> None:
         self._flow, self._again, self._began = flow, self._kept.copy(), trio.current_time()
+        self._slept = _time_asleep()
 
     def is_undelivered(self) -> bool:
-        return self._flow is None or (self._is_kept_whole and self._flow.unseen_since < self._began)
+        if self._flow is None:
+            return True
+        is_shown = max(self._flow.unseen_since, self._flow.answered) < self._began
+        return is_shown and _time_asleep() < self._slept + SLEEP  # or the proof's clock has stopped
 
     async def receive_some(self, max_bytes: int) -> bytes | bytearray:
         if again := self._again[:max_bytes]:
@@ -97,8 +108,7 @@ class _Call:
             return again
         data = await self._connection.receive_some(max_bytes)
         assert self._flow
-        self._is_kept_whole &= self._flow.answered <= self._began
-        self._kept += data if self._is_kept_whole else b""
+        self._kept += data if self._flow.answered < self._began else b""
         return data
 
     async def send_all(self, data: bytearray) -> None:

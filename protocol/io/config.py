@@ -26,15 +26,22 @@ class Config:
 
 
 def read_config(
-    path: Path, before: Network | None = None, emulate: bool = False, text: str | None = None
+    path: Path,
+    before: Network | None = None,
+    emulate: bool = False,
+    text: str | None = None,
+    strict: bool = False,
 ) -> Config:
-    """A reload gives the network from `before`. Only a daemon that is to `emulate` reads traces."""
+    """A reload gives the network from `before`. Only a daemon that is to `emulate` reads traces.
+
+    If `strict`, links and tunnels that a revocation has left behind are errors.
+    """
     read, text = partial(read_table, folder=path.parent), text or read_text(path)
-    had_keys = [*before.keyed, *before.revoked] if before else None
+    had_keys = [*before.keyed, *before.revoked] if before else () if strict else None
     with collect_doubts() as doubts, error_context(path):
         top = parse_toml(text)
         network = parse_network(top, read=read if emulate else None, had_keys=had_keys)
-        traffic = parse_traffic(top, network, read)
+        traffic = parse_traffic(top, network, read, strict)
     return Config(network, traffic, text, doubts)
 
 

@@ -57,10 +57,12 @@ def family(
 
 
 def _is_browser(headers: dict[str, str]) -> bool:
-    """A site's script can change its browser's Accept-Language, but cannot leave it out."""
-    return "mozilla/" in headers.get("user-agent", "").lower() or bool(
-        _BROWSER_HEADERS & headers.keys()
-    )
+    """A site's script can change the User-Agent and Accept-Language, but cannot leave them out."""
+    if "mozilla/" in headers.get("user-agent", "").lower():
+        return True
+    # Node's fetch has an Accept-Language too. No browser sends one of these without the other.
+    is_node = "sec-fetch-mode" in headers and "sec-fetch-site" not in headers
+    return not is_node and not _BROWSER_HEADERS.isdisjoint(headers)
 
 
 class _Server(Collector):

@@ -61,9 +61,10 @@ class Reloads:
                 if self._socket:
                     nursery.start_soon(self._answer, self._socket, reload)
                 async for _ in hangups:
-                    await self._try(reload)
+                    await self.attempt(reload)
 
-    async def _try(self, reload: Callable[[], Awaitable[None]]) -> str:
+    async def attempt(self, reload: Callable[[], Awaitable[None]]) -> str:
+        """Returns why the file was refused, if it was."""
         async with self._turn:
             try:
                 await reload()
@@ -82,7 +83,7 @@ class Reloads:
                     continue
                 with caller:
                     if _account(caller) in operators_of(self._path):
-                        refusal = sanitize(await self._try(reload))
+                        refusal = sanitize(await self.attempt(reload))
                         with suppress(OSError):
                             await caller.send(refusal.encode()[:4000] + b"\n")
 

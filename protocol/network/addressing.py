@@ -41,18 +41,21 @@ def listed(value: object) -> list[object]:
     return items
 
 
-def parse_subnet(value: object) -> Subnet:
+def parse_subnet(value: object, may_be_host: bool = True) -> Subnet:
+    """Where one address `may_be_host`, it is doubtful only if it looks like a subnet's first."""
     try:
         subnet = ipaddress.ip_network(text := parse_text(value), strict=False)
     except ValueError:
         raise BadInput(
             f'{quote(value)} is not a subnet, in a list such as ["10.0.0.0/24"]'
         ) from None
-    usual = (
-        subnet.supernet(new_prefix=24 if subnet.version == 4 else 64) if "/" not in text else None
-    )
-    if usual and usual[0] == subnet[0]:
-        doubt(f'{text} has no prefix length, so it is one address; for a subnet write "{usual}"')
+    if "/" not in text:
+        usual = subnet.supernet(new_prefix=24 if subnet.version == 4 else 64)
+        if usual[0] == subnet[0] or not may_be_host:
+            doubt(
+                f"{text} has no prefix length, so it is one address;"
+                f' write "{subnet}" for that, or a subnet such as "{usual}"'
+            )
     return subnet
 
 

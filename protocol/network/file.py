@@ -186,7 +186,7 @@ def _parse_nodes(top: Section, lab: bool) -> dict[str, Node]:
                 section.get("max_weight", parse_number, None),
                 None if lab else section.get("public_key", parse_public_key, None),
                 section.get("ip", one_or_more(parse_interface), ()),
-                section.get("subnets", one_or_more(parse_subnet), ()),
+                section.get("subnets", one_or_more(partial(parse_subnet, may_be_host=False)), ()),
                 address[1] if address else port,
             )
             if (owner := owners.setdefault(node.id, name)) != name:

@@ -215,6 +215,10 @@ def _ends(value: object, nodes: tuple[Node, Node], way: int) -> tuple[End, End]:
 
 def _end(value: object, node: Node) -> End:
     if not (text := str(value).strip()).startswith("%"):
+        if re.fullmatch(r"[a-z][\w-]*\.[0-9]+", text):
+            raise BadInput(
+                f'{quote(value)} is not a host name; for a VLAN\'s device write "%{text}"'
+            )
         return parse_node_address(value, node.port)
     if not re.fullmatch(r"%[!-.0-9;-~]{1,15}", text):
         raise BadInput(f'{quote(value)} is not a device, such as "%wwan0"')

@@ -2,19 +2,17 @@
 
 Refusing such a file would leave the key in force. So a network with keys leaves those entries out,
 and warns. It does so at a start too, or a file that a reload took would stop the next start.
+Only a check refuses it, so that whoever edits the file learns of the leftovers.
 """
 
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
-from difflib import get_close_matches
 
 from protocol.errors import BadInput, doubt, unknown
 from protocol.network.addressing import listed
 from protocol.network.model import Node
 from protocol.parsing.document import Section
 from protocol.units import parse_name
-
-MAX_UNDECLARED = 50  # names that are looked at as misspellings, since each look is slow
 
 
 def keyless(top: Section, links: Iterable[Section], nodes: Mapping[str, Node]) -> set[str]:
@@ -25,9 +23,7 @@ def keyless(top: Section, links: Iterable[Section], nodes: Mapping[str, Node]) -
     linked = _names(name for link in links for name in listed(link.values.get("between")))
     tunnels = [Section(t).values for t in top.named("tunnels").values() if isinstance(t, dict)]
     called = _names(tunnel.get(key) for tunnel in tunnels for key in ("from", "to"))
-    unlinked, undeclared = nodes.keys() - linked, sorted(linked - nodes.keys())[:MAX_UNDECLARED]
-    misspelt = {name for name in undeclared if get_close_matches(name, unlinked)}
-    return (linked | called | nodes.keys()) - keyed - misspelt
+    return (linked | called | nodes.keys()) - keyed
 
 
 def leave_out(name: str, nodes: Collection[str]) -> None:

@@ -70,8 +70,8 @@ class Traffic:
         return bool(self.tunnels or self.classes)
 
 
-def parse_traffic(top: Section, network: Network, read: Read) -> Traffic:
-    """`read` gives the text of a utility's table."""
+def parse_traffic(top: Section, network: Network, read: Read, strict: bool = True) -> Traffic:
+    """`read` gives the text of a utility's table. `strict` is as for `read_config`."""
     tunnels, paths_from = {}, cache(Routes(network).paths_from)
     for name, section in named_sections(top, "tunnels").items():
         with error_context(f"[tunnels.{name}]"):
@@ -80,7 +80,7 @@ def parse_traffic(top: Section, network: Network, read: Read) -> Traffic:
                     tunnels[name] = tunnel
                     continue
                 fault = f"no links lead from {tunnel.source} to {tunnel.sink}"
-                if not network.keyed:
+                if strict or not network.keyed:
                     raise BadInput(fault)
                 doubt(f"it is left out: {fault}")  # a node between them may have been cut off
     _check_ports(tunnels, network)

@@ -208,6 +208,17 @@ def test_what_something_else_removes_is_back_within_three_seconds(hosts, pair):
     assert not a.run("timeout 1 ip monitor route address || true")  # and then it rests
 
 
+def test_a_subnet_that_covers_everything_comes_and_goes(hosts, pair):
+    a, _ = pair
+    a.run("ip route add default dev wire")
+    write(hosts, b='subnets = ["::/0", "10.2.0.0/24"]')
+    node = hosts.up("a", within=a.within).says("is running")
+    assert "default dev ofc0" in a.run("ip -6 route") and "ofc0" in a.run("ip route get 10.2.0.1")
+    hosts.file.write_text(hosts.file.read_text().replace('"::/0", ', ""))
+    hosts.start("ofc", "reload", within=a.within).finish()
+    assert "default" not in a.run("ip -6 route") and "cannot" not in node.err
+
+
 def test_a_line_is_not_routed_through_its_own_link(hosts, spaces, pair):
     a, b = pair
     spaces.wire(a, "10.1.0.1", router := spaces.add(), "10.1.0.254", "left")

@@ -58,7 +58,9 @@ def test_a_browser_gets_the_metrics_only_by_the_hosts_own_names(hosts, program):
             assert get(ports[program], path, Host="evil.example", **headers)[0] == 403
             assert "process_" in get(ports[program], path, Host="localhost", **headers)[1]
         scraper = {"User-Agent": "Prometheus/3.1", "Accept-Encoding": "identity"}
-        assert "process_" in get(ports[program], path, Host="any.example", **scraper)[1]
+        node = {"User-Agent": "node", "Accept-Language": "*", "Sec-Fetch-Mode": "cors"}
+        for headers in scraper, node:
+            assert "process_" in get(ports[program], path, Host="any.example", **headers)[1]
 
 
 @pytest.mark.slow

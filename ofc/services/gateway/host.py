@@ -3,6 +3,7 @@
 import errno
 import logging
 import os
+import re
 import socket
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -35,7 +36,11 @@ def _host_route(route: Route, links: dict[int, Any]) -> HostRoute:
     link, reach = links.get(route.device), Reach.ROUTED
     if not route.is_unicast:
         link, reach = None, Reach.NONE
-    elif link and not (route.has_gateway or link["flags"] & _POINT_TO_POINT):
+    elif (
+        link
+        and route.subnet.prefixlen
+        and not (route.has_gateway or link["flags"] & _POINT_TO_POINT)
+    ):
         reach = Reach.DIRECT
     device = link.get("ifname") if link else "a route of its own"
     return HostRoute(route.subnet, device, reach, route.metric)
@@ -99,7 +104,7 @@ class HostRoutes:
     ) -> tuple[Plan, set[Host]]:
         names = {index: link.get("ifname") for index, link in links.items()}
         # Of two gateways on this host that want one subnet, the earlier has it.
-        others = {n for n in names if n < self._index or not names[n].startswith("ofc")} - {
+        others = {n for n in names if n < self._index or not re.fullmatch(r"ofc\d+", names[n])} - {
             self._index
         }
         addresses = [each for each in addresses if each["index"] in others]

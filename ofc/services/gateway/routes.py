@@ -62,7 +62,7 @@ class Prefixes(Generic[T]):
 def plan(network: Network, name: str, routes: list[HostRoute], addresses: set[Host]) -> Plan:
     """`routes` and `addresses` are those of the host's other devices."""
     node, result = network.nodes[name], Plan()
-    routes = [route for route in routes if route.subnet.prefixlen]
+    routes = [r for r in routes if not (r.subnet.is_loopback or r.subnet.is_link_local)]
     wanted = _wanted(network, name)
     held, own = Prefixes((r.subnet, r) for r in routes), Prefixes((p, p) for p in node.prefixes)
     for subnet, what in wanted.items():

@@ -38,12 +38,11 @@ class Route(NamedTuple):
 
 
 def read_routes() -> Iterator[Route]:
-    """All but the default ones."""
     for body in _dump():
         family, length, table, kind = _ROUTE.unpack_from(body)
-        if table == _MAIN_TABLE and length and family in _SUBNETS:
+        if table == _MAIN_TABLE and family in _SUBNETS:
             values = _attributes(body)
-            subnet = _SUBNETS[family]((values[_DESTINATION], length))
+            subnet = _SUBNETS[family]((values.get(_DESTINATION, 0), length))
             device, metric = (_number(values.get(key, b"")) for key in (_DEVICE, _METRIC))
             yield Route(subnet, device, metric, _GATEWAY in values, kind == _UNICAST)
 

@@ -26,7 +26,7 @@ def beside(subnet, reach, metric=0, addresses=()):
     ("subnet", "reach", "metric", "left_out", "words"),
     [
         ("192.168.7.0/24", Reach.DIRECT, 100, None, ""),
-        ("0.0.0.0/0", Reach.DIRECT, 0, None, ""),
+        ("0.0.0.0/0", Reach.ROUTED, 0, None, ""),
         ("192.168.0.0/16", Reach.ROUTED, 0, None, ""),
         (FAR, Reach.DIRECT, 0, FAR, "b's 192.168.1.0/24 is not routed"),
         (FAR, Reach.DIRECT, 4_000_000_000, FAR, "this host has 192.168.1.0/24 on eth0"),

@@ -1,5 +1,6 @@
 """A request reaches its target once, or never. The line has a round trip of 0.3 s."""
 
+import math
 import signal
 import socket
 import socketserver
@@ -8,7 +9,9 @@ import time
 from types import SimpleNamespace
 
 import pytest
+import trio
 
+from ofc.services import tunnels
 from tests.ofcd.test_daemon import has_ipv6
 from tests.rigs.fakenet import tunnel_text
 from tests.rigs.hosts import free_port, server, wait_for
@@ -83,8 +86,8 @@ def test_a_call_that_was_reset_in_an_outage_does_not_arrive_after_it(hosts, bank
 @pytest.mark.skipif(not has_ipv6(), reason="no IPv6")
 def test_localhost_reaches_a_server_that_has_only_ipv6(hosts):
     port, entry = free_port(), free_port()
-    tunnels = "".join(tunnel_text(s, entry, port, scheme=s) for s in ("tcp", "udp"))
-    hosts.write(end=tunnels.replace(f"//:{port}", f"//localhost:{port}"))
+    text = "".join(tunnel_text(s, entry, port, scheme=s) for s in ("tcp", "udp"))
+    hosts.write(end=text.replace(f"//:{port}", f"//localhost:{port}"))
     hosts.up("b"), hosts.up("a").says("tunnel tcp is up").says("tunnel udp is up")
     with (
         socket.create_server(("::1", port), family=socket.AF_INET6) as tcp,
@@ -97,3 +100,16 @@ def test_localhost_reaches_a_server_that_has_only_ipv6(hosts):
             sender.sendto(data, ("127.0.0.1", entry))
         assert [udp.recv(9), udp.recv(9)] == [b"first", b"second"]
         tcp.accept()[0].close()
+
+
+@pytest.mark.parametrize(
+    ("answered", "slept", "is_sent_again"),
+    [(-math.inf, 0, True), (math.inf, 0, False), (-math.inf, 20, False)],
+)
+async def test_the_far_ends_word_counts_only_on_a_clock_that_has_run(
+    monkeypatch, answered, slept, is_sent_again
+):
+    call, asleep = tunnels._Call(None), tunnels._time_asleep()
+    call.begin(SimpleNamespace(unseen_since=trio.current_time() - 1, answered=answered))
+    monkeypatch.setattr(tunnels, "_time_asleep", lambda: asleep + slept)
+    assert call.is_undelivered() == is_sent_again

@@ -256,7 +256,7 @@ def test_a_flood_beyond_the_budget_leaves_room_for_a_caller(host):
     message = bytes([INITIATION]) + bytes(range(107))
     forged = Sealed.of(message + mac(public_key_of(private_key("b")), message))
     net.every(0.0003, lambda: net.deliver((host, ELSEWHERE[1]), net.address("b"), forged))
-    net.run(1.1)
+    net.run(1.1022)  # not just as a token comes
     net.start("a")
     net.run(0.2)
     assert net.link("ab").up

@@ -59,6 +59,7 @@ def test_a_port_of_its_own():
         ({"end": 'ip = "10.0.0.1/24"'}, r"#1: 'ip' does not belong here; move it under its node's"),
         ({"end": 'public_key = "x"', "hidden": "b"}, "'public_key' does not belong here"),
         ({"end": tunnel_text() + "subnets = []"}, r"\[tunnels.t\]: 'subnets' does not belong"),
+        ({"links": {"ab": lines_text("").replace("127.0.1.97", "eth0.100")}}, 'write "%eth0.100"'),
         ({"end": "weight = 2"}, r"move it under a \[tunnels.NAME\]"),
         ({"end": "[[links.lines]]\ncost = 2"}, r"move it under its \[\[links\]\]"),
         ({"end": '[classes.x]\nports = "5060/udp"'}, "not a port, or a range"),
@@ -72,9 +73,12 @@ def test_the_real_cause_is_named(shape, words):
 
 
 def test_a_subnet_with_no_prefix_length_stays_one_address():
-    config = read(nodes=IPS | {"a": IPS["a"] + 'subnets = ["192.168.1.0", "192.168.2.7"]'})
+    config = read(
+        nodes=IPS | {"a": IPS["a"] + 'subnets = ["192.168.1.0", "192.168.2.7/32", "192.168.3.128"]'}
+    )
     assert config.network.nodes["a"].subnets[0] == ip_network("192.168.1.0/32")
-    [doubt] = config.doubts
+    doubt, other = config.doubts
+    assert '"192.168.3.128/32"' in other
     assert doubt.startswith("file: [nodes.a]: subnets: ") and '"192.168.1.0/24"' in doubt
 
 
@@ -128,8 +132,10 @@ def key_of(name):
 )
 def test_a_revocation_that_a_reload_takes_lets_the_node_start(text, links, tunnels):
     before = read_config(Path("file"), text=WHOLE).network
-    for _ in "reload", "start", "reload after that start":
-        config = read_config(Path("file"), None if _ == "start" else before, text=text)
+    with pytest.raises(BadInput):
+        read_config(Path("file"), text=text, strict=True)
+    for when in "reload", "start", "reload after that start":
+        config = read_config(Path("file"), None if when == "start" else before, text=text)
         check_node(config, "b", before)
         before = config.network
         assert {"".join(sorted(ends)) for ends in before.links} == {*links.split()}
@@ -143,11 +149,9 @@ def test_a_node_that_has_lost_its_own_key_neither_reloads_nor_starts():
             check_node(read_config(Path("file"), known, text=text), "d", known)
 
 
-def test_a_misspelt_name_is_no_revocation():
-    text = WHOLE.replace('"a"', '"paris"').replace("nodes.a", "nodes.paris")
-    before = read_config(Path("file"), text=text).network
-    for known in before, None:
-        with pytest.raises(BadInput, match="did you mean 'paris'"):
-            read_config(Path("file"), known, text=text.replace('["paris"', '["pari"'))
-    with pytest.raises(BadInput, match="unknown node 'x'"):
-        read_config(Path("file"), before, text=text.replace('["b", "c"]', '["x", "c"]'))
+def test_a_misspelt_name_stops_a_reload_and_a_check_and_a_start_warns():
+    before, text = read_config(Path("file"), text=WHOLE).network, WHOLE.replace('["a"', '["aa"')
+    for how in {"before": before}, {"strict": True}:
+        with pytest.raises(BadInput, match="unknown node 'aa'; did you mean 'a'"):
+            read_config(Path("file"), text=text, **how)
+    assert "did you mean 'a'" in read_config(Path("file"), text=text).doubts[0]

@@ -1,5 +1,6 @@
 """`ofc reload` tells what the node did, and what a reload takes, the next start takes too."""
 
+import os
 import signal
 import socket
 import time
@@ -39,6 +40,23 @@ def test_it_says_so_if_no_node_runs_from_the_file(hosts):
     hosts.network()
     other = reload(hosts, "--config", "other.toml"), reload(hosts, "--node", "c")
     other[0].fails(1, "no node runs from other.toml"), other[1].fails(1, "node c does not run")
+
+
+@pytest.mark.slow
+def test_it_waits_until_the_daemon_has_the_very_file_that_was_checked(hosts):
+    hosts.write("ab bc", keyed="abc")
+    node = hosts.up("b").says("is running")
+    os.kill(node.child, signal.SIGSTOP)
+    try:
+        hosts.write("ab", keyed="ab")
+        waiting = reload(hosts)
+        time.sleep(4)
+        assert waiting.poll() is None
+        hosts.file.write_text("nonsense")
+    finally:
+        os.kill(node.child, signal.SIGCONT)
+    waiting.finish()
+    assert [link["link"] for link in hosts.status("b")["links"]] == ["b>a"]
 
 
 def test_a_second_key_beside_the_file_would_stop_the_next_start(hosts):
