@@ -5,20 +5,20 @@ imports only `protocol` and those before it: `transport`, `session`, `stream`, `
 and `cli`.
 """
 
-from typing import TYPE_CHECKING
-
-from protocol.errors import BadInput, OfcError
+TYPE_CHECKING = False  # as `typing` has it, which is slow to import
 
 if TYPE_CHECKING:
     from ofc.stream import Stream, connect, serve
+    from protocol.errors import BadInput, OfcError
 
 __all__ = ["BadInput", "OfcError", "Stream", "connect", "serve"]
 
 
 def __getattr__(name: str) -> object:
-    """Import trio only on demand, which keeps `ofc --help` quick."""
+    """Import only on demand. `ofc --help` stays quick, and `ofc up` is soon safe from SIGHUP."""
     if name not in __all__:
         raise AttributeError(f"module 'ofc' has no attribute {name!r}")
-    from ofc import stream
+    from importlib import import_module
 
-    return getattr(stream, name)
+    is_error = name in ("BadInput", "OfcError")
+    return getattr(import_module("protocol.errors" if is_error else "ofc.stream"), name)

@@ -8,7 +8,7 @@ import math
 import re
 import unicodedata
 
-from protocol.errors import BadInput, quote
+from protocol.errors import BadInput, error_context, quote
 
 PACKET_BYTES = 500
 MAX_RATE_PPS = 2.5e8  # 1 Tbit/s, just inside what the header's rate field holds
@@ -21,7 +21,7 @@ End = Address | str  # of a line; a device's name if it has no address
 Peer = Address | tuple[str, int, End]  # the last is the local end, where it is not the node's own
 
 _QUANTITY = re.compile(r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)\s*([a-zA-Z/ ]*)")
-_PREFIXES = {"k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+_PREFIXES = {"k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2.0**10, "mi": 2.0**20, "gi": 2.0**30}
 _BIT, _BYTE = 1 / (8 * PACKET_BYTES), 1 / PACKET_BYTES
 _RATE_UNITS = {
     **dict.fromkeys(["pps", "p/s", "packets/s"], 1.0),
@@ -67,8 +67,9 @@ def parse_rate(value: object, *, zero: bool = False) -> float:
     number, unit = _quantity(value, expected)
     if not unit and number:
         raise BadInput(f"{quote(value)} needs a unit: write {number:g}pps or {number:g}Mbit")
-    prefix = _PREFIXES.get(unit[:1].lower())
-    base = unit[1:] if prefix else unit
+    length = 2 if unit[1:2] == "i" else 1
+    prefix = _PREFIXES.get(unit[:length].lower())
+    base = unit[length:] if prefix else unit
     if base in ("B", "b", "BPS", "B/S"):
         start = f"{number:g}{unit.removesuffix(base)}"
         raise BadInput(f"{quote(value)} is ambiguous: write {start}bit or {start}B/s")
@@ -170,7 +171,8 @@ def parse_address(
         host = str(getattr(ip, "ipv4_mapped", None) or ip)
     elif not re.fullmatch(r"([\w-]{1,63}\.)*(?!\d+\.?$)[\w-]{1,63}\.?", host):
         raise BadInput(f"{quote(host)} is neither a host name nor an IP address")
-    return host, parse_port(default_port if match[3] is None else match[3])
+    with error_context("its port"):
+        return host, parse_port(default_port if match[3] is None else match[3])
 
 
 def parse_target(value: object) -> tuple[str, int]:
@@ -187,13 +189,18 @@ def parse_metrics_address(value: object) -> Address:
 
 
 def scheme_of(value: object) -> str:
-    scheme, is_url, _ = str(value).strip().lower().partition("://")
-    return scheme if is_url else ""
+    return _split_url(value)[0]
+
+
+def _split_url(value: object) -> tuple[str, str]:
+    text = str(value).strip().lower()
+    found = re.match(r"(\w*)://|(tcp|udp):/?", text)
+    return (found[1] or found[2] or "", text[found.end() :]) if found else ("", text)
 
 
 def parse_url(value: object, scheme: str = "", loopback: str = "127.0.0.1") -> tuple[str, Address]:
     """`tcp://HOST:PORT` or `udp://HOST:PORT`. Where the `scheme` is known, it may be left out."""
-    scheme, rest = scheme_of(value) or scheme, str(value).strip().split("://", 1)[-1].rstrip("/")
+    scheme, rest = scheme_of(value) or scheme, _split_url(value)[1].rstrip("/")
     if scheme not in ("tcp", "udp"):
         where = f":{rest}" if rest.isdigit() and len(rest) < 6 else "HOST:PORT"
         raise BadInput(
@@ -204,7 +211,7 @@ def parse_url(value: object, scheme: str = "", loopback: str = "127.0.0.1") -> t
 
 def parse_target_url(value: object, scheme: str = "") -> tuple[str, Address]:
     """The same for a place to connect to, where a local server may have either family."""
-    if re.search(r"(^|/)\*:", str(value).strip()):
+    if _split_url(value)[1].startswith("*"):
         raise BadInput(f"{quote(value)} is only for listening; name the host to connect to")
     return parse_url(value, scheme, LOOPBACK)
 

@@ -42,7 +42,7 @@ class Entrance:
     async def carry(self, connection: tcp_tunnel.Connection) -> None:
         """The far end may have restarted while the flow dozed. The next flow then serves."""
         call, came = _Call(connection), trio.current_time()
-        while call.is_undelivered():
+        while not call.is_finished and call.is_undelivered():
             with trio.move_on_at(came + UNREACHABLE_AFTER) as wait:
                 session, flow, tunnel = await self._wait_for_far_end()
             if wait.cancelled_caught:
@@ -90,7 +90,7 @@ class _Call:
         self._connection, self._began = connection, math.inf
         self._flow: Flow | None = None
         self._kept, self._again = bytearray(), bytearray()
-        self._slept = 0.0
+        self._slept, self.is_finished = 0.0, False
 
     def begin(self, flow: Flow) -> None:
         self._flow, self._again, self._began = flow, self._kept.copy(), trio.current_time()
@@ -119,6 +119,7 @@ class _Call:
 
     def finish(self, whole: bool) -> None:
         if not self.is_undelivered():
+            self.is_finished = True
             self._connection.finish(whole)
 
 

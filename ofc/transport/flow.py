@@ -289,7 +289,12 @@ class Flow:
     @property
     def cause(self) -> str:
         """What is known of why the peer is silent."""
-        return (self.hint or "it has stopped, or the path to it has failed") + self._pause_note
+        silence = (
+            "it has stopped, or the path to it has failed"
+            if self.established
+            else "it has not answered yet"
+        )
+        return (self.hint or silence) + self._pause_note
 
     @property
     def _pause_note(self) -> str:

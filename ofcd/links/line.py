@@ -41,6 +41,7 @@ class Line:
         self.session: Session | None = None  # the link's
         self.candidates: list[Address] = []  # every address that the far end's name has
         self.address: Address | None = None
+        self._followed: Address | None = None  # the last that was proven, while others are tried
         self.lookup_failed = False
         self.is_proven = False  # the address is where sealed datagrams come from
         self.is_asleep = False  # on standby, and not needed
@@ -163,11 +164,11 @@ class Line:
 
     def follow(self, sender: Peer) -> None:
         """The neighbour's newest authentic datagram on this line came from there."""
-        if (address := sender[:2]) != self.address and self.heard > -math.inf:
+        if (address := sender[:2]) != self._followed and self._followed:
             log.info("%s has moved to %s", self.settings.receiver, format_address(address))
             self.meter.new_epoch()
             self.shaper.on_new_route()
-        self.address, self.is_proven = address, True
+        self.address, self._followed, self.is_proven = address, address, True
 
     def peer(self, address: Address) -> Peer:
         return (*address, near) if (near := self.settings.near) else address

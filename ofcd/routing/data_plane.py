@@ -162,7 +162,8 @@ class DataPlane:
                 forged += kind_of(packet) is not Kind.ADVERT
         if forged:
             self._drops["forged"] += forged
-            log.warning("%s sends as a node that cannot lie behind it", neighbour.node.name)
+            text = "%s sends as a node that cannot lie behind it; compare the network files"
+            log.warning(text, neighbour.node.name)
         return data, kept
 
     def _police(self, data: Batch, client: Client, now: float) -> None:

@@ -35,7 +35,7 @@ SHARED_KEYS = {
 }
 LINE_KEYS = {"ends", "standby", "capacity", "min_capacity", "line", "line_buffer", "delay", "loss"}
 # Names such as eth0, enp3s0, wan and pppoe-wan.
-_DEVICE = re.compile(r"[a-z]{1,6}\d[a-z\d]*|(en|wl|ww)x[\da-f]{12}|(\w+-)?(w?wan|lan)|lo")
+_DEVICE = re.compile(r"[a-z]{1,6}\d[a-z\d]*|(en|wl|ww)x[\da-f]{12}|(\w+-)?(w?wan|lan)|lo|dsl|lte")
 
 
 def parse_interval(value: object) -> float:
@@ -54,7 +54,10 @@ def parse_flag(value: object) -> bool:
 def parse_node_address(value: object, port: int = units.DEFAULT_PORT) -> Address:
     address = units.parse_address(value, port)
     if address[0] in ("0.0.0.0", "::"):
-        raise BadInput(f"neighbours cannot send to {address[0]}; give the host's name or address")
+        raise BadInput(
+            f"{quote(value)} stands for every address, which neighbours cannot send to;"
+            " give the host's name or address"
+        )
     return address
 
 

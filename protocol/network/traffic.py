@@ -131,6 +131,8 @@ def _check_addresses(network: Network) -> None:
     for name, node in network.nodes.items():
         if node.subnets and not node.ips:
             raise BadInput(f"[nodes.{name}]: subnets: they need a gateway; give the node an `ip`")
+        for net in (n for n in node.subnets if n.is_loopback or n.is_multicast or n.is_link_local):
+            doubt(f"[nodes.{name}]: subnets: {net} is not for addresses that a router can reach")
         prefixes += [(prefix, f"{name}'s {prefix}") for prefix in node.prefixes]
     if clash := overlapping(prefixes):
         raise BadInput(f"{clash[0]} overlaps {clash[1]}; each address must belong to one node")

@@ -42,6 +42,8 @@ def parse_toml(text: str) -> "Section":
     except tomllib.TOMLDecodeError as error:
         curly = re.search("[\u2018\u2019\u201c\u201d]", text)
         hint = "use straight quotes" if curly else 'text and units go in quotes, as in "500ms"'
+        if re.match("Cannot (declare|overwrite|mutate|redefine)", str(error)):
+            hint = "a table or a key is given twice; put its keys together in one place"
         raise BadInput(f"not valid TOML: {str(error)[:200]}; {hint}") from None
     except (RecursionError, ValueError):
         raise BadInput("not valid TOML: a value is too deeply nested or too long") from None
@@ -79,7 +81,11 @@ class Section:
 
     def named(self, key: str) -> dict[str, object]:
         """Each `[key.NAME]` table, by its name."""
-        return self.get(key, lambda tables: Section(_flatten(tables)).values, {})
+        tables = self.values.get(key, {})
+        if not (isinstance(tables, dict) and all(isinstance(t, dict) for t in tables.values())):
+            raise BadInput(f"{key}: expected a table for each; write each one under [{key}.NAME]")
+        with error_context(key):
+            return Section(_flatten(tables)).values
 
     def entries(self, key: str, limit: int) -> Iterator[tuple[str, "Section"]]:
         """Each `[[key]]` table, with the place to name in its errors."""

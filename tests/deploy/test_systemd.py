@@ -94,6 +94,18 @@ def test_a_reload_takes_a_good_file_and_fails_on_a_bad_one(pair):
     transfer(*pair)
 
 
+def test_a_reload_fails_just_when_the_node_refuses_and_the_next_start_agrees(pair):
+    a, b = pair
+    daemon = a.sh(f"pgrep --parent {a.show('ofc', 'MainPID')}")
+    assert a.sh(f"grep CapPrm /proc/{daemon}/status").endswith("0400")  # only to bind low ports
+    a.sh(f"cp {NETWORK} /tmp/good; sed -i s/{a.address}/{a.address}:7600/ {NETWORK}")
+    assert not a.succeeds("systemctl reload ofc")
+    a.sh(f"sed '/nodes.b/,/^$/ {{/public_key/d}}' /tmp/good > {NETWORK}; systemctl reload ofc")
+    for command in "true", "systemctl restart ofc":
+        assert json.loads(a.sh(f"{command}; ofc status --json --timeout 30"))["links"] == []
+    wait_for(lambda: not link(b)["up"])
+
+
 def test_an_address_that_comes_late(pair):
     with ExitStack() as later:
         for host in pair:

@@ -177,6 +177,14 @@ def test_the_host_keeps_its_lan_and_its_router(hosts, spaces, pair, metric):
     assert answers(a, "192.168.1.1") and node.err.count("is not routed") == 2
 
 
+def test_the_host_keeps_a_router_that_lies_outside_its_lan(hosts, pair):
+    a, _ = pair
+    a.run("ip route add default via 172.31.1.1 dev wire onlink")
+    write(hosts, b='subnets = "172.31.1.0/24"')
+    hosts.up("a", within=a.within).says("this host has its router 172.31.1.1").says("is running")
+    assert "dev wire" in a.run("ip route get 172.31.1.1")
+
+
 def test_the_networks_own_range_does_not_take_a_bridges(hosts, spaces, pair):
     a, b = pair
     spaces.wire(a, "10.7.0.1", container := spaces.add(), "10.88.0.2", "podman0")
@@ -198,6 +206,7 @@ def test_what_something_else_removes_is_back_within_three_seconds(hosts, pair):
         "route del 10.201.0.0/24",
         "-6 route flush dev ofc0",
         "address flush ofc0",
+        "link set ofc0 mtu 1200",
         "link set ofc0 down",
         "link set ofc0 down; ip link set ofc0 up",
     ]:

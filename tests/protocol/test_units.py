@@ -17,6 +17,7 @@ from protocol.errors import BadInput
         "400 PPS",
         "1.6 Mbits/sec",
         "1,6 Mbit",
+        "195.3125 KiB/s",
         "1,600,000 bit/s",
         "200 KBytes/sec",
         "1600 kbit per second",

@@ -7,7 +7,7 @@ import re
 import socket
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from ipaddress import ip_address, ip_interface
+from ipaddress import ip_address, ip_interface, ip_network
 from typing import Any
 
 import trio
@@ -22,7 +22,7 @@ from protocol.network.model import Network
 
 log = logging.getLogger("ofc")
 
-MTU, KERNEL_QUEUE = 1500, 2000  # bytes, and packets
+MTU, LEAST_MTU, KERNEL_QUEUE = 1500, 1280, 2000  # bytes, IPv6's least, and packets
 _CHANGES = 0x551  # netlink's groups: devices, and the addresses and routes of both families
 _UP, _POINT_TO_POINT, _NO_PREFIX_ROUTE = 0x1, 0x10, 0x200
 _FORWARDING = {4: "net.ipv4.ip_forward", 6: "net.ipv6.conf.all.forwarding"}
@@ -53,6 +53,10 @@ class HostRoutes:
         self._changes = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK)
         self._changes.bind((0, _CHANGES))
 
+    @property
+    def ips(self) -> set[Interface]:
+        return self._plan.ips
+
     def close(self) -> None:
         trio.lowlevel.notify_closing(self._changes)
         self._changes.close()
@@ -80,7 +84,7 @@ class HostRoutes:
 
     def _configure(self, netlink: Any, network: Network, name: str) -> set[Host]:
         links, index = {link["index"]: link for link in netlink.get_links()}, self._index
-        if self._is_new:
+        if self._is_new or (index in links and links[index].get("mtu") < LEAST_MTU):
             netlink.link("set", index=index, mtu=MTU, txqlen=KERNEL_QUEUE)
         if index not in links or not links[index]["flags"] & _UP:
             netlink.link("set", index=index, state="up")
@@ -113,6 +117,10 @@ class HostRoutes:
             HostRoute(_interface(a).network, names[a["index"]], Reach.DIRECT) for a in addresses
         ]
         held += [_host_route(r, links) for r in routes if not r.device or r.device in others]
+        routers = [r for r in routes if r.lone_gateway and r.device in others]
+        held += [
+            HostRoute(ip_network(r.lone_gateway), names[r.device], Reach.ROUTER) for r in routers
+        ]
         own = {ip_address(each.get("local") or each.get("address")) for each in addresses}
         return plan(network, name, held, own), own
 

@@ -21,6 +21,7 @@ METRIC = 32768  # above any that DHCP gives, so a LAN that appears wins before i
 class Reach(Enum):
     DIRECT = auto()  # a LAN, or a bridge
     ROUTED = auto()  # through a router or another tunnel
+    ROUTER = auto()  # a router's own address, where no route leads to it (`onlink`)
     NONE = auto()  # a blackhole, as operators add so that nothing leaks while a tunnel is down
 
 
@@ -61,36 +62,61 @@ class Prefixes(Generic[T]):
 
 def plan(network: Network, name: str, routes: list[HostRoute], addresses: set[Host]) -> Plan:
     """`routes` and `addresses` are those of the host's other devices."""
-    node, result = network.nodes[name], Plan()
+    node, result, wanted = network.nodes[name], Plan(), _wanted(network, name)
     routes = [r for r in routes if not (r.subnet.is_loopback or r.subnet.is_link_local)]
-    wanted = _wanted(network, name)
     held, own = Prefixes((r.subnet, r) for r in routes), Prefixes((p, p) for p in node.prefixes)
+    inner = defaultdict[Subnet, list[HostRoute]](list)
+    covers = Prefixes((subnet, subnet) for subnet in wanted)
+    for route in routes:
+        for subnet in covers.covering(route.subnet):
+            inner[subnet].append(route)
+
     for subnet, what in wanted.items():
-        rivals = [r for r in held.covering(subnet) if r.reach is Reach.DIRECT or r.subnet == subnet]
-        if rival := next((r for r in rivals if r.reach is not Reach.NONE or r.metric < 2), None):
+        outer, within = list(held.covering(subnet)), inner.get(subnet, [])
+        if rival := next((r for r in [*outer, *within] if _clashes(subnet, r)), None):
+            result.warnings.append(f"{what} is not routed through the gateway, {_because(rival)}")
+            continue
+        result.routes[subnet] = min([METRIC, *(r.metric - 1 for r in outer if r.subnet == subnet)])
+        for lan in (
+            r for r in within if r.reach is Reach.DIRECT and not any(own.covering(r.subnet))
+        ):
             result.warnings.append(
-                f"{what} is not routed through the gateway, as this host has {rival.subnet}"
-                f" on {rival.device}; renumber one of the two"
+                f"{what} is routed through the gateway only in part, {_because(lan)}"
             )
-        else:
-            result.routes[subnet] = min([METRIC, *(r.metric - 1 for r in rivals)])
+        # The halves of a default route, as other VPNs add, are meant to be overridden.
+        for wider in (r for r in outer if r.reach is Reach.ROUTED and r.subnet.prefixlen > 1):
+            result.warnings.append(
+                f"{what} now takes the gateway, and not this host's route to {wider.subnet}"
+                f" on {wider.device}"
+            )
     for ip in node.ips:
-        lans = [r for r in held.covering(ip_network(ip.ip)) if r.reach is Reach.DIRECT]
+        lans = [
+            r for r in held.covering(ip_network(ip.ip)) if r.reach in (Reach.DIRECT, Reach.ROUTER)
+        ]
         if ip.ip in addresses or not lans:
             result.ips.add(ip)
         else:
             result.warnings.append(
-                f"the gateway goes without its address {ip}, as this host has {lans[0].subnet}"
-                f" on {lans[0].device}; renumber one of the two"
-            )
-    taken = Prefixes((subnet, wanted[subnet]) for subnet in result.routes)
-    for lan in {route.subnet: route for route in routes if route.reach is Reach.DIRECT}.values():
-        for what in () if any(own.covering(lan.subnet)) else taken.covering(lan.subnet):
-            result.warnings.append(
-                f"{what} is routed through the gateway only in part, as this host has"
-                f" {lan.subnet} on {lan.device}"
+                f"the gateway goes without its address {ip}, {_because(lans[0])}"
             )
     return result
+
+
+def _clashes(subnet: Subnet, route: HostRoute) -> bool:
+    """Whether a route to `subnet` would displace one that overlaps it."""
+    match route.reach:
+        case Reach.DIRECT:
+            return route.subnet.prefixlen <= subnet.prefixlen
+        case Reach.ROUTED:
+            return route.subnet == subnet
+        case Reach.NONE:
+            return route.subnet == subnet and route.metric < 2  # there is no lower metric
+    return True
+
+
+def _because(route: HostRoute) -> str:
+    what = f"its router {route.subnet[0]}" if route.reach is Reach.ROUTER else route.subnet
+    return f"as this host has {what} on {route.device}; renumber one of the two"
 
 
 def _wanted(network: Network, name: str) -> dict[Subnet, str]:

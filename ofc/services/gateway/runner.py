@@ -41,7 +41,7 @@ class Runner:
         if not (ips and (device := self._device)):
             self._stop()
             return
-        if is_new := self.gateway is None:
+        if self.gateway is None:
             self.gateway = Gateway(self._session.endpoint, self._name, device.write)
             self._life = trio.CancelScope()
             self._nursery.start_soon(self._live, device, self.gateway, self._life)
@@ -50,8 +50,6 @@ class Runner:
         self._session.step()
         self._pause.cancel()
         await self._settled.wait()
-        if is_new:
-            log.info("the gateway is up on %s, as %s", device.name, ", ".join(map(str, ips)))
 
     def _stop(self) -> None:
         self._life.cancel()
@@ -80,7 +78,7 @@ class Runner:
         """Set the routes after each reload, and after each change that something else makes."""
         from ofc.services.gateway.host import HostRoutes  # pyroute2 takes 15 MB
 
-        took = 0.0
+        took, said = 0.0, "?"
         with closing(HostRoutes(device.name, device.index)) as routes:
             while True:
                 self._pause, began = trio.CancelScope(), trio.current_time()
@@ -90,6 +88,8 @@ class Runner:
                         routes.configure, self._config.network, self._name
                     )
                     gateway.know_host(own)
+                    if said != (said := ", ".join(sorted(map(str, routes.ips)))):
+                        log.info("the gateway is up on %s%s", device.name, said and f", as {said}")
                 except OSError as error:
                     log.warning("cannot set the routes of %s: %s", device.name, cause(error))
                     self._pause.deadline = trio.current_time() + RETRY

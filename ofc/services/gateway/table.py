@@ -17,12 +17,12 @@ from protocol.network.addressing import Subnet
 # See rtnetlink(7). A message has nlmsghdr, then rtmsg, then attributes.
 _HEADER, _ROUTE, _ATTRIBUTE = (
     struct.Struct("IHH8x"),
-    struct.Struct("BBxxBxxB4x"),
+    struct.Struct("BBxxBxxBI"),
     struct.Struct("HH"),
 )
 _ERROR, _DONE, _GET_ROUTES, _DUMP = 2, 3, 26, 0x301
 _DESTINATION, _DEVICE, _GATEWAY, _METRIC = 1, 4, 5, 6
-_MAIN_TABLE, _UNICAST = 254, 1
+_MAIN_TABLE, _UNICAST, _ON_LINK = 254, 1, 0x4
 _SUBNETS: dict[int, type[Subnet]] = {
     socket.AF_INET.value: IPv4Network,
     socket.AF_INET6.value: IPv6Network,
@@ -35,16 +35,18 @@ class Route(NamedTuple):
     metric: int
     has_gateway: bool
     is_unicast: bool  # and not a blackhole or the like
+    lone_gateway: bytes  # its gateway, if no other route leads to that
 
 
 def read_routes() -> Iterator[Route]:
     for body in _dump():
-        family, length, table, kind = _ROUTE.unpack_from(body)
+        family, length, table, kind, flags = _ROUTE.unpack_from(body)
         if table == _MAIN_TABLE and family in _SUBNETS:
             values = _attributes(body)
             subnet = _SUBNETS[family]((values.get(_DESTINATION, 0), length))
             device, metric = (_number(values.get(key, b"")) for key in (_DEVICE, _METRIC))
-            yield Route(subnet, device, metric, _GATEWAY in values, kind == _UNICAST)
+            lone = values.get(_GATEWAY, b"") if flags & _ON_LINK else b""
+            yield Route(subnet, device, metric, _GATEWAY in values, kind == _UNICAST, lone)
 
 
 def _dump() -> Iterator[bytes]:

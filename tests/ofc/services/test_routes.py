@@ -27,7 +27,9 @@ def beside(subnet, reach, metric=0, addresses=()):
     [
         ("192.168.7.0/24", Reach.DIRECT, 100, None, ""),
         ("0.0.0.0/0", Reach.ROUTED, 0, None, ""),
-        ("192.168.0.0/16", Reach.ROUTED, 0, None, ""),
+        ("128.0.0.0/1", Reach.ROUTED, 0, None, ""),
+        ("192.168.0.0/16", Reach.ROUTED, 0, None, "not this host's route to 192.168.0.0/16"),
+        ("192.168.1.1/32", Reach.ROUTER, 0, FAR, "this host has its router 192.168.1.1"),
         (FAR, Reach.DIRECT, 0, FAR, "b's 192.168.1.0/24 is not routed"),
         (FAR, Reach.DIRECT, 4_000_000_000, FAR, "this host has 192.168.1.0/24 on eth0"),
         (FAR, Reach.ROUTED, 600, FAR, "is not routed"),

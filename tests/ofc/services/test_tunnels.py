@@ -73,6 +73,16 @@ def test_a_far_end_that_dies_before_it_has_answered(hosts, bank):
     assert bank.requests.count(b"PAY 100") == 1
 
 
+def test_a_caller_that_resets_at_once_after_a_restart_that_went_unnoticed(hosts, bank):
+    time.sleep(3)
+    bank.nodes["b"].kill()
+    hosts.up("b").says("is running")
+    with bank.pay(100) as sock:
+        time.sleep(0.02)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    assert bank.serves(1) and bank.requests == [b"PAY 1"]
+
+
 def test_a_call_that_was_reset_in_an_outage_does_not_arrive_after_it(hosts, bank):
     time.sleep(3)
     bank.nodes["b"].send_signal(signal.SIGSTOP)  # or it would start another daemon

@@ -18,7 +18,8 @@ def name_with(net, place, addresses):
 @pytest.mark.parametrize("keys", [{"keyed": "ab", "hidden": "a"}, {}], ids=["sealed", "plain"])
 @pytest.mark.parametrize(("place", "addresses"), [(0, 2), (1, 2), (1, 3), (0, 4), (3, 4)])
 @pytest.mark.parametrize("away", [0, 2, 2.25])
-def test_a_name_with_addresses_that_lead_nowhere(keys, place, addresses, away):
+def test_a_name_with_addresses_that_lead_nowhere(caplog, keys, place, addresses, away):
+    caplog.set_level("INFO", "ofc")
     net = Net(**keys)
     name_with(net, place, addresses)
     net.run(3)
@@ -27,7 +28,7 @@ def test_a_name_with_addresses_that_lead_nowhere(keys, place, addresses, away):
     net.run(away)
     net.start("b")
     net.run(1.5 + addresses / 2)
-    assert net.link("ab").up and net.link("ba").up
+    assert net.link("ab").up and net.link("ba").up and "has moved" not in caplog.text
 
 
 def test_a_line_on_standby_tries_each_address_too():

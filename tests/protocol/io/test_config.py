@@ -37,6 +37,7 @@ def test_ports(typed, ports):
     ("listen", "connect", "meant"),
     [
         ("8080", '"tcp://web:80"', ("tcp", ("127.0.0.1", 8080), ("web", 80))),
+        ('"tcp:8080"', '"web:80"', ("tcp", ("127.0.0.1", 8080), ("web", 80))),
         ('"8080"', '"udp://web:80"', ("udp", ("127.0.0.1", 8080), ("web", 80))),
         ('"tcp://*:8080"', "80", ("tcp", ("::", 8080), ("localhost", 80))),
     ],
@@ -60,6 +61,8 @@ def test_a_port_of_its_own():
         ({"end": 'public_key = "x"', "hidden": "b"}, "'public_key' does not belong here"),
         ({"end": tunnel_text() + "subnets = []"}, r"\[tunnels.t\]: 'subnets' does not belong"),
         ({"links": {"ab": lines_text("").replace("127.0.1.97", "eth0.100")}}, 'write "%eth0.100"'),
+        ({"end": "[nodes.a]"}, "given twice; put its keys together"),
+        ({"end": '[tunnels]\nfrom = "a"'}, r"write each one under \[tunnels.NAME\]"),
         ({"end": "weight = 2"}, r"move it under a \[tunnels.NAME\]"),
         ({"end": "[[links.lines]]\ncost = 2"}, r"move it under its \[\[links\]\]"),
         ({"end": '[classes.x]\nports = "5060/udp"'}, "not a port, or a range"),
