@@ -65,41 +65,41 @@ def plan(network: Network, name: str, routes: list[HostRoute], addresses: set[Ho
     node, result, wanted = network.nodes[name], Plan(), _wanted(network, name)
     routes = [r for r in routes if not (r.subnet.is_loopback or r.subnet.is_link_local)]
     held, own = Prefixes((r.subnet, r) for r in routes), Prefixes((p, p) for p in node.prefixes)
-    inner = defaultdict[Subnet, list[HostRoute]](list)
-    covers = Prefixes((subnet, subnet) for subnet in wanted)
+    within, covers = defaultdict[Subnet, list[HostRoute]](list), Prefixes((s, s) for s in wanted)
     for route in routes:
-        for subnet in covers.covering(route.subnet):
-            inner[subnet].append(route)
+        for subnet in () if any(own.covering(route.subnet)) else covers.covering(route.subnet):
+            within[subnet].append(route)
 
     for subnet, what in wanted.items():
-        outer, within = list(held.covering(subnet)), inner.get(subnet, [])
-        if rival := next((r for r in [*outer, *within] if _clashes(subnet, r)), None):
+        overlaps = dict.fromkeys([*held.covering(subnet), *within.get(subnet, ())])
+        if rival := next((route for route in overlaps if _clashes(subnet, route)), None):
             result.warnings.append(f"{what} is not routed through the gateway, {_because(rival)}")
             continue
-        result.routes[subnet] = min([METRIC, *(r.metric - 1 for r in outer if r.subnet == subnet)])
-        for lan in (
-            r for r in within if r.reach is Reach.DIRECT and not any(own.covering(r.subnet))
-        ):
-            result.warnings.append(
-                f"{what} is routed through the gateway only in part, {_because(lan)}"
-            )
-        # The halves of a default route, as other VPNs add, are meant to be overridden.
-        for wider in (r for r in outer if r.reach is Reach.ROUTED and r.subnet.prefixlen > 1):
-            result.warnings.append(
-                f"{what} now takes the gateway, and not this host's route to {wider.subnet}"
-                f" on {wider.device}"
-            )
+        fallbacks = (route.metric - 1 for route in overlaps if route.subnet == subnet)
+        result.routes[subnet] = min([METRIC, *fallbacks])
+        result.warnings += [f"{what} {text}" for r in overlaps if (text := _remark(subnet, r))]
     for ip in node.ips:
-        lans = [
-            r for r in held.covering(ip_network(ip.ip)) if r.reach in (Reach.DIRECT, Reach.ROUTER)
-        ]
-        if ip.ip in addresses or not lans:
-            result.ips.add(ip)
-        else:
+        itself = ip_network(ip.ip)
+        rivals = [r for r in held.covering(itself) if r.reach in (Reach.DIRECT, Reach.ROUTER)]
+        if rivals and ip.ip not in addresses:
             result.warnings.append(
-                f"the gateway goes without its address {ip}, {_because(lans[0])}"
+                f"the gateway goes without its address {ip}, {_because(rivals[0])}"
             )
+        else:
+            result.ips.add(ip)
     return result
+
+
+def _remark(subnet: Subnet, route: HostRoute) -> str:
+    """On an overlap that is no clash, if an operator should know of it."""
+    if route.reach is Reach.DIRECT:
+        return f"is routed through the gateway only in part, {_because(route)}"
+    # A default route is meant to be overridden, and so are its halves, which other VPNs add.
+    if route.reach is Reach.ROUTED and 1 < route.subnet.prefixlen < subnet.prefixlen:
+        return (
+            f"now takes the gateway, and not this host's route to {route.subnet} on {route.device}"
+        )
+    return ""
 
 
 def _clashes(subnet: Subnet, route: HostRoute) -> bool:

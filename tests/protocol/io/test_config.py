@@ -93,9 +93,14 @@ def test_a_device_without_its_percent_sign(end):
 
 
 def test_a_line_whose_end_lies_in_subnets():
-    nodes = IPS | {"b": IPS["b"] + 'subnets = ["127.0.2.0/24"]'}
-    [doubt] = read({"ab": lines_text("", "")}, nodes=nodes).doubts
-    assert "127.0.2.0/24 covers the far end of a>b/2" in doubt
+    nodes = IPS | {"b": IPS["b"] + 'subnets = ["10.0.2.0/24"]'}
+    [doubt] = read({"ab": lines_text("", "").replace("127.", "10.")}, nodes=nodes).doubts
+    assert "10.0.2.0/24 covers the far end of a>b/2" in doubt
+
+
+def test_a_subnet_that_no_router_can_reach():
+    [doubt] = read(nodes=IPS | {"b": IPS["b"] + 'subnets = "224.0.0.0/4"'}).doubts
+    assert "[nodes.b]: subnets: 224.0.0.0/4 is not for addresses" in doubt
 
 
 @pytest.mark.parametrize(("name", "is_warned"), [("a", False), ("c", True), (None, True)])
