@@ -121,7 +121,7 @@ def test_a_far_end_that_is_away_fails_calls_promptly_and_one_that_is_back_serves
     call(entry).close()
     time.sleep(3)  # it dozes, and so does not notice the next restart
     b.kill()
-    hosts.up("b").says("is running")
+    hosts.up("b").says("node b is running")
     wait_for(lambda: hosts.status("a")["links"][0]["up"] and hosts.status("b")["links"][0]["up"])
     call(entry).close()
 
@@ -143,7 +143,7 @@ def test_udp_with_a_daemon_that_was_there_first(hosts):
 
 def test_a_declared_tunnel_takes_no_other_caller(hosts, echo):
     hosts.write("ab cb", end=tunnel_text("t", entry := free_port(), echo))
-    hosts.up("b").says("is running")
+    hosts.up("b").says("node b is running")
     hosts.write("ab cb", end=tunnel_text("t", entry, echo, ends="cb"))
     hosts.up("c").says("takes calls only from `ofc up` on a")
 
@@ -208,7 +208,7 @@ def test_a_call_fails_promptly_in_an_outage_also_if_the_tunnel_is_full(hosts, ec
 def test_a_node_that_is_removed_is_cut_off_though_a_tunnel_still_names_it(hosts, echo):
     tunnel = tunnel_text("t", free_port(), echo)
     hosts.write("ab bc", keyed="abc", end=tunnel)
-    hub = hosts.up("b").says("is running")
+    hub = hosts.up("b").says("node b is running")
     hosts.write("bc", top='key_file = "missing"', keyed="bc", end=tunnel)
     hub.send_signal(signal.SIGHUP)
     hub.says("ofc: the old network file stays in force")

@@ -76,7 +76,8 @@ def test_a_far_end_that_dies_before_it_has_answered(hosts, bank):
 def test_a_caller_that_resets_at_once_after_a_restart_that_went_unnoticed(hosts, bank):
     time.sleep(3)
     bank.nodes["b"].kill()
-    hosts.up("b").says("is running")
+    hosts.up("b").says("node b is running")
+    time.sleep(2 * ROUND_TRIP)  # a call just after a restart cannot be told from one just before
     with bank.pay(100) as sock:
         time.sleep(0.02)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
