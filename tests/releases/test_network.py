@@ -167,7 +167,7 @@ def test_statistics_files_that_the_release_began_are_continued(release, tmp_path
             hosts.write("ab", top='interval = "100ms"')
             for node in "ab":
                 hosts.daemon(node, "--stats", f"{node}.csv").says("listening")
-            sink = hosts.ofc("b", "sink", 1, "--once", "--stats", "sink.csv")
+            sink = hosts.ofc("b", "sink", 1, "--stats", "sink.csv")
             source = hosts.ofc("a", "source", "b:1", "--stats", "source.csv")
             for end in source, sink:
                 end.says(" pps")
