@@ -8,7 +8,6 @@ import json
 import os
 from contextlib import suppress
 
-from protocol.errors import sanitize
 from protocol.io.writer import write_all
 
 
@@ -22,6 +21,6 @@ class SupervisorPipe:
         line = self._lines.readline()
         return str(json.loads(line)["text"]) if line.endswith(b"\n") else None
 
-    def answer(self, refusal: str) -> None:
+    def answer(self, line: bytes) -> None:
         with suppress(OSError):
-            write_all(1, sanitize(refusal).encode()[:4000] + b"\n")
+            write_all(1, line)

@@ -64,9 +64,10 @@ class Supervisor:
         else:
             with error_context("--node"):
                 name = parse_node(self._node_flag, {*network.nodes, *network.revoked})
-        if before and name != self._name:
+        if not before:
+            check_node(config, name)
+        elif name != self._name:
             raise BadInput(f"it would make this host {name}, not {self._name}; restart for that")
-        check_node(config, name)
         read_own_key(self._key_flag or key_path(self._path, name), network, name)
         read_shared_key(self._path, network)
         return config, name

@@ -63,15 +63,15 @@ class Reloads:
                 async for _ in hangups:
                     await self.attempt(reload)
 
-    async def attempt(self, reload: Callable[[], Awaitable[None]]) -> str:
-        """Returns why the file was refused, if it was."""
+    async def attempt(self, reload: Callable[[], Awaitable[None]]) -> bytes:
+        """Returns the answer: a line that is empty, or says why the file was refused."""
         async with self._turn:
             try:
                 await reload()
             except OfcError as error:
                 log.error("the old network file stays in force: %s", error)
-                return str(error)
-        return ""
+                return sanitize(str(error)).encode()[:4000] + b"\n"
+        return b"\n"
 
     async def _answer(self, sock: socket.socket, reload: Callable[[], Awaitable[None]]) -> NoReturn:
         with trio.socket.from_stdlib_socket(sock) as listener:
@@ -83,9 +83,9 @@ class Reloads:
                     continue
                 with caller:
                     if _account(caller) in operators_of(self._path):
-                        refusal = sanitize(await self.attempt(reload))
+                        answer = await self.attempt(reload)
                         with suppress(OSError):
-                            await caller.send(refusal.encode()[:4000] + b"\n")
+                            await caller.send(answer)
 
 
 async def ask_to_reload(path: Path, node: str | None) -> None:

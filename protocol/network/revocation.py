@@ -21,7 +21,7 @@ def keyless(top: Section, links: Iterable[Section], nodes: Mapping[str, Node]) -
     if not keyed:
         return set()
     linked = _names(name for link in links for name in listed(link.values.get("between")))
-    tunnels = [Section(t).values for t in top.named("tunnels").values() if isinstance(t, dict)]
+    tunnels = [Section(t).values for t in top.named("tunnels").values()]
     called = _names(tunnel.get(key) for tunnel in tunnels for key in ("from", "to"))
     return (linked | called | nodes.keys()) - keyed
 

@@ -159,9 +159,13 @@ class Probe:
             rest += hop.price
         return rest
 
+    def probe_interval(self, interval: float) -> float:
+        """The one that its source goes by, given the network's."""
+        return self.interval if 0 < self.interval < interval else interval
+
     def timeout(self, interval: float) -> float:
         """How long until its flow is taken to have gone, if no other probe comes."""
-        interval = self.interval if 0 < self.interval < interval else interval
+        interval = self.probe_interval(interval)
         timeout = flow_timeout(self.rate_pps, interval)
         if self.spacing:
             return max(timeout, MISSED_SPACED_PROBES * crowd_gap(self.spacing, interval))

@@ -68,9 +68,8 @@ class Outlet:
         self.flow, flow.payload.queue, flow.source.may_doze = flow, self.queue, True
 
 
-Way = (
-    tuple[Outlet, tuple[int, ...]] | str
-)  # with a queue's keys; or else why its packets are dropped
+# An outlet with the keys of a queue in it, or else why a connection's packets are dropped.
+Way = tuple[Outlet, tuple[int, ...]] | str
 
 
 class Gateway:

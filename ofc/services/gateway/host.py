@@ -108,9 +108,8 @@ class HostRoutes:
     ) -> tuple[Plan, set[Host]]:
         names = {index: link.get("ifname") for index, link in links.items()}
         # Of two gateways on this host that want one subnet, the earlier has it.
-        others = {n for n in names if n < self._index or not re.fullmatch(r"ofc\d+", names[n])} - {
-            self._index
-        }
+        gateways = {index for index in names if re.fullmatch(r"ofc\d+", names[index])}
+        others = names.keys() - {self._index} - {n for n in gateways if n > self._index}
         addresses = [each for each in addresses if each["index"] in others]
         # A device that is down has no routes, but its addresses still show whose network it is.
         held = [

@@ -45,7 +45,6 @@ class Runner:
             self.gateway = Gateway(self._session.endpoint, self._name, device.write)
             self._life = trio.CancelScope()
             self._nursery.start_soon(self._live, device, self.gateway, self._life)
-        assert self.gateway
         self.gateway.configure(config.network, config.traffic, trio.current_time())
         self._session.step()
         self._pause.cancel()

@@ -100,7 +100,7 @@ class Clearing(Law):
         bid = self._bids[flow] = _Bid(probe, probe.curve, probe.rest(), 1 / gap)
         bid.wanted = bid.demand(link.price)
         trip = probe.round_trip if probe.round_trip < 4 * link.interval else 4 * link.interval
-        interval = probe.interval if 0 < probe.interval < link.interval else link.interval
+        interval = probe.probe_interval(link.interval)
         bid.trip = trip + probe_gap(probe.rate_pps, interval) / 3
         if probe.spacing:
             bid.trip = max(bid.trip, trip + min(probe.spacing * interval / 12, gap / 2))
