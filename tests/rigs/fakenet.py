@@ -71,6 +71,18 @@ def datagrams(batch):
     return [(packet, len(packet)) for packet in packets(batch)]
 
 
+def gathered(arrivals):
+    """A daemon reads in one batch what has come within about a millisecond."""
+    arrivals = sorted((each for each in arrivals if each[0] is not None), key=lambda each: each[0])
+    for _, slot in itertools.groupby(arrivals, lambda each: each[0] // 0.001):
+        times, parts = zip(*slot, strict=True)
+        if not isinstance(parts[0], Sealed):
+            yield times[-1], join(parts)
+            continue
+        for size, alike in itertools.groupby(parts, lambda part: part.size):
+            yield times[-1], Sealed(join([part.data for part in alike]), size)
+
+
 class Net:
     """The impairments are attributes, and apply between daemons."""
 
@@ -247,9 +259,9 @@ class Net:
             return
         peer = self.address(ends[1])
         if line := self.lines.get(ends):
-            for part, size in datagrams(batch):
-                if (time := line(self.now, None, size)) is not None:
-                    self.at(time, self.deliver, sender, peer, part)
+            arrivals = [(line(self.now, None, size), part) for part, size in datagrams(batch)]
+            for time, part in gathered(arrivals):
+                self.at(time, self.deliver, sender, peer, part)
             return
         draw, kept = self.random.random, []
         if not (self.loss or self.control_loss or self.duplication or self.jitter):
