@@ -54,7 +54,7 @@ class Ends:
     def per_cpu_second(self):
         self._greet()
         (entrance, a), (way_out, _) = self.sides.items()
-        sends = [a.neighbours["b"].link.line.transmit([self.batch])[0] for _ in range(BATCHES)]
+        sends = [a.neighbours["b"].first.transmit([self.batch])[0] for _ in range(BATCHES)]
         cpu, arrived = cpu_seconds(self.daemon), 0
         for sent, (peer, sealed) in enumerate(sends, 1):
             entrance.send(sealed, peer)

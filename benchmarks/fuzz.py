@@ -17,7 +17,7 @@ import atheris
 with atheris.instrument_imports(include=["protocol", "ofcd", "ofc"]):
     from ofc.lab import scenario
     from ofc.transport.packing import IpPackets
-    from ofcd.links.session import mac
+    from ofcd.sessions.session import mac
     from protocol.errors import BadInput
     from protocol.io.config import read_config
     from protocol.parsing.document import decode
@@ -70,7 +70,7 @@ class Datagrams:
         session = net.routers["a"].neighbours["b"].session
         tries = [data, data[:109] + mac(session.peer, data[:109])]
         if cipher := session.current:
-            with patch("ofcd.links.cipher.squeeze", lambda packet: data):
+            with patch("ofcd.sessions.cipher.squeeze", lambda packet: data):
                 tries.append(cipher.seal(build(Kind.HELLO, Envelope()), 0).data)
         for each in filter(None, tries):
             net.deliver(net.address("a"), net.address("b"), Sealed.of(each))

@@ -15,7 +15,7 @@ from benchmarks.calls import Call, quality
 from benchmarks.rig import mean_rate, scratch
 from benchmarks.sites import start_daemons
 from ofc.cli.tables import print_table
-from protocol.network.capacity import mean_pps
+from ofc.lab.imposed import mean_pps
 from tests.rigs.lines import FakeLine
 from tests.rigs.namespaces import Namespaces
 

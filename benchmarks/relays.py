@@ -17,7 +17,8 @@ from pathlib import Path
 from benchmarks.rig import cpu_seconds, medians, scratch, tool
 from ofc.cli.tables import print_table
 from protocol.io.udp import BatchSocket
-from protocol.network.measurement import HELLO_GAP, Meter
+from protocol.line.health import HELLO_GAP
+from protocol.line.logs import ArrivalLog
 from protocol.schemes.preferences import Demand, Preferences
 from protocol.wire import batch, packet
 from protocol.wire.messages import Message, Topic
@@ -70,7 +71,7 @@ class Load:
     def __init__(self, entrance, exits, relay, address, window):
         self.entrance, self.relay, self.address = entrance, relay, address
         self.exits = {end.socket: end for end in exits}
-        self.meters, self._greeted = {end: Meter(1) for end in exits}, {}
+        self.meters, self._greeted = {end: ArrivalLog(1) for end in exits}, {}
         self.window, self.is_ofcd = window, "ofcd" in str(relay.args[0])
         curve = Demand(Preferences(), 2.5e7, 2).curve(0)
         envelopes = [Envelope(node, 1, 1, 1) for node in DESTINATIONS]

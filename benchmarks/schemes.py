@@ -13,7 +13,7 @@ SHORTEST_INTERVAL = 0.1  # seconds, on the clock
 def measure(name):
     loaded = scenario.load(name)
     speed = max(loaded.network.interval / SHORTEST_INTERVAL, 1)
-    if any(link.line for link in loaded.network.links.values()):
+    if loaded.lines:
         speed = 1
     trace = runner.run(loaded, speed, lambda time: None)
     phases = results.summarize(loaded, optimum.solve(loaded), trace, "").phases

@@ -17,10 +17,10 @@ from prometheus_client import Metric
 from ofcd import metrics
 from ofcd.accounts import account_of
 from ofcd.diagnosis import diagnose
+from ofcd.emulation import Emulation
 from ofcd.forwarder import Forwarder
-from ofcd.links.line import Clue
+from ofcd.links.faults import Clue
 from ofcd.page.server import Page
-from ofcd.routing.emulation import Emulation
 from ofcd.routing.router import Router
 from ofcd.routing.tables import Settings
 from ofcd.sockets import Sockets
@@ -136,7 +136,7 @@ class Daemon:
         self._sockets.choose_sources(lines, unanswered := {*self._router.unanswered(now)})
         for line in unanswered:
             if fault := diagnose(line, self._settings.network.nodes[self._name].address):
-                line.note(Clue.HOST, fault, now)
+                line.clues.note(Clue.HOST, fault, now)
 
     def _follow_names(self, nursery: trio.Nursery) -> None:
         for far in {line.settings.far for line in self._router.lines() if line.settings.far}:
@@ -177,7 +177,7 @@ class Daemon:
 
     def _report(self, now: float) -> None:
         if self._stats:
-            for link in self._router.links(now):
+            for link in self._router.links():
                 rows: list[LinkStatus | LineStatus] = [link, *link.lines]
                 for row in rows:
                     self._stats.write(msgspec.structs.asdict(row) | {"up": int(row.up)})

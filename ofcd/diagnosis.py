@@ -12,7 +12,7 @@ STRICT = 1  # of rp_filter
 def diagnose(line: Line, own: Address | None) -> str:
     """`own` is the node's address. Empty if nothing is found."""
     near = line.settings.near or own
-    addresses = line.addresses or ([near] if isinstance(near, tuple) else [])
+    addresses = line.remote.addresses or ([near] if isinstance(near, tuple) else [])
     fours = [address for address in addresses if ":" not in address[0]]
     if addresses and not fours and is_ipv6_off():
         return IPV6_IS_OFF

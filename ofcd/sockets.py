@@ -109,9 +109,9 @@ class Sockets:
             near = line.settings.near
             sock = self._ends.get(near, self.main) if near else self.main
             if isinstance(near, str) or not (near or self._is_known):
-                sock.unpinned.update(line.addresses)
+                sock.unpinned.update(line.remote.addresses)
             elif line in unanswered:
-                sock.doubted.update(line.addresses)
+                sock.doubted.update(line.remote.addresses)
 
     def send(self, batch: Batch | Sealed, peer: Peer) -> None:
         if len(peer) == 2:

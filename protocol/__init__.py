@@ -1,5 +1,5 @@
 """What the daemon and the client share. It imports neither of them.
 
 Each of these imports only those before it: the plain modules here, `wire`, `parsing`, `schemes`,
-`network` and `io`. All but `io` are pure: bytes and the time go in.
+`network`, `line` and `io`. All but `io` are pure: bytes and the time go in.
 """

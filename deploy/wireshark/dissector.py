@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import construct as c
 
 from ofc.transport import datagrams, payload, reliable
-from ofcd.links.authentication import HELLO
 from ofcd.routing.link_state import ADVERT
+from ofcd.sessions.authentication import HELLO
 from protocol.units import DEFAULT_PORT
 from protocol.wire import label, messages, packet, probe, report
 from protocol.wire.packet import BODY_AT, Kind

@@ -35,7 +35,7 @@ def show_status(daemon: str | None, timeout: float, watch: bool, as_json: bool) 
 def _line_row(link: LinkStatus) -> tuple[str, ...]:
     stated = format_rate(link.stated_capacity_pps) if link.stated_capacity_pps else "auto"
     row = link.link, link.address or "-", "yes" if link.encrypted else "no", stated, link.measuring
-    return *row, *line_figures(link)
+    return *row, link.mode or "-", *line_figures(link)
 
 
 def line_state(line: LineStatus) -> str:
@@ -61,16 +61,17 @@ def _print_status(status: Status, clear: bool) -> None:
     heads = "link", "state", "law", "price", "rate", "capacity", "queue", "flows", "dropped"
     print_table(heads, links, title=f"node {status.node}", clear=clear)
     if lines := [_line_row(link) for link in status.links]:
-        print_table(("line", "to", "encrypted", "stated", "measuring", *LINE_HEADS), lines)
+        print_table(("line", "to", "encrypted", "stated", "measuring", "mode", *LINE_HEADS), lines)
     if bonded := [
         (
             *(line.link, line.address or "-", line_state(line)),
-            *(format_rate(line.rate_pps), format_rate(line.capacity_pps), *line_figures(line)),
+            *(format_rate(line.rate_pps), format_rate(line.capacity_pps)),
+            *(line.mode or "-", *line_figures(line)),
         )
         for link in status.links
         for line in link.lines
     ]:
-        print_table(("bonded line", "to", "state", "rate", "capacity", *LINE_HEADS), bonded)
+        print_table(("bonded line", "to", "state", "rate", "capacity", "mode", *LINE_HEADS), bonded)
     if flows := [
         (f.name, f.source, f.destination, f.link or "idle", format_rate(f.rate_pps))
         for f in status.flows

@@ -2,6 +2,7 @@
 
 from random import Random
 
+from ofc.lab.imposed import delay_of
 from protocol.network.model import Link, Network
 from protocol.network.priced_link import PricedLink
 
@@ -10,7 +11,8 @@ class FluidLink:
     def __init__(self, link: Link, network: Network, began: float, random: Random) -> None:
         self.priced = PricedLink(link, network, began)
         self.load_pps = self.queue = self.dropped = self.reported = 0.0
-        self.passing = 1 - link.loss  # the share of what arrives that reaches the next node
+        self.delay, self.loss = delay_of(link), link.lines[0].imposed.loss
+        self.passing = 1 - self.loss  # the share of what arrives that reaches the next node
         self._random, self._time, self._longest_queue = random, 0.0, 0.0
 
     def configure(self, link: Link, network: Network, now: float) -> None:
@@ -43,8 +45,7 @@ class FluidLink:
 
     def carry(self, now: float) -> float | None:
         """How long a probe takes to cross. None if it is lost."""
-        link = self.priced.link
-        return None if link.loss and self._random.random() < link.loss else link.delay
+        return None if self.loss and self._random.random() < self.loss else self.delay
 
     def carry_back(self, now: float) -> float | None:
         """The same for an echo, which goes the other way."""

@@ -26,26 +26,26 @@ class Budget:
     last_error: float = 0.0
 
     @property
-    def line(self) -> list["Budget"]:
-        return [self, *self.parent.line] if self.parent else [self]
+    def ancestors(self) -> list["Budget"]:
+        return [self, *self.parent.ancestors] if self.parent else [self]
 
     @property
     def scale(self) -> float:
-        return math.prod(each.ratio for each in self.line)
+        return math.prod(each.ratio for each in self.ancestors)
 
 
 def solve_with_groups(
     demands: Sequence[Demand], budgets: Sequence[Budget | None], supplies: Sequence[Supply]
 ) -> tuple[list[float], list[float], list[float]]:
     """The link prices, and each flow's rate and the price that it acts on."""
-    lines = [budget.line if budget else [] for budget in budgets]
-    groups = list(dict.fromkeys(group for line in lines for group in line))
+    ancestries = [budget.ancestors if budget else [] for budget in budgets]
+    groups = list(dict.fromkeys(group for line in ancestries for group in line))
     capped = [group for group in groups if group.max_rate < math.inf]
     gates = {group: index for index, group in enumerate(capped, len(supplies))}
     market = [*supplies, *(Supply(_constant(group.max_rate)) for group in capped)]
     demands = [
         replace(demand, links=[*demand.links, *(gates[g] for g in line if g in gates)])
-        for demand, line in zip(demands, lines, strict=True)
+        for demand, line in zip(demands, ancestries, strict=True)
     ]
     prices = list[float]()
     for _ in range(MAX_ROUNDS):
@@ -55,7 +55,7 @@ def solve_with_groups(
         paid = [demand.path_price(prices) for demand in demands]
         rates = [demand.rate(price) for demand, price in zip(scaled, paid, strict=True)]
         spent, can_use_more = dict.fromkeys(groups, 0.0), set[Budget]()
-        for line, demand, price, rate in zip(lines, demands, paid, rates, strict=True):
+        for line, demand, price, rate in zip(ancestries, demands, paid, rates, strict=True):
             is_held = rate >= demand.rate(0.0) * (1 - TOLERANCE)
             for group in line:
                 spent[group] += price * rate

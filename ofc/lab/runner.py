@@ -13,19 +13,20 @@ import signal
 import tempfile
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from ofc.lab.imposed import mean_pps
 from ofc.lab.processes import Processes, free_ports
 from ofc.lab.results import FlowRow, LineRow, LinkRow, Trace
 from ofc.lab.scenario import Flow, Phase, Scenario
 from protocol.errors import BadInput, OfcError
-from protocol.network.capacity import Capacity, Steps, mean_pps
+from protocol.network.capacity import Capacity, Steps
 from protocol.network.capacity import Trace as Recording
 from protocol.network.link_keys import MIN_INTERVAL
-from protocol.network.model import Link, Network
+from protocol.network.model import LineSettings, Link, Network
 from protocol.parsing import choices
 from protocol.schemes.feedback import FEEDBACKS
 from protocol.schemes.laws import LAWS
@@ -66,7 +67,8 @@ class _Run:
         self._scenario, self._speed, self._folder = scenario, speed, folder
         self._processes, self._file = processes, folder / "network.toml"
         nodes = scenario.network.nodes
-        bonded = [line.name for link in scenario.network.links.values() for line in link.lines]
+        links = scenario.network.links.values()
+        bonded = [line.name for link in links for line in link.lines if link.bonded]
         ports = iter(free_ports(len(nodes) + len(bonded)))
         self._ports = dict(zip(nodes, ports, strict=False))
         self._line_ports = dict(zip(bonded, ports, strict=True))
@@ -96,37 +98,46 @@ class _Run:
                 "estimate": "declared" if link.declared else "count",
                 "law": choices.name_in(LAWS, link.law),
                 **choices.settings(link.law),
-                **{key: getattr(link, key) for key in ("cost", "average", "loss")},
+                **{key: getattr(link, key) for key in ("cost", "average", "target_delay")},
                 **{
-                    key: float(f"{getattr(link, key) / speed:.12g}")
-                    for key in ("buffer", "delay", "feedback_interval", "measurement_interval")
+                    key: self._scaled(getattr(link, key))
+                    for key in ("buffer", "feedback_interval", "measurement_interval")
                 },
             }
-            if link.line:
-                keys |= {"target_delay": link.target_delay, "line_buffer": link.line_buffer}
-            if link.line and started and not link.lines:
-                keys["line"] = [self._line(each.line) for each in both if each.line]
+            if ceiling := link.fixed_ceiling_pps:
+                keys["ceiling"] = self._spell(ceiling, "none")
+            pairs = list(zip(link.lines, both[1].lines, strict=True))
+            if not link.bonded:
+                keys |= self._imposed_keys(pairs.pop(), started)
             lines += _table("links", keys)
-            for pair in zip(link.lines, both[1].lines, strict=True):
-                lines += _table("links.lines", self._line_keys(pair, started))
+            for pair in pairs:
+                keys = {
+                    "standby": pair[0].standby,
+                    "ends": [self._line_ports[e.name] for e in pair],
+                }
+                keys |= self._rate_keys(pair) | self._imposed_keys(pair, started)
+                lines += _table("links.lines", keys)
         draft = self._file.with_suffix(".new")
         draft.write_text("\n".join(lines), encoding="utf-8")
         draft.replace(self._file)
 
-    def _line_keys(self, both: tuple[Link, Link], started: bool) -> dict[str, object]:
-        keys = {key: getattr(both[0], key) for key in ("standby", "delay", "loss", "line_buffer")}
-        keys |= self._rate_keys(both) | {"ends": [self._line_ports[each.name] for each in both]}
-        return keys | ({"line": [self._line(e.line) for e in both if e.line]} if started else {})
+    def _scaled(self, seconds: float) -> float:
+        return float(f"{seconds / self._speed:.12g}")
 
-    def _rate_keys(self, both: tuple[Link, Link]) -> dict[str, object]:
-        def spell(rate_pps: float, unlimited: str = "auto") -> str:
-            return unlimited if rate_pps == math.inf else f"{rate_pps * self._speed}pps"
+    def _spell(self, rate_pps: float, unlimited: str = "auto") -> str:
+        return unlimited if rate_pps == math.inf else f"{rate_pps * self._speed}pps"
 
-        keys: dict[str, object] = {"capacity": [spell(link.capacity_pps) for link in both]}
+    def _imposed_keys(self, both: Sequence[LineSettings], started: bool) -> dict[str, object]:
+        first, carried = both[0].imposed, [each.imposed.carries for each in both]
+        keys: dict[str, object] = {"delay": self._scaled(first.delay), "loss": first.loss}
+        if first.carries and started:
+            keys["line"] = [self._line(each) for each in carried if each]
+        return keys | {"line_buffer": first.buffer_bytes}
+
+    def _rate_keys(self, both: Sequence[Link | LineSettings]) -> dict[str, object]:
+        keys: dict[str, object] = {"capacity": [self._spell(each.capacity_pps) for each in both]}
         if both[0].min_capacity_pps:
-            keys["min_capacity"] = [spell(link.min_capacity_pps) for link in both]
-        if ceiling := both[0].fixed_ceiling_pps:
-            keys["ceiling"] = spell(ceiling, "none")
+            keys["min_capacity"] = [self._spell(each.min_capacity_pps) for each in both]
         return keys
 
     def _line(self, line: Capacity) -> object:
@@ -285,9 +296,10 @@ class _Run:
     def line_rows(self) -> list[LineRow]:
         interval, result = self._scenario.network.interval, []
         links = map(self._scenario.network.links.__getitem__, self._scenario.lines)
-        for link in (each for whole in links for each in whole.each_line):
-            assert link.line
-            rows = self._stats(f"daemon {link.sender}", "link")[link.name]
+        for line in (line for link in links for line in link.lines):
+            imposed = line.imposed
+            assert imposed.carries
+            rows = self._stats(f"daemon {line.sender}", "link")[line.name]
             times = self._times(rows)
             capacities, trips, losses = (
                 self._latest(times, rows, key, 0)
@@ -297,9 +309,10 @@ class _Run:
             lost = _whole([loss * packets for loss, packets in zip(losses, sent, strict=True)])
             for at, end in enumerate(self._ticks[1:].tolist()):
                 # Not the daemon's line delay, which takes a queue that stays for the line's own.
-                delay = max(trips[at] - 2 * link.delay, 0)
-                figures = mean_pps(link.line, end - interval, end), capacities[at], delay, lost[at]
-                result.append(LineRow(round(end, 9), link.name, *figures))
+                delay = max(trips[at] - 2 * imposed.delay, 0)
+                real = mean_pps(imposed.carries, end - interval, end)
+                row = LineRow(round(end, 9), line.name, real, capacities[at], delay, lost[at])
+                result.append(row)
         return sorted(result, key=lambda row: row.time)
 
 

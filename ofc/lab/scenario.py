@@ -8,11 +8,12 @@ from functools import cached_property, partial
 from itertools import pairwise
 from pathlib import Path
 
+from ofc.lab.imposed import Carried, carried_by, delay_of, mean_pps
 from ofc.lab.topology import add_topology
 from ofc.transport.flow import TIMEOUT
 from protocol.errors import BadInput, error_context, unknown
 from protocol.io.files import read_table, read_text
-from protocol.network.capacity import Capacity, Steps, mean_pps
+from protocol.network.capacity import Steps
 from protocol.network.file import parse_ends, parse_network, parse_node
 from protocol.network.link_keys import check_link
 from protocol.network.membership import lineage, parse_group
@@ -58,7 +59,8 @@ class Phase:
     def link(self, ends: Ends) -> Link:
         """With the capacity that it really has: its line's mean, if that is below the stated."""
         link = self.network.links[ends]
-        if link.line and (mean := mean_pps(link.line, self.start, self.end)) < link.capacity_pps:
+        line = carried_by(link)
+        if line and (mean := mean_pps(line, self.start, self.end)) < link.capacity_pps:
             return replace(link, capacity_pps=mean, fixed_ceiling_pps=None)
         return link
 
@@ -143,9 +145,10 @@ class Scenario:
         return [ends for ends in self.network.links if ends in used]
 
     @cached_property
-    def lines(self) -> dict[Ends, Capacity]:
+    def lines(self) -> dict[Ends, Carried]:
         """Of the links that flows use."""
-        return {ends: line for ends in self.used_links if (line := self.network.links[ends].line)}
+        links = self.network.links
+        return {ends: line for ends in self.used_links if (line := carried_by(links[ends]))}
 
     @cached_property
     def groups(self) -> dict[str, list[str]]:
@@ -175,15 +178,14 @@ class Scenario:
             def choose(own: Law) -> Law:
                 return own if type(own) is type(law) and ":" not in spec else law
 
-            def under_law(link: Link) -> Link:
-                return replace(link, law=choose(link.law), lines=tuple(map(under_law, link.lines)))
-
-            links = {ends: under_law(link) for ends, link in self.network.links.items()}
+            links = {
+                e: replace(link, law=choose(link.law)) for e, link in self.network.links.items()
+            }
             return _checked(replace(self, network=replace(self.network, links=links)))
 
 
 def _step_times(network: Network, flows: Iterable[Flow]) -> set[float]:
-    lines = (network.links[ends].line for ends in {ends for flow in flows for ends in flow.path})
+    lines = (carried_by(network.links[e]) for e in {e for flow in flows for e in flow.path})
     return {time for line in lines if isinstance(line, Steps) for time in line.times}
 
 
@@ -334,7 +336,7 @@ def _checked(scenario: Scenario) -> Scenario:
 
 
 def _check_round_trip(flow: Flow, network: Network) -> None:
-    seconds = 2 * sum(network.links[ends].delay for ends in flow.path)
+    seconds = 2 * sum(delay_of(network.links[ends]) for ends in flow.path)
     if seconds >= max(TIMEOUT, 3 * network.interval):
         raise BadInput(
             f"its round trip is {seconds:g}s, so its source would give up;"

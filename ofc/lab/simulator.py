@@ -21,10 +21,9 @@ import numpy as np
 
 from ofc.lab.fluid import FluidLink
 from ofc.lab.line import TICK, LineLink
-from ofc.lab.results import FlowRow, LineRow, LinkRow, Trace
+from ofc.lab.results import FlowRow, LinkRow, Trace
 from ofc.lab.scenario import Ends, Flow, Phase, Scenario
 from protocol.errors import BadInput, OfcError
-from protocol.network.capacity import mean_pps
 from protocol.network.model import Link
 from protocol.schemes.controller import Controller
 from protocol.schemes.feedback import STAMPED_ECHOES
@@ -115,8 +114,14 @@ class Simulation:
         if not self._synchronous:
             return link
         interval = self._scenario.network.interval
-        periods = {"feedback_interval": interval, "measurement_interval": interval}
-        return replace(link, delay=0, loss=0, declared=False, **periods)  # type: ignore[arg-type]
+        [line] = link.lines
+        return replace(
+            link,
+            lines=(replace(line, imposed=replace(line.imposed, delay=0, loss=0)),),
+            declared=False,
+            feedback_interval=interval,
+            measurement_interval=interval,
+        )
 
     def _at(self, time: float, action: Callable[..., None], *arguments: Any) -> None:
         heapq.heappush(self._events, (time, next(self._order), action, arguments))
@@ -196,9 +201,7 @@ class Simulation:
         self._at(priced.deadline, self._update, link)
 
     def _thin(self, link: FluidLink) -> None:
-        if link.passing != (
-            passing := link.kept() * (1 - link.priced.link.loss * (not isinstance(link, LineLink)))
-        ):
+        if link.passing != (passing := link.kept() * (1 - link.loss)):
             link.passing = passing
             for source, hop in self._users[link].items():
                 self._offer(source, hop, source.offered[hop])
@@ -227,7 +230,7 @@ class Simulation:
             link.load_pps += rate_pps - offered[hop]
             offered[hop] = rate_pps
             rate_pps, hop = rate_pps * link.passing, hop + 1
-            if delay := link.priced.link.delay:
+            if delay := link.delay:
                 self._at(now + delay, self._offer, source, hop, rate_pps)
                 return
         source.received.set(rate_pps, now)
@@ -334,13 +337,4 @@ class Simulation:
             )
             link.dropped -= dropped
         for ends in self._scenario.lines:
-            line = self._lines[ends]
-            for wire in line.wires:
-                assert wire.link.line
-                capacity = (wire.shaper if wire.link.place else line.priced).capacity_pps
-                figures = (
-                    mean_pps(wire.link.line, now - interval, now),
-                    capacity,
-                    *wire.pop_figures(),
-                )
-                self._trace.lines.append(LineRow(now, wire.link.name, *figures))
+            self._trace.lines.extend(self._lines[ends].pop_rows(now - interval, now))

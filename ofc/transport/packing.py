@@ -2,6 +2,9 @@
 
 Each packet says how much of it finishes an IP packet that an earlier one began. So after a loss the
 receiver finds the next IP packet at once. A zero where one would begin is padding.
+
+A missing packet may only be late. So the receiver keeps the parts of IP packets that lie on either
+side of it, and joins them up if it comes. Nothing waits for it meanwhile.
 """
 
 import math
@@ -16,12 +19,12 @@ import construct as c
 from ofc.transport.payload import NUMBERED, SEQUENCE_AT, Payload
 from protocol.wire import packet
 from protocol.wire.batch import Batch, column, count, cut, is_numbered, join, number, packets, wrap
-from protocol.wire.packet import BODY_AT, SIZE, STALE, Kind, unwrap
+from protocol.wire.packet import BODY_AT, SIZE, STALE, WRAP, Kind
 
 _PLACE = c.Struct(*NUMBERED.subcons, "offset" / c.Int16ub)
 PAYLOAD: int = packet.BODY_SIZE - _PLACE.sizeof()
 _PLACE_LAYOUT, _DATA_AT = packet.layout(_PLACE), BODY_AT + _PLACE.sizeof()
-MAX_LATE = 1000  # packets
+MAX_GAPS = 128  # in the numbers: the latest, beside which parts are kept
 _LENGTH_END, _IPV6_HEADER, _IPV4_HEADER = 6, 40, 20  # bytes
 
 
@@ -38,8 +41,9 @@ class IpPackets(Payload):
         super().__init__(flow)
         self.queue: Queue | None = None
         self.deliver: Callable[[list[bytes]], object] = lambda ip_packets: None
-        self._sequence = 0  # the next to send, or to receive
-        self._rest = b""  # what has come so far of an IP packet
+        self._sequence = 0  # the next to send
+        self._beginnings: dict[int, bytes] = {}  # of IP packets, by the number that each awaits
+        self._ends: dict[int, bytes] = {}  # whose beginnings are missing, by their first number
         self._unsent = [b""]  # the end of one, and then whole ones
         self._taken = math.inf
 
@@ -52,7 +56,7 @@ class IpPackets(Payload):
     def take(self, packets: int, head: bytes, round_trip: float, now: float) -> Batch:
         assert self.queue
         if now > self._taken + STALE and any(self._unsent):
-            # The gap in the numbers has the receiver drop the beginning that it holds.
+            # The gap in the numbers keeps the receiver from adding to the beginning that it holds.
             self._unsent, self._sequence = [b""], self._sequence + 1
         self._taken = now
         parts, size, room = self._unsent, sum(map(len, self._unsent)), packets * PAYLOAD
@@ -78,16 +82,19 @@ class IpPackets(Payload):
             for each in packets(batch):
                 self.put(each, now)
             return
-        sequence, stream = (
-            unwrap(sequence, self._sequence),
-            b"".join(cut(batch, _DATA_AT, PAYLOAD, SIZE)),
-        )
-        if sequence == self._sequence and self._rest:
-            rest = self._unpack(self._rest + stream, 0)
-        else:
-            rest = self._unpack(stream, offset)
-        if not self._sequence - MAX_LATE < sequence < self._sequence:  # or else it is late
-            self._sequence, self._rest = sequence + count(batch), rest
+        self._place(sequence, b"".join(cut(batch, _DATA_AT, PAYLOAD, SIZE)), offset)
+
+    def _place(self, first: int, stream: bytes, offset: int) -> None:
+        """Take the contents of packets that are numbered from `first`."""
+        after = (first + len(stream) // PAYLOAD) % WRAP
+        if beginning := self._beginnings.pop(first, b""):
+            stream, offset = beginning + stream, 0
+        elif end := stream[:offset]:
+            _keep(self._ends, first, end + bytes(-len(end) % PAYLOAD))
+        if rest := self._unpack(stream, offset):
+            _keep(self._beginnings, after, rest)
+            if end := self._ends.pop(after, b""):
+                self._place(after, end, 0)
 
     def _unpack(self, stream: bytes, at: int) -> bytes:
         """Deliver the whole IP packets, and return the beginning of the next."""
@@ -108,3 +115,9 @@ class IpPackets(Payload):
                 break
         self.deliver(whole)
         return stream[at:]
+
+
+def _keep(parts: dict[int, bytes], number: int, part: bytes) -> None:
+    parts[number] = part
+    if len(parts) > MAX_GAPS:
+        del parts[next(iter(parts))]

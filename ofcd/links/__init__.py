@@ -1,4 +1,4 @@
-"""One link: its queue, the neighbour at its other end, and how the two know each other.
+"""A link over its lines: its queue, the neighbour at its other end, and the gate for sealed input.
 
-Pure. It may import only `protocol`.
+Pure. It may import `sessions` and `protocol`.
 """

@@ -1,14 +1,19 @@
 """Whether two neighbours' files agree on their link. Hellos carry a checksum of each setting."""
 
+import logging
+import math
 import struct
 import zlib
 
-from ofcd.links.authentication import HELLO
+from ofcd.sessions.authentication import HELLO
 from protocol.network.model import Link, Network
 from protocol.parsing.choices import spell
 from protocol.schemes.laws import LAWS
 from protocol.wire.packet import BODY_AT
 
+log = logging.getLogger("ofc")
+
+REPEAT = 2.0  # seconds between checksums on an encrypted link, where zeros are not sent
 OFFSET: int = HELLO.sizeof()  # in a hello's body
 KEYS = ("id", "key_file", "interval", "rate_unit", "capacity", "ceiling", "buffer", "cost", "law")
 _DIGEST = struct.Struct(f">{len(KEYS)}I")
@@ -32,9 +37,27 @@ def digest(network: Network, link: Link, keyed: bool) -> bytes:
     return _DIGEST.pack(*(zlib.crc32(str(value).encode()) | 1 for value in values))
 
 
-def differences(own: bytes, hello: bytearray) -> list[str] | None:
-    """The keys that differ. Zeros stand for what a hello does not tell; None if that is all."""
-    if not any(told := _DIGEST.unpack_from(hello, BODY_AT + OFFSET)):
-        return None
-    pairs = zip(KEYS, _DIGEST.unpack(own), told, strict=True)
-    return [key for key, ours, theirs in pairs if theirs not in (0, ours)]
+class Agreement:
+    def __init__(self, neighbour: str) -> None:
+        self.digest, self._neighbour = b"", neighbour
+        self._told, self._differences = -math.inf, list[str]()
+
+    def tell(self, always: bool, now: float) -> bytes:
+        """For the next hello."""
+        if not always and now < self._told + REPEAT:
+            return b""
+        self._told = now
+        return self.digest
+
+    def compare(self, hello: bytearray) -> None:
+        """Log what differs. Zeros stand for what a hello does not tell."""
+        if not any(told := _DIGEST.unpack_from(hello, BODY_AT + OFFSET)):
+            return
+        pairs = zip(KEYS, _DIGEST.unpack(self.digest), told, strict=True)
+        differences = [key for key, ours, theirs in pairs if theirs not in (0, ours)]
+        if differences and differences != self._differences:
+            keys = ", ".join(differences)
+            log.warning("%s's network file differs from this one in: %s", self._neighbour, keys)
+        elif self._differences and not differences:
+            log.info("%s's network file agrees with this one again", self._neighbour)
+        self._differences = differences

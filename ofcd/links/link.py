@@ -1,4 +1,4 @@
-"""An outgoing link: a price, and a short queue in front of its line."""
+"""An outgoing link: a price, and a short queue in front of its lines."""
 
 import math
 from collections.abc import Callable
@@ -6,11 +6,12 @@ from collections.abc import Callable
 from ofcd.links.line import Line
 from ofcd.links.queue import Queue
 from ofcd.links.striper import Striper
+from protocol.line.bond import Bond
 from protocol.network.model import Link, Network
 from protocol.network.priced_link import PricedLink
 from protocol.parsing.choices import name_in
 from protocol.schemes.laws import LAWS
-from protocol.wire.batch import Batch, mark
+from protocol.wire.batch import Batch, join, mark
 from protocol.wire.messages import LinkStatus
 from protocol.wire.packet import SIZE, STALE
 from protocol.wire.probe import PROMPT_INTERVAL, Slowdown
@@ -19,77 +20,64 @@ OVERDRAFT_PACKETS = 32
 
 
 class OutLink:
-    def __init__(self, link: Link, network: Network, now: float, draw: Callable[[], float]) -> None:
-        self.priced = PricedLink(link, network, now)
-        self.queue = Queue(self.priced.share_pps)
-        self.striper: Striper | None = None  # if it has several lines
+    def __init__(
+        self, link: Link, network: Network, lines: list[Line], draw: Callable[[], float], now: float
+    ) -> None:
+        self.priced, self.bond = PricedLink(link, network, now), Bond(link, lines, now)
+        self.queue, self._striper = Queue(self.priced.share_pps), Striper()
         self.packets = self.dropped = 0
         self._reported_wait = 0.0
         self._draw = draw
 
     def configure(self, link: Link, network: Network, lines: list[Line], now: float) -> None:
-        self.lines, self.line = lines, lines[0]  # the second is the quickest
-        self.striper = Striper(link, lines, self.striper) if link.lines else None
-        self.priced.configure(link, network, now, self._capacity_pps(now))
-        self.queue.fair = link.measured
+        self.bond.configure(link, lines, now)
+        self.priced.configure(link, network, now, self.bond.review(self.queue.packets, now))
+        self.queue.fair, self._is_striped = link.measured, link.bonded
 
-    def _capacity_pps(self, now: float) -> float:
-        if self.striper is None:
-            return self.line.shaper.capacity_pps
-        self.line = self.striper.review(self.queue.packets, now)
-        return self.striper.bond.capacity_pps
+    def review(self, now: float) -> list[Slowdown]:
+        """Follow the lines. Returns what to tell sources, if the capacity has fallen."""
+        return self.priced.resize(self.bond.review(self.queue.packets, now), now)
 
-    def follow_lines(self, now: float) -> list[Slowdown]:
-        """Returns what to tell sources, if the capacity has fallen."""
-        return self.priced.resize(self._capacity_pps(now), now)
-
-    def offer(self, batch: Batch, now: float) -> tuple[Batch | None, int]:
-        """Take data. Returns what may leave at once on `line`, and how many were dropped."""
-        priced, shaper, packets = self.priced, self.line.shaper, len(batch) // SIZE
+    def offer(self, batch: Batch, now: float) -> tuple[Batch, int]:
+        """Take data. Returns what may leave at once on the first line, and how many it drops."""
+        priced, bond, packets = self.priced, self.bond, len(batch) // SIZE
         priced.arrived += packets
         if priced.marking_base > 1:
             mark(batch, 1 - priced.marking_base**-priced.price, self._draw)
-        light = None
-        if self.striper:
-            light, batch = self.striper.take_light(batch, self.line, now)
-            self.packets += len(light) // SIZE
-            room = self.striper.bond.buffer_packets + packets
-        elif not self.queue.packets and shaper.take_all(packets, now):
-            self.packets += packets
-            return batch, 0
+        if self._is_striped:
+            ready, batch = self._striper.split(batch, bond.first.rate_pps, now)
+        elif not self.queue.packets and bond.has_room(packets, now):
+            ready, batch = batch, Batch()
         else:
-            room = shaper.buffer_packets + max(int(shaper.bucket.fill(now)), 0)
-        dropped = self.queue.push(batch, math.ceil(room), now) if batch else 0
-        self.dropped += dropped
-        return light, dropped
+            ready = Batch()
+        if ready:
+            bond.charge(packets := len(ready) // SIZE, now)
+            self.packets += packets
+        if not batch:
+            return ready, 0
+        room = bond.buffer_packets + max(int(bond.tokens(now)), 0)
+        self.dropped += (dropped := self.queue.push(batch, math.ceil(room), now))
+        return ready, dropped
 
     def admit_control(self, now: float) -> bool:
         """May a control packet skip the queue? Data waits for the token that it takes."""
-        shaper = self.line.shaper
         self.priced.arrived += 1
-        if (owed := -shaper.bucket.fill(now)) > OVERDRAFT_PACKETS and owed > shaper.buffer_packets:
+        if (owed := -self.bond.tokens(now)) > OVERDRAFT_PACKETS and owed > self.bond.buffer_packets:
             self.dropped += 1
             return False
-        shaper.bucket.tokens -= 1
+        self.bond.charge(1, now)
         self.packets += 1
         return True
 
     def release(self, now: float) -> list[tuple[Line, Batch]]:
         """The queued data that the lines may now take."""
-        before = self.queue.packets
-        if self.striper:
-            released = self.striper.release(self.queue, now)
-        else:
-            due = self.queue.pop(self.line.shaper.take(before, now), now)
-            released = [(self.line, batch) for batch in due]
-        self.packets += before - self.queue.packets
+        released = []
+        for line, packets in self.bond.take(self.queue.packets, now):
+            released.append((line, batch := join(self.queue.pop(packets, now))))
+            self.packets += packets
+            if self._is_striped:
+                self._striper.number(batch)
         return released
-
-    def ready(self, now: float) -> float:
-        """When `release` will have more."""
-        if self.striper:
-            return self.striper.ready(self.queue.packets, now)
-        return self.line.shaper.ready()
 
     def expire(self, now: float) -> int:
         """Let go of what an outage leaves behind. Returns how many packets were too old to send."""
@@ -102,18 +90,17 @@ class OutLink:
     def end_interval(self, now: float) -> None:
         self._reported_wait, self.queue.longest_wait = self.queue.longest_wait, 0.0
         self.queue.forget_idle_flows()
-        for line in self.lines if self.striper else ():
+        self._striper.forget_idle_flows(now)
+        for line in self.bond.lines:
             line.end_interval(now)
-        if self.striper:
-            self.striper.forget_idle_flows(now)
 
-    def status(self, now: float) -> LinkStatus:
-        """Of a bond, the figures for its line are those of the quickest."""
-        priced, link, line = self.priced, self.priced.link, self.line.status(now)
-        reporting = self.line.shaper.reporting
+    def status(self) -> LinkStatus:
+        """The figures for its line are those of the quickest."""
+        priced, link, lines = self.priced, self.priced.link, self.bond.lines
+        first, reporting = self.bond.first.status(), self.bond.first.reporting
         return LinkStatus(
             link=link.name,
-            up=any(each.is_up(now) for each in self.lines),
+            up=any(line.health.is_heard for line in lines),
             law=name_in(LAWS, link.law),
             price=priced.price,
             rate_pps=priced.rate_pps,
@@ -124,10 +111,11 @@ class OutLink:
             dropped=self.dropped,
             stated_capacity_pps=link.capacity_pps if link.capacity_pps < math.inf else None,
             measuring="off" if not link.measured else "on" if reporting else "no reports",
-            line_delay_seconds=line.line_delay_seconds,
-            round_trip_seconds=line.round_trip_seconds,
-            loss=line.loss,
+            line_delay_seconds=first.line_delay_seconds,
+            round_trip_seconds=first.round_trip_seconds,
+            loss=first.loss,
             encrypted=link.encrypted,
-            address=line.address,
-            lines=[each.status(now) for each in self.lines] if self.striper else [],
+            address=first.address,
+            lines=[line.status() for line in lines if link.bonded],
+            mode=first.mode,
         )

@@ -8,7 +8,7 @@ import heapq
 import math
 from collections import deque
 
-from protocol.network.bond import MAX_ORDER_WAIT
+from protocol.line.bond import MAX_ORDER_WAIT
 from protocol.wire.batch import Batch, count
 from protocol.wire.order import NUMBERS, Usage, runs
 from protocol.wire.sealed import MAX_LINES
@@ -31,9 +31,6 @@ class Resequencer:
         self._wait = min(usage.wait, MAX_ORDER_WAIT)
         lines = (line for line in range(MAX_LINES) if usage.lines >> line & 1)
         self._in_use |= dict.fromkeys(lines, now + USAGE_LIFE)
-
-    def is_in_use(self, line: int, now: float) -> bool:
-        return now < self._in_use.get(line, -math.inf)
 
     def put(self, batch: Batch, line: int, now: float) -> list[Batch]:
         """Returns what may now go on."""

@@ -54,10 +54,10 @@ class Page:
         self._map: tuple[int, list[tuple[str, str, bool | None]]] = -1, []
 
     async def sample(self) -> NoReturn:
-        clock, router = trio.lowlevel.current_clock().current_time, self._router
+        router = self._router
         while True:
             self._links, self._flows = await self._forwarder.ask(
-                lambda: (router.links(clock()), router.busiest(FLOWS))
+                lambda: (router.links(), router.busiest(FLOWS))
             )
             self._history.add(self._links, self._flows)
             await trio.sleep(SAMPLE_GAP)

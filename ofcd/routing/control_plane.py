@@ -10,7 +10,8 @@ import struct
 from collections import deque
 
 from ofcd.clients.registry import Client
-from ofcd.links.line import Clue, Line
+from ofcd.links.faults import Clue
+from ofcd.links.line import Line
 from ofcd.links.neighbour import Neighbour
 from ofcd.routing.link_state import LinkStateTable
 from ofcd.routing.tables import Tables
@@ -25,6 +26,7 @@ from protocol.wire.packet import (
     DESTINATION_AT,
     HOP_LIMIT,
     PORT_AT,
+    SIZE,
     SOURCE_AT,
     TYPE_AT,
     TYPE_OF,
@@ -67,7 +69,7 @@ class ControlPlane:
         self._next_hop, self._clients = tables.next_hop, tables.clients
         self._out, self._drops = tables.out, tables.drops
         self._id, self._name = tables.node.id, tables.node.name
-        self._next_stranger_log = -math.inf
+        self._next_stranger_log, self._told = -math.inf, dict[str, float]()
         self.waiting, self._turn = deque[tuple[bytearray, Client | None]](), TURN
 
     def verify(self, packet: bytearray, neighbour: Neighbour, line: Line, now: float) -> bool:
@@ -77,7 +79,7 @@ class ControlPlane:
         self._drops["forged"] += not is_hello or authenticator.agreed
         if is_hello and not authenticator.has_tag(packet):
             text = f"packets from {neighbour.node.name} fail authentication; compare the keys"
-            line.note(Clue.FORGED, text, now)
+            line.clues.note(Clue.FORGED, text, now)
         return False
 
     def from_neighbour(
@@ -90,10 +92,7 @@ class ControlPlane:
         now: float,
     ) -> None:
         kind = packet[TYPE_AT]
-        if not line.is_up(now):
-            log.info("%s is up", line.title)
-            line.address = sender or line.address
-        line.heard = now
+        line.on_heard(sender, now)
         if kind == _ECHO and packet[FEEDBACK_AT] in STAMPED_ECHOES:
             echo = Probe.read(packet)
             neighbour.link.priced.stamp_echo(echo)
@@ -102,7 +101,7 @@ class ControlPlane:
             self._take(packet, None, now)
         elif kind == TYPE_OF[Kind.ADVERT]:
             if self._link_state.on_advert(packet, now):
-                self.flood(packet, now, neighbour)
+                self._flood(packet, neighbour, now)
         elif kind == _HELLO:
             self.tell(neighbour.on_hello(packet, line, arrived, now), now)
         else:
@@ -180,7 +179,7 @@ class ControlPlane:
         ):
             return False
         granted = neighbour.link.priced.repeat(key, flow, UNLIMITED if client else granted, now)
-        if granted is None or not neighbour.link.line.is_up(now) or neighbour.is_deaf:
+        if granted is None or not neighbour.link.bond.first.health.is_heard or neighbour.is_deaf:
             return False
         if client and (
             self._clients.groups.groups or not client.policer.check_repeat(flow.probe, now)
@@ -204,20 +203,20 @@ class ControlPlane:
 
     def on_stranger(self, batch: Batch, sender: Address, now: float) -> None:
         self._drops["stranger"] += count(batch)
-        if batch[TYPE_AT] == _HELLO:
-            neighbour = self._next_hop.get(source := Envelope.read(batch).source)
+        if (hello := batch[TYPE_AT::SIZE].find(_HELLO)) >= 0:
+            neighbour = self._next_hop.get(source := Envelope.read(batch[hello * SIZE :]).source)
             if neighbour and neighbour.node.id == source and neighbour.session:
                 text = (
                     f"plain hellos in {neighbour.node.name}'s name come from"
                     f" {format_address(sender)}, but the link is encrypted; compare the files"
                 )
-                neighbour.link.line.note(Clue.MISPLACED, text, now)
+                neighbour.first.clues.note(Clue.MISPLACED, text, now)
             elif neighbour and neighbour.node.id == source and neighbour.node.address:
                 text = (
                     f"hellos in {neighbour.node.name}'s name come from {format_address(sender)},"
                     f" but the file says {format_address(neighbour.node.address)}"
                 )
-                neighbour.link.line.note(Clue.MISPLACED, text, now)
+                neighbour.first.clues.note(Clue.MISPLACED, text, now)
         elif self._clients.permits(sender):
             return  # a client that has yet to attach again after a restart
         if now >= self._next_stranger_log:
@@ -260,8 +259,8 @@ class ControlPlane:
             self._notify(probe, str(refusal), now, final=True)
             return False
         probe.write(packet)
-        if neighbour.is_dead(now):
-            self._notify(probe, neighbour.fault(now), now)
+        if neighbour.is_down:
+            self._notify(probe, neighbour.first.fault(now), now)
         elif neighbour.is_deaf:
             name = neighbour.node.name
             self._notify(probe, f"{self._name} hears {name}, but {name} does not hear it", now)
@@ -271,8 +270,7 @@ class ControlPlane:
 
     def _pass_on(self, packet: bytearray, neighbour: Neighbour, now: float) -> None:
         if neighbour.link.admit_control(now):
-            neighbour.link.line.sent_control = True
-            self.send(packet, neighbour, now)
+            neighbour.send_control(packet, neighbour.link.bond.first, now)
         else:
             self._drops["queue_full"] += 1
 
@@ -304,19 +302,22 @@ class ControlPlane:
     def _notify(self, probe: Probe, text: str, now: float, final: bool = False) -> None:
         self._route(Notice(probe.flow, final, text).build(probe.envelope.reversed()), now)
 
-    def flood(self, advert: bytearray, now: float, but: Neighbour | None = None) -> None:
+    def _flood(self, advert: bytearray, sender: Neighbour | None, now: float) -> None:
         for neighbour in self._tables.neighbours.values():
-            if neighbour is not but:
-                self.send(advert.copy(), neighbour, now)
+            if neighbour is not sender and not neighbour.is_down:
+                neighbour.send_control(advert.copy(), neighbour.first, now)
 
-    def send(
-        self, packet: bytearray, neighbour: Neighbour, now: float, line: Line | None = None
-    ) -> None:
-        line = line or neighbour.link.line
-        if line.address:
-            line.mark(packet, now)
-            if neighbour.authenticator:
-                neighbour.authenticator.sign(packet)
-            elif packet[TYPE_AT] == _HELLO and line.mtu.needs_probe(now):
-                packet = line.probe_mtu(packet, now)
-            self._out[line].append(packet)
+    def advertise(self, now: float) -> None:
+        """Tell the network of the neighbours that are down.
+
+        They are told too, as they may still hear this node, but at the pace of their hellos.
+        """
+        down = {name: each for name, each in self._tables.neighbours.items() if each.is_down}
+        if not (advert := self._link_state.advertise(frozenset(down), now)):
+            return
+        self._flood(advert, None, now)
+        self._told = {name: time for name, time in self._told.items() if name in down}
+        for name, neighbour in down.items():
+            if now > self._told.get(name, -math.inf) + 0.9 * neighbour.first.health.hello_gap:
+                self._told[name] = now
+                neighbour.send_control(advert.copy(), neighbour.first, now)

@@ -1,22 +1,19 @@
 """Data, a batch at a time: it is split by destination, and offered to a link or given to a client.
 
-Everything that the daemon receives comes here first. Control packets are handed on one by one.
+Every packet that the daemon receives comes here first. Control packets are handed on one by one.
 """
 
 import logging
 import math
-from collections.abc import Callable
 
 from ofcd.clients.registry import Client
-from ofcd.links.authentication import Authenticator
 from ofcd.links.line import Line
 from ofcd.links.neighbour import Neighbour
 from ofcd.links.resequencer import Resequencer
 from ofcd.routing.control_plane import ControlPlane
-from ofcd.routing.greeter import Greeter
 from ofcd.routing.tables import Tables
-from protocol.machine import Waited
-from protocol.units import Address, Peer
+from ofcd.sessions.authentication import Authenticator
+from protocol.units import Address
 from protocol.wire.batch import (
     Batch,
     after_last_control,
@@ -40,30 +37,21 @@ from protocol.wire.packet import (
     origin_of,
 )
 from protocol.wire.report import MARKER_AT, MARKER_LAYOUT
-from protocol.wire.sealed import Sealed
 
 log = logging.getLogger("ofc")
 
 
 class DataPlane:
-    def __init__(self, tables: Tables, control: ControlPlane, greeter: Greeter) -> None:
-        self._tables, self._control, self._greeter = tables, control, greeter
+    def __init__(self, tables: Tables, control: ControlPlane) -> None:
+        self._tables, self._control = tables, control
         # Held directly, which saves a look-up for each use.
-        self._by_address, self._next_hop = tables.by_address, tables.next_hop
+        self._next_hop = tables.next_hop
         self._clients, self._out, self._drops = tables.clients, tables.out, tables.drops
         self._id = tables.node.id
-        self.on_sealed: Callable[[Sealed, Peer, float, float], None]
         self._backlogged: dict[Neighbour, None] = {}  # those with a queue, as an ordered set
         self._holding: dict[Resequencer, None] = {}
 
-    def receive(self, batch: Batch | Sealed, sender: Peer, now: float, waited: Waited) -> None:
-        if isinstance(batch, Sealed):
-            self.on_sealed(batch, sender, now - waited(), now)
-            return
-        if known := self._by_address.get(sender):
-            self.from_neighbour(batch, *known, now - waited(), now, sender[:2])
-            return
-        sender = sender[:2]
+    def from_client(self, batch: Batch, sender: Address, now: float) -> None:
         client = self._clients.by_address.get(sender)
         if not (client or self._clients.permits(sender)):
             self._control.on_stranger(batch, sender, now)
@@ -96,15 +84,15 @@ class DataPlane:
             data = self._authentic(data, neighbour.authenticator) if data else data
             control = [each for each in control if self._control.verify(each, neighbour, line, now)]
         if data or control:
-            line.meter.on_packets(len(data) // SIZE + len(control), arrived)
+            line.arrivals.on_packets(len(data) // SIZE + len(control), arrived)
         if control and control[-1] is last:
-            line.meter.on_marker(
+            line.arrivals.on_marker(
                 MARKER_LAYOUT.unpack_from(control[-1], MARKER_AT)[0], behind, arrived
             )
         if neighbour.side is not None:
             data, control = self._from_side(data, control, neighbour, neighbour.side)
         if data:
-            line.meter.data_arrived = True
+            line.arrivals.data_arrived = True
             if resequencer := neighbour.resequencer:
                 data = join(resequencer.put(data, line.settings.number, now))
                 self._holding[resequencer] = None
@@ -126,13 +114,10 @@ class DataPlane:
                 del self._holding[resequencer]
         for neighbour in list(self._backlogged):
             link = neighbour.link
-            released = link.release(now)
-            if released and link.striper and neighbour.uses_new_line(now):
-                self._greeter.send_hello(neighbour, link.line, now)
-            for line, batch in released:
+            for line, batch in neighbour.release(now):
                 self._send(batch, neighbour, line, now)
             if link.queue.packets:
-                deadline = min(deadline, link.ready(now))
+                deadline = min(deadline, link.bond.ready(link.queue.packets, now))
             else:
                 del self._backlogged[neighbour]
         return deadline
@@ -192,7 +177,7 @@ class DataPlane:
                 continue
             ready, dropped = neighbour.link.offer(part, now)
             if ready:
-                self._send(ready, neighbour, neighbour.link.line, now)
+                self._send(ready, neighbour, neighbour.link.bond.first, now)
             if ready is not part:
                 self._backlogged[neighbour] = None
                 self._drops["queue_full"] += dropped
@@ -210,10 +195,5 @@ class DataPlane:
                     self._drops["no_sink"] += count(part)
 
     def _send(self, batch: Batch, neighbour: Neighbour, line: Line, now: float) -> None:
-        if neighbour.authenticator:
-            neighbour.authenticator.sign_data(batch)
-        if line.address:
-            line.shaper.gauge.on_sent(len(batch) // SIZE, now)
-            self._out[line].append(batch)
-        else:
+        if not neighbour.send_data(batch, line, now):
             self._drops["no_route"] += count(batch)

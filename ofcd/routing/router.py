@@ -7,24 +7,27 @@ from random import Random
 from ofcd.clients.grouping import Groups
 from ofcd.clients.registry import Registry
 from ofcd.links import agreement
-from ofcd.links.authentication import NONCE_BYTES, Authenticator
+from ofcd.links.gate import Gate
 from ofcd.links.line import Line
 from ofcd.links.neighbour import Neighbour
-from ofcd.links.session import Identity, Session
 from ofcd.routing.census import Census
 from ofcd.routing.control_plane import ControlPlane
 from ofcd.routing.data_plane import DataPlane
-from ofcd.routing.gate import Gate
-from ofcd.routing.greeter import Greeter
 from ofcd.routing.link_state import LinkStateTable
 from ofcd.routing.tables import Settings, Tables
+from ofcd.sessions.authentication import NONCE_BYTES, Authenticator
+from ofcd.sessions.session import Identity, Session
 from protocol.bucket import next_tick
-from protocol.machine import Outgoing
-from protocol.network.measurement import HELLO_GAP, REPORT_GAP
+from protocol.line.health import HELLO_GAP
+from protocol.line.logs import REPORT_GAP
+from protocol.machine import Outgoing, Waited
 from protocol.network.model import Link
 from protocol.units import Address, Peer
-from protocol.wire.batch import coalesce
+from protocol.wire.batch import Batch, coalesce
 from protocol.wire.messages import Directory, FlowStatus, LinkStatus, Status
+from protocol.wire.sealed import Sealed
+
+ANNOUNCEMENTS = 64  # of a new price, for a link at a time, which is every 10 ms while it is busy
 
 
 class Router:
@@ -40,8 +43,7 @@ class Router:
         network = settings.network
         self.on_interval: Callable[[float], object] = lambda now: None
         self.on_tick: Callable[[], object] = lambda: None  # every `HELLO_GAP`
-        self.deadline = self._next_timer = self._next_hello = now
-        self._next_report, self._reports_checked = math.inf, now
+        self.deadline = self._next_timer = self._next_tick = self._next_hello = self._polled = now
         self._next_interval = now + network.interval
         self._name, self._random, self._counter = name, random, counter
         self._tables = Tables(network, network.nodes[name], Registry(self.status, random))
@@ -49,10 +51,8 @@ class Router:
         self.clients, self._census = self._tables.clients, Census(self._tables)
         self._link_state = LinkStateTable(network, name, counter)
         self._control = ControlPlane(self._tables, self._link_state)
-        self._greeter = Greeter(self._tables, self._link_state, self._control)
-        self._data = DataPlane(self._tables, self._control, self._greeter)
-        self._gate = Gate(self._tables, self._greeter, self._data.from_neighbour, now)
-        self.receive, self._data.on_sealed = self._data.receive, self._gate.receive
+        self._data = DataPlane(self._tables, self._control)
+        self._gate = Gate(self.neighbours, self.drops, now)
         self._microseconds = lambda time: counter + int((time - now) * 1e6)
         self.configure(settings, now)
 
@@ -81,7 +81,7 @@ class Router:
         for name, neighbour in self.neighbours.items():
             neighbour.side = sides.get(name)
         for gone in lines - set(self.lines()):
-            gone.address = None
+            gone.remote.address = None
             self._tables.out.pop(gone, None)
         self._gate.run_timers(now)
         ids = {name: node.id for name, node in network.nodes.items()}
@@ -103,7 +103,7 @@ class Router:
         )
         self._census.configure()
         self._next_interval = min(self._next_interval, now + network.interval)
-        self.deadline = self._next_timer = now
+        self.deadline = self._next_timer = self._next_hello = now
 
     def _configure_link(
         self, known: Neighbour | None, link: Link, key: bytes | None, now: float
@@ -111,8 +111,8 @@ class Router:
         network = self._tables.network
         node = network.nodes[link.receiver]
         key = None if link.encrypted else key
-        neighbour = known or Neighbour(link, network, self._random, now)
-        neighbour.settings = agreement.digest(network, link, key is not None)
+        neighbour = known or Neighbour(link, network, self._tables.out, self._random, now)
+        neighbour.agreement.digest = agreement.digest(network, link, key is not None)
         identity, session = self._gate.identity, neighbour.session
         if not link.encrypted:
             neighbour.session = None
@@ -129,20 +129,20 @@ class Router:
 
     def lines(self) -> list[Line]:
         # A copy, as the shell asks from another thread.
-        return [line for each in list(self.neighbours.values()) for line in each.link.lines]
+        return [line for each in list(self.neighbours.values()) for line in each.link.bond.lines]
 
     def locate(self, name: Address, addresses: list[Address]) -> None:
         """Take the result of looking up the far end of some lines."""
         for line in self.lines():
             if line.settings.far == name:
-                line.locate(addresses)
+                line.remote.locate(addresses)
         self._index_addresses()
 
     def _index_addresses(self) -> None:
         (index := self._tables.by_address).clear()
         for neighbour in self.neighbours.values():
-            for line in neighbour.link.lines if neighbour.session is None else ():
-                for address in line.candidates:
+            for line in neighbour.lines.values() if neighbour.session is None else ():
+                for address in line.remote.candidates:
                     index[line.peer(address)] = neighbour, line
                     # The node's own socket stands in for an end that has none.
                     if address not in index or line.settings.near == self._tables.node.address:
@@ -156,30 +156,31 @@ class Router:
     # What the shell asks and tells
 
     def is_up(self, far: Address, now: float) -> bool:
-        return all(line.is_up(now) for line in self.lines() if line.settings.far == far)
+        return all(line.health.is_heard for line in self.lines() if line.settings.far == far)
 
     def all_up(self, now: float) -> bool:
-        return all(line.is_up(now) for line in self.lines())
+        return all(line.health.is_heard for line in self.lines())
 
     def unanswered(self, now: float) -> list[Line]:
         """The lines on which this node does not hear its neighbour, or is not heard."""
-        pairs = ((each, line) for each in self.neighbours.values() for line in each.link.lines)
-        return [line for each, line in pairs if each.is_deaf or line.is_quiet(now)]
+        pairs = ((each, line) for each in self.neighbours.values() for line in each.lines.values())
+        return [line for each, line in pairs if each.is_deaf or line.health.is_in_doubt(now)]
 
     def on_send_error(self, peer: Peer, reason: str, now: float) -> None:
         for line in self.lines():
-            if peer[:2] in line.addresses and peer in (peer[:2], line.peer(peer[:2])):
-                line.on_send_error(peer[:2], reason, now)
+            if peer[:2] in line.remote.addresses and peer in (peer[:2], line.peer(peer[:2])):
+                text = f"{self._name} cannot send to {line.settings.receiver}: {reason}"
+                line.clues.on_send_error(peer[:2], text, now)
 
-    def links(self, now: float) -> list[LinkStatus]:
-        return [neighbour.link.status(now) for neighbour in self.neighbours.values()]
+    def links(self) -> list[LinkStatus]:
+        return [neighbour.link.status() for neighbour in self.neighbours.values()]
 
     def status(self, now: float, flows: int = 0) -> Status:
         """With so many `flows` of any kind, or else with those that have names."""
         clients = [client.status() for client in self._tables.clients.by_port.values()]
         return Status(
             self._name,
-            self.links(now),
+            self.links(),
             clients,
             dict(self.drops),
             self._census.busiest(flows) if flows else self._census.named(),
@@ -193,7 +194,17 @@ class Router:
     def map(self) -> list[tuple[str, str, bool | None]]:
         return self._link_state.map()
 
-    # Time
+    # Packets and time
+
+    def receive(self, batch: Batch | Sealed, sender: Peer, now: float, waited: Waited) -> None:
+        if isinstance(batch, Sealed):
+            arrived = now - waited()
+            for packets, neighbour, line in self._gate.open(batch, sender, now):
+                self._data.from_neighbour(packets, neighbour, line, arrived, now)
+        elif known := self._tables.by_address.get(sender):
+            self._data.from_neighbour(batch, *known, now - waited(), now, sender[:2])
+        else:
+            self._data.from_client(batch, sender[:2], now)
 
     def poll(self, now: float) -> Outgoing:
         if now >= self._next_timer:
@@ -203,12 +214,12 @@ class Router:
         self._control.take_turn(now)
         released = self._data.release(now)
         # Any packet may make a report due, and each brings a poll. Look only now and then.
-        if now >= self._next_report or now >= self._reports_checked + REPORT_GAP / 2:
-            self._next_report, self._reports_checked = self._greeter.send_reports(now), now
-        self.deadline = min(self._next_timer, self._next_report, released)
+        if now >= self._next_hello or now >= self._polled + REPORT_GAP / 2:
+            self._poll_neighbours(now)
+        self.deadline = min(self._next_timer, self._next_hello, released)
         if self._control.waiting:
             self.deadline = -math.inf
-        waiting, out, self._tables.handshakes = self._tables.out, self._tables.handshakes, []
+        waiting, out, self._gate.handshakes = self._tables.out, self._gate.handshakes, []
         for to, parts in waiting.items():
             if isinstance(to, Line):
                 out += to.transmit(parts)
@@ -217,14 +228,26 @@ class Router:
         waiting.clear()
         return out
 
+    def _poll_neighbours(self, now: float) -> None:
+        self._next_hello, self._polled = math.inf, now
+        for neighbour in self.neighbours.values():
+            slowdowns, deadline = neighbour.poll(now)
+            self._control.tell(slowdowns + neighbour.link.priced.announce(ANNOUNCEMENTS), now)
+            self._next_hello = min(self._next_hello, deadline)
+
     def _run_timers(self, now: float) -> None:
         links = [neighbour.link for neighbour in self.neighbours.values()]
         for link in links:
             if now >= link.priced.deadline:
                 link.priced.advance(now, link.queue.packets)
-        if now >= self._next_hello:
-            self._next_hello = next_tick(self._next_hello, HELLO_GAP, now)
-            self._greeter.send_hellos(now)
+        if now >= self._next_tick:
+            self._next_tick, self._next_hello = next_tick(self._next_tick, HELLO_GAP, now), now
+            flows = sum(len(link.priced.flows) for link in links)
+            for name, neighbour in self.neighbours.items():
+                neighbour.link.priced.set_crowd(flows)
+                neighbour.is_deaf = self._link_state.is_deaf(name)
+                self._control.tell(neighbour.tick(now), now)
+            self._control.advertise(now)
             self._gate.run_timers(now)
             self._tables.clients.expire(now)
             self.drops["stale"] += sum(link.expire(now) for link in links)
@@ -235,4 +258,4 @@ class Router:
                 link.end_interval(now)
             self.on_interval(now)
         updates = [link.priced.deadline for link in links]
-        self._next_timer = min(self._next_hello, self._next_interval, *updates)
+        self._next_timer = min(self._next_tick, self._next_interval, *updates)

@@ -1,16 +1,14 @@
 """What the router's parts share. The tables are changed in place, so a plane may hold them."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from dataclasses import dataclass, field
 
 from ofcd.clients.registry import Client, Registry
 from ofcd.links.line import Line
-from ofcd.links.neighbour import Neighbour
-from protocol.machine import Outgoing
+from ofcd.links.neighbour import Neighbour, Outbox
 from protocol.network.model import Network, Node
 from protocol.network.traffic import Traffic
-from protocol.units import Address, Peer
-from protocol.wire.batch import Batch
+from protocol.units import Peer
 
 DROP_REASONS = (
     *("malformed", "stranger", "forged", "policed", "hop_limit"),
@@ -35,9 +33,7 @@ class Tables:
         self.neighbours: dict[str, Neighbour] = {}
         self.by_address: dict[Peer, tuple[Neighbour, Line]] = {}  # of plain links
         self.next_hop: dict[int, Neighbour] = {}  # by the destination's id
-        # What the next poll sends: packets to a client's address or to a line, and the rest.
-        self.out = defaultdict[Address | Line, list[Batch]](list)
-        self.handshakes = Outgoing()
+        self.out = Outbox(list)  # what the next poll sends
         self.drops = Counter(dict.fromkeys(DROP_REASONS, 0))
 
     def count_policed(self, client: Client, packets: int) -> None:

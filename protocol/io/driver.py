@@ -28,9 +28,14 @@ class Driver:
     def _drain(self, sock: BatchSocket, end: End | None = None) -> int:
         """One wait serves everything in the buffer. A wait for each packet costs ten times more."""
         now, size = self._clock(), 0
+
+        def waited() -> float:
+            """Until `now`. This process may have been held up since it read the clock."""
+            return sock.waited() - (self._clock() - now)
+
         for batch, sender in sock.receive():
             size += (length := len(batch.data if isinstance(batch, Sealed) else batch))
-            self._machine.receive(batch, (*sender, end) if end else sender, now, sock.waited)
+            self._machine.receive(batch, (*sender, end) if end else sender, now, waited)
             if length > SIZE and self._clock() > now + FLUSH_GAP:
                 self.step()
                 now = self._clock()

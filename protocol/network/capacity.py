@@ -52,35 +52,7 @@ class Trace:
         return rounds * self.times[-1] + self.times[index]
 
 
-@dataclass(frozen=True)
-class Sum:
-    """Of a bond's lines, where one is a trace."""
-
-    parts: tuple["Capacity", ...]
-
-    def carried(self, time: float) -> float:
-        return sum(part.carried(time) for part in self.parts)
-
-
-Capacity = Steps | Trace | Sum
-
-
-def combine(lines: list[tuple[Capacity, float, bool]]) -> Capacity:
-    """What a bond carries, given each line, its stated capacity and whether it is on standby."""
-    steps = [(line, most, standby) for line, most, standby in lines if isinstance(line, Steps)]
-    if len(steps) < len(lines):
-        return Sum(tuple(line for line, _, standby in lines if not standby))
-
-    def total(time: float, on_standby: bool) -> float:
-        chosen = ((line, most) for line, most, standby in steps if standby is on_standby)
-        return sum(min(line.rates_pps[bisect_right(line.times, time) - 1], m) for line, m in chosen)
-
-    times = tuple(sorted({time for line, _, _ in steps for time in line.times}))
-    return Steps(times, tuple(total(time, False) or total(time, True) for time in times))
-
-
-def mean_pps(line: Capacity, start: float, end: float) -> float:
-    return (line.carried(end) - line.carried(start)) / (end - start)
+Capacity = Steps | Trace
 
 
 def parse_line(value: object, read: Callable[[str], str]) -> Capacity:
@@ -129,7 +101,6 @@ class Bottleneck:
     """A line with a drop-tail buffer in front of it."""
 
     def __init__(self, line: Capacity, buffer_bytes: float, start: float) -> None:
-        assert not isinstance(line, Sum)
         self._line, self._buffer, self._start = line, buffer_bytes, start
         self._waiting, self._waiting_bytes = deque[tuple[float, int]](), 0
         self._used = 0.0  # of what the line can have carried

@@ -110,7 +110,7 @@ def parse_network(
                     link = parse_direction(
                         (pair[way], pair[1 - way]), way, section, top, interval, read
                     )
-                    links[ends] = in_lab(link) if lab else _encrypted(link, encrypted)
+                    links[ends] = in_lab(link) if lab else replace(link, encrypted=encrypted)
             if not lab:
                 _check_ends(pair, links[one, other], links[other, one], "lines" in section.values)
     if known is None:
@@ -133,11 +133,6 @@ def _is_reachable(name: str, nodes: dict[str, Node]) -> bool:
     return name in nodes and nodes[name].address is not None
 
 
-def _encrypted(link: Link, encrypted: bool) -> Link:
-    lines = tuple(replace(line, encrypted=encrypted) for line in link.lines)
-    return replace(link, encrypted=encrypted, lines=lines)
-
-
 def _check_ends(nodes: list[Node], forward: Link, back: Link, has_lines: bool) -> None:
     for node in nodes:
         if forward.encrypted and not node.public_key:
@@ -146,7 +141,7 @@ def _check_ends(nodes: list[Node], forward: Link, back: Link, has_lines: bool) -
                 " give it one from `ofc keygen`, or allow a plain link with `encrypt = false`"
             )
     one, other = (node.name for node in nodes)
-    for there, here in zip(forward.each_line, back.each_line, strict=True):
+    for there, here in zip(forward.lines, back.lines, strict=True):
         if has_lines and not there.near:
             raise BadInput(f"lines: line {there.place or 1} needs its `ends`")
         if not (there.far or here.far):
@@ -229,7 +224,7 @@ def _check_shape(network: Network) -> None:
         if degrees[ends[0]] > MAX_NEIGHBOURS:
             raise BadInput(f"node {ends[0]} is over the limit of {MAX_NEIGHBOURS} links")
         addresses = filter(None, (network.nodes[name].address for name in ends))
-        if not network.links[ends].each_line[0].near and {
+        if not network.links[ends].lines[0].near and {
             units.ip_version(host) for host, _ in addresses
         } == {4, 6}:
             raise BadInput(

@@ -10,8 +10,8 @@ from typing import TypeVar
 
 from protocol import units
 from protocol.errors import BadInput, doubt, error_context, quote
-from protocol.network.capacity import Capacity, combine, parse_line
-from protocol.network.model import Link, Node
+from protocol.network.capacity import Capacity, parse_line
+from protocol.network.model import Imposed, LineSettings, Link, Node
 from protocol.parsing import choices
 from protocol.parsing.document import Section
 from protocol.schemes.laws import LAWS, Law
@@ -21,6 +21,7 @@ from protocol.wire.sealed import MAX_LINES
 MIN_INTERVAL = 0.005
 DEFAULT_TARGET_DELAY, DEFAULT_LINE_BUFFER = 0.015, 1_000_000  # seconds, and bytes
 MOST_LINES = 8
+MAX_WAIT, _TOO_LONG = 60.0, "a buffer or a delay may be at most 60s"
 
 T = TypeVar("T")
 Read = Callable[[str], str]
@@ -104,44 +105,60 @@ def _line(value: object, way: int, read: Read) -> Capacity:
 
 def in_lab(link: Link) -> Link:
     """A link follows only a `line`, so that the published experiments stay exact."""
-    if not all(each.line for each in link.lines):
+    if all(line.imposed.carries for line in link.lines):
+        return link
+    if link.bonded:
         raise BadInput("lines: in the lab each needs a `line`, to say what it carries")
-    if link.line is None and link.capacity_pps == math.inf:
+    if link.capacity_pps == math.inf:
         raise BadInput("give the link a `capacity`, or a `line` to measure")
-    return link if link.line else replace(link, min_capacity_pps=link.capacity_pps)
+    return replace(link, min_capacity_pps=link.capacity_pps)
 
 
-def _parse_link(
-    ends: tuple[str, str], way: int, own: Section, top: Section, interval: float, read: Read | None
-) -> Link:
-    section = Section({k: v for k, v in top.values.items() if k in SHARED_KEYS} | own.values)
+def _parse_imposed(section: Section, way: int, read: Read | None) -> Imposed:
+    imposed = Imposed(
+        section.get("line", partial(_line, way=way, read=read), None) if read else None,
+        section.get("line_buffer", units.parse_size, DEFAULT_LINE_BUFFER),
+        section.get("delay", partial(parse_time, zero=True), 0.0),
+        section.get("loss", _share, 0.0),
+    )
+    if imposed.delay > MAX_WAIT:
+        raise BadInput(_TOO_LONG)
+    return imposed
+
+
+def _parse_bounds(section: Section, way: int) -> tuple[float, float]:
+    """The capacity, and the least."""
+    most = section.get("capacity", _one_way(_capacity, way), math.inf)
+    if (least := section.get("min_capacity", _one_way(parse_rate, way), 0.0)) > most:
+        raise BadInput("min_capacity is above the capacity; lower it")
+    return most, least
+
+
+def _parse_link(line: LineSettings, way: int, section: Section, law: Law, interval: float) -> Link:
+    capacity_pps, min_capacity_pps = _parse_bounds(section, way)
     feedback_interval = section.get("feedback_interval", parse_interval, interval)
     estimates = {"count": False, "declared": True}
     link = Link(
-        *ends,
-        capacity_pps=section.get("capacity", _one_way(_capacity, way), math.inf),
+        line.sender,
+        line.receiver,
+        lines=(line,),
+        capacity_pps=capacity_pps,
         fixed_ceiling_pps=section.get("ceiling", _ceiling, None),
         buffer=section.get("buffer", parse_time, 0.05),
         cost=section.get("cost", parse_number, 1.0),
-        law=parse_law(own, top),
+        law=law,
         declared=section.get("estimate", partial(choices.look_up, "estimate", estimates), False),
         average=section.get("average", partial(units.parse_integer, low=1, high=100), 1),
         feedback_interval=feedback_interval,
         measurement_interval=section.get("measurement_interval", parse_interval, feedback_interval),
-        delay=section.get("delay", partial(parse_time, zero=True), 0.0),
-        loss=section.get("loss", _share, 0.0),
-        min_capacity_pps=section.get("min_capacity", _one_way(parse_rate, way), 0.0),
+        min_capacity_pps=min_capacity_pps,
         target_delay=section.get("target_delay", parse_time, DEFAULT_TARGET_DELAY),
-        line=section.get("line", partial(_line, way=way, read=read), None) if read else None,
-        line_buffer=section.get("line_buffer", units.parse_size, DEFAULT_LINE_BUFFER),
     )
     check_link(link)
     return link
 
 
 def check_link(link: Link) -> None:
-    if link.min_capacity_pps > link.capacity_pps:
-        raise BadInput("min_capacity is above the capacity; lower it")
     if not 0.001 <= link.target_delay <= 1:
         raise BadInput('target_delay must be from 1ms to 1s; write one such as "15ms"')
     if link.ceiling_pps < (
@@ -154,8 +171,8 @@ def check_link(link: Link) -> None:
         raise BadInput('average applies to declared rates; set estimate = "declared"')
     if link.law.needs_queue and link.fixed_ceiling_pps == math.inf:
         raise BadInput("this law prices the queue, which needs a ceiling; set it to the capacity")
-    if link.buffer > 60 or link.delay > 60:
-        raise BadInput("a buffer or a delay may be at most 60s")
+    if link.buffer > MAX_WAIT:
+        raise BadInput(_TOO_LONG)
 
 
 def _ceiling(value: object) -> float:
@@ -179,27 +196,28 @@ def parse_direction(
     read: Read | None,
 ) -> Link:
     """The link from the first node to the second. `way` is its place in each pair of values."""
-    ends = nodes[0].name, nodes[1].name
-    whole = replace(_parse_link(ends, way, own, top, interval, read), far=nodes[1].address)
+    section = Section({k: v for k, v in top.values.items() if k in SHARED_KEYS} | own.values)
+    default = LineSettings(
+        nodes[0].name, nodes[1].name, _parse_imposed(section, way, read), far=nodes[1].address
+    )
+    link = _parse_link(default, way, section, parse_law(own, top), interval)
     lines = []
-    for number, (where, section) in enumerate(own.entries("lines", MOST_LINES), 1):
+    for place, (where, keys) in enumerate(own.entries("lines", MOST_LINES), 1):
         with error_context(where):
-            section.allow(LINE_KEYS)
-            common = own.values | {"capacity": "auto", "min_capacity": None, "ceiling": None}
-            keys = Section({k: v for k, v in (common | section.values).items() if v is not None})
-            rates = {"min_capacity", "ceiling"}
-            defaults = Section({k: v for k, v in top.values.items() if k not in rates})
-            line = _parse_link(ends, way, keys, defaults, interval, read)
-            near, far = section.get("ends", partial(_ends, nodes=nodes, way=way), (None, None))
-            capacity = min(line.capacity_pps, whole.capacity_pps)
-            least = min(line.min_capacity_pps, capacity)
-            standby = section.get("standby", parse_flag, False)
-            line = replace(line, capacity_pps=capacity, min_capacity_pps=least, standby=standby)
-            line = replace(line, near=near, far=far if isinstance(far, tuple) else None)
-            lines.append((replace(line, place=number), f"{sorted(map(str, (near, far)))}"))
+            keys.allow(LINE_KEYS)
+            imposed = _parse_imposed(Section(section.values | keys.values), way, read)
+            near, far = keys.get("ends", partial(_ends, nodes=nodes, way=way), (None, None))
+            line = LineSettings(
+                *(link.sender, link.receiver, imposed),
+                *(near, far if isinstance(far, tuple) else None),
+                *_parse_bounds(keys, way),
+                standby=keys.get("standby", parse_flag, False),
+                place=place,
+            )
+            lines.append((line, f"{sorted(map(str, (near, far)))}"))
     if "lines" in own.values and not lines:
         raise BadInput('lines: write each as {ends = ["192.0.2.1", "198.51.100.1"]}')
-    return _bond(whole, _numbered(lines, nodes)) if lines else whole
+    return _over(_numbered(lines, nodes), link) if lines else link
 
 
 def _ends(value: object, nodes: tuple[Node, Node], way: int) -> tuple[End, End]:
@@ -228,12 +246,14 @@ def _end(value: object, node: Node) -> End:
     return text[1:]
 
 
-def _numbered(lines: list[tuple[Link, str]], nodes: tuple[Node, Node]) -> list[Link]:
+def _numbered(
+    lines: list[tuple[LineSettings, str]], nodes: tuple[Node, Node]
+) -> list[LineSettings]:
     """Numbers come from a line's ends, so that both nodes agree on it while others come and go.
 
     The line that a link would have by default keeps that one's number, which is zero.
     """
-    numbers: dict[int, Link] = {}
+    numbers: dict[int, LineSettings] = {}
     for line, ends in sorted(lines, key=lambda each: each[1]):
         if line.near and sum(other == ends for _, other in lines) > 1:
             raise BadInput("lines: two have the same ends")
@@ -246,22 +266,13 @@ def _numbered(lines: list[tuple[Link, str]], nodes: tuple[Node, Node]) -> list[L
     return sorted(numbers.values(), key=lambda line: line.place)
 
 
-def _bond(whole: Link, lines: list[Link]) -> Link:
+def _over(lines: list[LineSettings], link: Link) -> Link:
+    """The link with these lines. It carries no more than they do."""
     if all(line.standby for line in lines):
         raise BadInput("lines: they are all on standby; at least one must not be")
-    if len(lines) == 1:
-        least = min(max(whole.min_capacity_pps, lines[0].min_capacity_pps), lines[0].capacity_pps)
-        ceiling = whole.fixed_ceiling_pps
-        return replace(lines[0], place=0, min_capacity_pps=least, fixed_ceiling_pps=ceiling)
     sums = (sum(line.capacity_pps for line in lines if line.standby is on) for on in (False, True))
-    capacity = min(whole.capacity_pps, max(sums))
-    real = [(line.line, line.capacity_pps, line.standby) for line in lines if line.line]
-    return replace(
-        whole,
-        capacity_pps=capacity,
-        min_capacity_pps=min(whole.min_capacity_pps, capacity),
-        lines=tuple(lines),
-        line=combine(real) if real else None,
-        delay=min(line.delay for line in lines),
-        loss=0.0,
-    )
+    most, least = min(link.capacity_pps, max(sums)), link.min_capacity_pps
+    if len(lines) == 1:  # its bounds and its name are the link's
+        least = max(least, lines[0].min_capacity_pps)
+        lines = [replace(lines[0], capacity_pps=math.inf, min_capacity_pps=0.0, place=0)]
+    return replace(link, lines=tuple(lines), capacity_pps=most, min_capacity_pps=min(least, most))

@@ -42,11 +42,42 @@ class Node:
 
 
 @dataclass(frozen=True)
-class Link:
-    """One direction of a link. A bond has `lines`, each described as if it were a link."""
+class Imposed:
+    """What the lab makes a line do. A network file's lines have none of it."""
+
+    carries: Capacity | None  # the file's `line`
+    buffer_bytes: float
+    delay: float
+    loss: float
+
+
+@dataclass(frozen=True)
+class LineSettings:
+    """One direction of one of a link's lines."""
 
     sender: str
     receiver: str
+    imposed: Imposed
+    near: End | None = None  # None is the node's own socket
+    far: Address | None = None  # None if the other end calls
+    capacity_pps: float = math.inf  # its own bounds, beside the link's
+    min_capacity_pps: float = 0.0
+    standby: bool = False
+    number: int = 0  # on the wire
+    place: int = 0  # in the link's list, from 1, if that has several
+
+    @property
+    def name(self) -> str:
+        return f"{self.sender}>{self.receiver}" + f"/{self.place}" * bool(self.place)
+
+
+@dataclass(frozen=True)
+class Link:
+    """One direction of a link."""
+
+    sender: str
+    receiver: str
+    lines: tuple[LineSettings, ...]  # one or more
     capacity_pps: float  # as stated; infinite for "auto"
     fixed_ceiling_pps: float | None  # None follows the capacity
     buffer: float
@@ -56,35 +87,28 @@ class Link:
     average: int
     feedback_interval: float
     measurement_interval: float
-    delay: float
-    loss: float
     min_capacity_pps: float
     target_delay: float
-    line: Capacity | None
-    line_buffer: float
     encrypted: bool = False
-    near: End | None = None  # None is the node's own socket
-    far: Address | None = None  # None if the other end calls
-    standby: bool = False
-    number: int = 0  # on the wire
-    place: int = 0  # in a bond's list, from 1
-    lines: tuple["Link", ...] = ()
-
-    @property
-    def each_line(self) -> tuple["Link", ...]:
-        return self.lines or (self,)
-
-    @property
-    def measured(self) -> bool:
-        """Whether it follows its line. Under a published law that has to be asked for."""
-        if self.lines:
-            return True
-        asked = self.law.follows_line or self.min_capacity_pps or self.capacity_pps == math.inf
-        return bool(asked) and self.min_capacity_pps < self.capacity_pps
 
     @property
     def name(self) -> str:
-        return f"{self.sender}>{self.receiver}" + f"/{self.place}" * bool(self.place)
+        return f"{self.sender}>{self.receiver}"
+
+    @property
+    def bonded(self) -> bool:
+        return len(self.lines) > 1
+
+    def measures(self, line: LineSettings) -> bool:
+        """Whether it follows what that line carries. Under a published law that is asked for."""
+        most = min(line.capacity_pps, self.capacity_pps)
+        least = line.min_capacity_pps if self.bonded else self.min_capacity_pps
+        return least < most and bool(self.law.follows_line or least or most == math.inf)
+
+    @property
+    def measured(self) -> bool:
+        """Whether its capacity may move."""
+        return self.bonded or self.measures(self.lines[0])
 
     @property
     def ceiling_pps(self) -> float:

@@ -152,7 +152,7 @@ def _check_addresses(network: Network) -> None:
                 f"{subnet} covers {name}'s own address, {node.address[0]}, so the link would be"
                 " routed into itself; leave that address out"
             )
-    for line in (line for link in network.links.values() for line in link.each_line):
+    for line in (line for link in network.links.values() for line in link.lines):
         sender = network.nodes[line.sender]
         for subnet in covering(line.far) - {*sender.subnets} if sender.ips else ():
             doubt(

@@ -59,7 +59,7 @@ class Account:
     _exchanges: Curve  # the inverse of that
 
     def __init__(self, group: Group, parent: "Account | None", unit_pps: float) -> None:
-        self.line: tuple[Account, ...] = (*parent.line, self) if parent else (self,)  # from the top
+        self.ancestors: tuple[Account, ...] = (*parent.ancestors, self) if parent else (self,)  # from the top
         self.members: dict[Member, None] = {}
         self.booked_pps = self.toll = 0.0
         self.exchange = 1.0
@@ -72,7 +72,7 @@ class Account:
         """Call for a parent first, and then for each of its children."""
         self.group, self.budget, self.is_stale = group, group.weight * unit_pps, True
         self._children: list[Account] = []
-        for parent in self.line[-2:-1]:
+        for parent in self.ancestors[-2:-1]:
             parent._children.append(self)
 
     def _tree(self) -> Iterator["Account"]:
@@ -167,7 +167,7 @@ def open_accounts(
         if name not in accounts:
             group, known = groups[name], before.get(name)
             parent = account(group.parent) if group.parent else None
-            if known and known.line[:-1] == (parent.line if parent else ()):
+            if known and known.ancestors[:-1] == (parent.ancestors if parent else ()):
                 known.configure(group, unit_pps)
             else:
                 known = Account(group, parent, unit_pps)
@@ -181,7 +181,7 @@ class Member:
     """A flow in a group. Its probes and echoes pass through here, and are rewritten."""
 
     def __init__(self, account: Account, price: float = 0.0) -> None:
-        self.account, self._top = account, account.line[0]
+        self.account, self._top = account, account.ancestors[0]
         self.curve: Curve | None = None
         self.price, self.base_price = price, 0.0  # its path's: now, and when last tabulated
         self.most_pps, self._allowed_pps = math.inf, 0.0
@@ -194,7 +194,7 @@ class Member:
         self._top.is_stale = True
 
     def _book(self, rate_pps: float) -> None:
-        for account in self.account.line:
+        for account in self.account.ancestors:
             account.booked_pps += rate_pps - self._allowed_pps
         self._allowed_pps = rate_pps
 
@@ -216,7 +216,7 @@ class Member:
     def _exchanges(self, price: float) -> Iterator[tuple[Account, float]]:
         """From the top down, if all prices moved with this member's."""
         exchange = price / self.base_price
-        for account in self.account.line:
+        for account in self.account.ancestors:
             yield account, (exchange := account.exchange_for(account.budget / exchange))
 
     def _inner_price(self, price: float) -> float:
@@ -225,7 +225,7 @@ class Member:
 
     def _outer_price(self, inner_price: float) -> float:
         exchange = inner_price / (self.base_price + self.account.tolls)
-        for account in reversed(self.account.line):
+        for account in reversed(self.account.ancestors):
             exchange = account.budget / account.budget_for(exchange)
         return exchange * self.base_price
 

@@ -85,6 +85,7 @@ class LineStatus(msgspec.Struct, frozen=True):
     line_delay_seconds: float
     round_trip_seconds: float
     loss: float
+    mode: str = ""  # of its estimator, or "stalled"; empty if it is not being measured
 
 
 class LinkStatus(msgspec.Struct, frozen=True):
@@ -107,6 +108,7 @@ class LinkStatus(msgspec.Struct, frozen=True):
     encrypted: bool = False
     address: str | None = None
     lines: list[LineStatus] = []  # of a bond
+    mode: str = ""  # of its quickest line
 
 
 class ClientStatus(msgspec.Struct, frozen=True):

@@ -9,7 +9,7 @@ from random import Random
 
 from ofc.transport.endpoint import Endpoint
 from ofc.transport.flow import TIMEOUT
-from ofcd.routing.emulation import Emulation
+from ofcd.emulation import Emulation
 from ofcd.routing.router import Router
 from ofcd.routing.tables import Settings
 from protocol.network.file import parse_network

@@ -83,6 +83,7 @@ def build(case):
     for pair in pairs:
         net.lines[pair] = line
         net.lines[pair[::-1]] = FakeLine(f"{case.back_pps:.0f}pps", case.round_trip / 2)
+    for pair in pairs:
         net.sink(pair[1])
         net.source(pair)
     if case.tcp:

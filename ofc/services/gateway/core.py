@@ -91,7 +91,7 @@ class Gateway:
         nodes = [node for node in network.nodes.values() if node.name not in network.revoked]
         self._owners = Prefixes((prefix, node.name) for node in nodes for prefix in node.prefixes)
         links = [link for link in network.links.values() if link.sender == self._name]
-        lines = [line for link in links for line in link.each_line]
+        lines = [line for link in links for line in link.lines]
         nears = self._node.address, *(line.near for line in lines)
         self._near_ends = [each for each in nears if isinstance(each, tuple)]
         self._far_ports = {n.far[1] if n.far else network.nodes[n.receiver].port for n in lines}

@@ -10,7 +10,7 @@ gradient law's optimum, and there is no step to choose. Three things make it hol
 
 - Links that share flows all correct the same excess at once. So a link waits for its last price to
   go round before it moves again, and shortens its stride whenever it has to turn back.
-  When two links only hand a price from one to the other, in small steps, those coalesce momentum.
+  When two links only hand a price from one to the other, in small steps, those gather momentum.
 - Flows hear of a new price at different times. So the link books the rate of each, and lets one
   speed up only into room that the others have left.
 - What arrives beyond the bookings is measured every interval, and taken off the capacity.

@@ -26,7 +26,7 @@ def bursts_of(net, flow):
     return sizes
 
 
-@pytest.mark.parametrize(("rate", "seconds"), [(3, 400), (10, 100), (1000, 5), (300_000, 0.5)])
+@pytest.mark.parametrize(("rate", "seconds"), [(3, 400), (10, 100), (1000, 5), (300_000, 4)])
 def test_the_mean_rate_is_exact_though_timers_wake_late(rate, seconds):
     net = Net("ab", "10Gbit")
     net.lateness = lambda: (

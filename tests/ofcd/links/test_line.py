@@ -35,7 +35,7 @@ def test_a_line_on_standby_tries_each_address_too():
     net = Net({"ab": lines_text("", ", standby = true")}, keyed="ab")
     net.cut.add("ab2")
     net.cut.add("ba2")
-    line, tried = net.routers["a"].neighbours["b"].link.lines[1], set()
+    line, tried = net.routers["a"].neighbours["b"].link.bond.lines[1], set()
     net.routers["a"].locate(line.settings.far, [line.settings.far, ("127.0.2.77", 7098)])
     net.run(85)
     net.tap = lambda sender, peer, _: sender == net.address("a") and tried.add(peer[0])
@@ -49,9 +49,9 @@ def test_an_error_at_one_address_is_not_blamed_for_the_silence_of_all():
     a, found = net.routers["a"], name_with(net, 0, 2)
     net.run(2)
     a.on_send_error(found[1], "Network is unreachable", net.now)
-    assert "nothing comes from b" in a.neighbours["b"].fault(net.now)
+    assert "nothing comes from b" in a.neighbours["b"].first.fault(net.now)
     a.on_send_error(found[0], "Network is unreachable", net.now)
-    assert "cannot send to b: Network is unreachable" in a.neighbours["b"].fault(net.now)
+    assert "cannot send to b: Network is unreachable" in a.neighbours["b"].first.fault(net.now)
 
 
 @pytest.mark.parametrize("starts", [0, 3])

@@ -5,7 +5,8 @@ from pytest import approx
 
 from protocol.errors import BadInput
 from protocol.io.files import read_table
-from protocol.network.capacity import Bottleneck, Steps, Trace, mean_pps, parse_line
+from ofc.lab.imposed import mean_pps
+from protocol.network.capacity import Bottleneck, Steps, Trace, parse_line
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from noise.connection import Keypair, NoiseConnection
 
-from ofcd.links.cipher import Cipher
-from ofcd.links.noise import Handshake, Rejected
+from ofcd.sessions.cipher import Cipher
+from ofcd.sessions.noise import Handshake, Rejected
 from protocol.network.keys import public_key_of
 from protocol.wire import packet
 from protocol.wire.batch import join

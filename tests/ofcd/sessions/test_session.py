@@ -5,9 +5,9 @@ import itertools
 import pytest
 from pytest import approx
 
-from ofcd.links.session import mac
-from ofcd.routing import gate
+from ofcd.links import gate
 from ofcd.routing.tables import Settings
+from ofcd.sessions.session import mac
 from protocol.network.file import parse_network
 from protocol.network.keys import public_key_of
 from protocol.parsing.document import parse_toml
@@ -161,7 +161,7 @@ def test_plain_packets_do_not_talk_a_link_down():
     flow = net.source("ab")
     net.run(3)
     assert not flow.established and not net.link("ba").up
-    assert "but the link is encrypted" in net.routers["b"].neighbours["a"].fault(net.now)
+    assert "but the link is encrypted" in net.routers["b"].neighbours["a"].first.fault(net.now)
 
 
 @pytest.mark.parametrize(("links", "passes"), [("ab cb", False), ("ab cb ac", True)])
@@ -172,7 +172,7 @@ def test_a_neighbour_speaks_only_for_nodes_that_can_lie_behind_it(links, passes)
     for kind in Kind.DATA, Kind.ACK:
         for source in "cb":
             posing = packet.build(kind, Envelope(ids["b"], 1, ids[source], 1))
-            [(_, sealed)] = a.neighbours["b"].link.line.transmit([posing])
+            [(_, sealed)] = a.neighbours["b"].first.transmit([posing])
             net.deliver(net.address("a"), net.address("b"), sealed)
     assert net.routers["b"].drops["forged"] == (2 if passes else 4)
 

@@ -21,8 +21,8 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.hmac import HMAC
 
-from ofcd.links.cipher import Cipher
-from ofcd.links.noise import DHLEN, Handshake
+from ofcd.sessions.cipher import Cipher
+from ofcd.sessions.noise import DHLEN, Handshake
 from protocol.wire.packet import layout
 from protocol.wire.sealed import INDEX, INITIATION, RESPONSE, TAG
 
@@ -86,11 +86,11 @@ class Session:
         if self.current not in self.ciphers.values():
             self.current = None
 
-    def is_due(self, silent: bool, now: float) -> bool:
-        """Whether to begin a handshake."""
+    def is_due(self, silent: bool, gap: float, now: float) -> bool:
+        """Whether to begin a handshake. They come no more often than hellos, at that `gap`."""
         rekey_after = REKEY_AFTER + TURN * (not self._leads)
         fresh = self.current and not silent and now < self.current.born + rekey_after
-        return not fresh and now >= self._attempted + RETRY
+        return not fresh and now >= self._attempted + max(RETRY, 0.9 * gap)
 
     def initiate(self, index: bytes, now: float) -> bytes:
         self._attempted, self.initiations = now, self.initiations + 1

@@ -13,7 +13,7 @@ import struct
 
 import construct as c
 
-from ofcd.links.replay import ReplayWindow
+from ofcd.sessions.replay import ReplayWindow
 from protocol.wire import packet
 from protocol.wire.batch import Batch, column, count, extract
 from protocol.wire.packet import BODY_AT, PRICE_AT, TRAILER_AT, Kind

@@ -6,9 +6,9 @@ The limits are those that docs/performance.md promises. Lines are slow, to keep 
 from random import Random
 
 import pytest
+
 from pytest import approx
 
-from protocol.network.measurement import Gauge, Meter
 from protocol.wire.packet import DATA_KINDS, kind_of
 from protocol.wire.probe import Service
 from tests.rigs.fakenet import Net

@@ -2,17 +2,18 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
 from hmac import compare_digest
 
-from ofcd.links.budget import Budget, Seen
-from ofcd.links.line import Clue, Line
+from ofcd.links.faults import Clue
+from ofcd.links.line import Line
 from ofcd.links.neighbour import Neighbour
-from ofcd.links.noise import Rejected
-from ofcd.links.session import INITIATION_SIZE, RESPONSE_SIZE, Identity, Session, mac
-from ofcd.routing.greeter import Greeter
-from ofcd.routing.tables import Tables
+from ofcd.sessions.budget import Budget, Seen
+from ofcd.sessions.noise import Rejected
+from ofcd.sessions.session import INITIATION_SIZE, RESPONSE_SIZE, Identity, Session, mac
+from protocol.machine import Outgoing
 from protocol.network.keys import spell_key
 from protocol.units import Address, Peer, format_address
 from protocol.wire.batch import Batch
@@ -31,14 +32,14 @@ log = logging.getLogger("ofc")
 
 LOG_GAP = 10.0  # seconds, for each cause
 
-Deliver = Callable[[Batch, Neighbour, Line, float, float], None]
+Opened = tuple[Batch, Neighbour, Line]
 
 
 class Gate:
-    def __init__(self, tables: Tables, greeter: Greeter, deliver: Deliver, now: float) -> None:
+    def __init__(self, neighbours: dict[str, Neighbour], drops: Counter[str], now: float) -> None:
         self.identity: Identity | None = None
-        self._tables, self._greeter, self._deliver = tables, greeter, deliver
-        self._drops = tables.drops
+        self.handshakes = Outgoing()  # for its owner to send
+        self._neighbours, self._drops = neighbours, drops
         self._by_index: dict[bytes, Neighbour] = {}
         self._by_key: dict[bytes, Neighbour] = {}
         self._by_address: dict[Address, Neighbour] = {}
@@ -50,15 +51,17 @@ class Gate:
     def run_timers(self, now: float) -> None:
         """Begin the handshakes that are due, and bring the tables up to date."""
         self._by_index, self._by_key, self._by_address = {}, {}, {}
-        sessions = [(n, n.session) for n in self._tables.neighbours.values() if n.session]
+        sessions = [(n, n.session) for n in self._neighbours.values() if n.session]
         for neighbour, session in sessions:
             session.expire(now)
-            addresses = (each for line in neighbour.link.lines for each in line.addresses)
+            addresses = (
+                each for line in neighbour.lines.values() for each in line.remote.addresses
+            )
             self._by_address |= dict.fromkeys(addresses, neighbour)
             self._by_key[session.peer] = neighbour
             self._by_index |= dict.fromkeys([*session.ciphers, *session.attempts], neighbour)
         for neighbour, session in sessions:
-            if session.is_due(neighbour.is_dead(now), now):
+            if session.is_due(neighbour.is_down, neighbour.first.health.hello_gap, now):
                 self._initiate(neighbour, session, now)
         for budget in *self._budgets.values(), self._response_budget:
             budget.forget_senders()
@@ -71,25 +74,26 @@ class Gate:
 
     def _initiate(self, neighbour: Neighbour, session: Session, now: float) -> None:
         """On a line that answers, or else to each address of each line in turn."""
-        awake = [line for line in neighbour.link.lines if not line.is_asleep]
-        peers = [line.peer(line.address) for line in awake if line.address and line.is_up(now)]
-        if peers := peers or [line.peer(each) for line in awake for each in line.addresses]:
+        heard = [line for line in neighbour.awake if line.health.is_heard]
+        peers = [line.peer(line.remote.address) for line in heard if line.remote.address]
+        if peers := peers or [e.peer(at) for e in neighbour.awake for at in e.remote.addresses]:
             peer = peers[session.initiations % len(peers)]
             initiation = session.initiate(self._new_index(neighbour, session), now)
-            self._tables.handshakes.append((peer, Sealed.of(initiation)))
+            self.handshakes.append((peer, Sealed.of(initiation)))
 
-    def receive(self, sealed: Sealed, sender: Peer, arrived: float, now: float) -> None:
+    def open(self, sealed: Sealed, sender: Peer, now: float) -> Iterator[Opened]:
+        """Answer the handshakes among these datagrams, and give the packets of the others."""
         data, size = sealed
         if len(data) > size and any(len(set(data[at::size])) > 1 for at in range(4)):
             for datagram in sealed.datagrams():  # they differ in type or index
-                self.receive(Sealed.of(datagram), sender, arrived, now)
+                yield from self.open(Sealed.of(datagram), sender, now)
         elif TRANSPORT <= data[0] < TRANSPORT + MAX_LINES:
-            self._on_transport(sealed, sender, arrived, now)
+            yield from self._on_transport(sealed, sender, now)
         else:
             for datagram in sealed.datagrams():
                 self._on_handshake(bytes(datagram), sender, now)
 
-    def _on_transport(self, sealed: Sealed, sender: Peer, arrived: float, now: float) -> None:
+    def _on_transport(self, sealed: Sealed, sender: Peer, now: float) -> Iterator[Opened]:
         neighbour = self._by_index.get(index := bytes(sealed.data[1:4]))
         session = neighbour.session if neighbour else None
         if not (neighbour and session and (cipher := session.ciphers.get(index))):
@@ -111,18 +115,18 @@ class Gate:
         is_first = session.confirm(index)
         if cipher.windows[number].highest > highest:
             if cipher is session.current:
-                line.follow(sender)
-            elif sender[:2] != line.address:
-                neighbour.on_old_keys(line, sender[:2], now)
+                line.follow(sender, now)
+            elif session.current and (known := line.remote.address) and known != sender[:2]:
+                name, rekeyed = neighbour.node.name, session.current.born
+                neighbour.twins.on_old_keys(name, [sender[:2], known], rekeyed, now)
         line.mtu.pairs_heard += sealed.size == PAIR
-        self._deliver(batch, neighbour, line, arrived, now)
+        yield batch, neighbour, line
         if is_first:
             self._greet(neighbour, now)
 
     def _greet(self, neighbour: Neighbour, now: float) -> None:
-        for line in neighbour.link.lines:
-            if not line.is_asleep:
-                self._greeter.send_hello(neighbour, line, now)
+        for line in neighbour.awake:
+            neighbour.greet(line, now)
 
     def _on_handshake(self, datagram: bytes, sender: Peer, now: float) -> None:
         shape = datagram[0], len(datagram)
@@ -158,13 +162,13 @@ class Gate:
             return f"its key is not that of a neighbour: {spell_key(handshake.peer)}"
         self._seen.add(tag)
         index = self._new_index(neighbour, session)
-        response = session.respond(handshake, payload, index, not neighbour.is_up(now), now)
+        response = session.respond(handshake, payload, index, not neighbour.is_heard, now)
         if response is None:
             return (
                 "its handshake is older than the last with that key: it is a replay, or a second"
                 f" host runs with {neighbour.node.name}'s key"
             )
-        self._tables.handshakes.append((sender, Sealed.of(response)))
+        self.handshakes.append((sender, Sealed.of(response)))
         return ""
 
     def _on_response(self, datagram: bytes, sender: Peer, now: float) -> str:
@@ -174,8 +178,8 @@ class Gate:
         if self._response_budget.take(sender, now):
             with suppress(Rejected):
                 neighbour.session.on_response(index, datagram[4:], now)
-                if not neighbour.link.striper:
-                    neighbour.link.line.follow(sender)
+                if len(neighbour.lines) == 1:  # a response does not say which line it is on
+                    neighbour.first.follow(sender, now)
                 self._greet(neighbour, now)
                 return ""
         return "its answer to a handshake fails authentication"
@@ -183,9 +187,8 @@ class Gate:
     def _complain(self, fault: str, sender: Peer, now: float) -> None:
         cause, neighbour = fault.partition(":")[0], self._by_address.get(sender[:2])
         if neighbour:
-            neighbour.link.line.note(
-                Clue.FORGED, f"{neighbour.node.name} is ignored, as {fault}", now
-            )
+            text = f"{neighbour.node.name} is ignored, as {fault}"
+            neighbour.first.clues.note(Clue.FORGED, text, now)
         if now >= self._logged.get(cause, -math.inf) + LOG_GAP:
             self._logged[cause] = now
             log.warning(f"ignoring %s: {cause}%s", format_address(sender[:2]), fault[len(cause) :])

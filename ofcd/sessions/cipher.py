@@ -16,7 +16,7 @@ from itertools import repeat
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from ofcd.links.replay import ReplayWindow
+from ofcd.sessions.replay import ReplayWindow
 from protocol.wire.batch import Batch, counters, cut, join
 from protocol.wire.packet import DATA_KINDS, SIZE, WRAP, Malformed, kind_of
 from protocol.wire.sealed import HEADER_LAYOUT, OVERHEAD, PAIR, TRANSPORT, Sealed, expand, squeeze

@@ -1,0 +1,6 @@
+"""The control of lines, with no bytes: what each carries, whether it answers, and which to use.
+
+The daemon and the simulator both use it. Begin with `estimator`, which states the model.
+
+Pure. It may import anything in `protocol` but `io`.
+"""

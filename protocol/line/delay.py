@@ -1,0 +1,59 @@
+"""Following delay: the queue in a line, and how long news of a packet takes to come back.
+
+The least one-way delay of the last few seconds is taken for that of an empty line, and the rest
+is queue. So the offset between the two clocks cancels, their drift has no time to add up, a new
+route is accepted soon, and the way back plays no part.
+"""
+
+import math
+
+from protocol.line.logs import Feedback
+from protocol.line.windowed import WindowedMax, WindowedMin
+
+BASE_MEMORY = 4.0  # seconds: two pulses, so that one may fail to empty the queue
+# A marker that overtakes data has that data taken for later packets, which then seem to have come
+# very fast. So a large fall of the base is believed only when it has outlasted the next marker.
+LARGE_FALL, FALL_LASTS = 0.01, 0.3  # seconds
+REAL_FALL = 0.003  # seconds: more than two hosts' timers make
+GAIN = 1 / 8  # for the feedback delay, as RFC 6298 has it for a round trip
+LONGEST_GAP = 0.05  # seconds beyond the usual; a longer gap between reports is a stall or a lull
+
+
+class Delay:
+    def __init__(self) -> None:
+        self.queue = 0.0  # seconds that have stood for a while, as CoDel measures it
+        self.latest = 0.0  # seconds, in the newest report
+        self.worst = math.inf  # the longest one-way delay of late, with the clocks' offset
+        self.fell_at = -math.inf  # when the delay last went below the base
+        self._base = math.inf
+        self._bases, self._standing = WindowedMin(), WindowedMin()
+        self._lasting, self._worst = WindowedMax(), WindowedMax()
+
+    def update(self, news: Feedback, smoothing: float, now: float) -> None:
+        """A queue counts once it has stood for `smoothing` seconds."""
+        delays = [arrival.delay for arrival in news.arrivals]
+        least, latest = min(delays), min(delays[len(delays) // 2 :])
+        lasting = self._lasting.add(least, now, FALL_LASTS)
+        if least < self._base - REAL_FALL < math.inf:
+            self.fell_at = now
+        if least < self._base - LARGE_FALL:
+            least = min(lasting, self._base)
+        self._base = self._bases.add(least, now, BASE_MEMORY)
+        standing = self._standing.add(latest, news.arrivals[-1].arrived, smoothing)
+        self.queue, self.latest = max(standing - self._base, 0), max(latest - self._base, 0)
+        self.worst = self._worst.add(delays[-1], now, BASE_MEMORY)
+
+
+class FeedbackDelay:
+    """A round trip, and the gap between reports."""
+
+    def __init__(self) -> None:
+        self.seconds, self.spread = 0.1, 0.05  # a guess, until the first report
+        self._reported_at = -math.inf
+
+    def update(self, round_trip: float, now: float) -> None:
+        gap = min(max(now - self._reported_at, 0), self.seconds + LONGEST_GAP, 0.25)
+        error = round_trip + gap - self.seconds
+        self.spread += GAIN * (abs(error) - self.spread)
+        self.seconds += error if self._reported_at == -math.inf else GAIN * error
+        self._reported_at = now

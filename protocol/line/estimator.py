@@ -1,0 +1,283 @@
+"""What a line carries, and how fast to send on it.
+
+The model is one bottleneck of capacity C, with a queue in front. A line with a queue delivers at C,
+and a line without one says only that C is at least what it delivered. So the link keeps a short
+queue, its set point q*, and learns C from what comes through. With q the queue in seconds, d the
+delivered rate, E the estimate of C, and T the loop, which is how long a new rate takes to show:
+
+    q* = SET_POINT x target delay / sqrt(share) + what the line's own unevenness needs       (1)
+    while q > q*:   E follows d,  and  rate = E x (1 - (q - q*) / (DRAIN_LOOPS x T))         (2)
+    otherwise:      E grows by  gain x GROWTH x (q* - q) / T  each loop,  and  rate = E      (3)
+    window = E x (feedback delay + slack)                                                    (4)
+
+At a gain of 1, (3) adds a part of the missing queue in each loop, so it is stable at any round
+trip. The gain rises while no queue is found, and falls when one is. In (1) a link with a small
+share of a line keeps a longer queue, so links that share one end up equal.
+
+Each report puts the estimator in one of these modes. The first that applies is taken.
+
+    mode        when                                          estimate           rate
+    competing   TCP holds the queue up, and (2) goes too low  at least the claim the claim
+    draining    the queue is above its set point              follows, by (2)    by (2)
+    yielding    TCP's queue, which hid in the base, is going  stays              YIELD x E
+    idle        too little is sent to show anything           stays              E
+    cautious    it is near a rate at which packets were lost  grows, by (3),     E
+                                                              with a slow gain
+    probing     otherwise                                     grows, by (3)      E
+
+In any mode, loss that congestion has caused cuts the estimate to just below what came through.
+
+An erratic line, such as a radio's, changes faster than sources can follow. There the window does
+the work: it has no slack, the pacer runs ahead of the rate, and the link keeps a small backlog.
+So the line is fed when it speeds up, and packets wait in the link's fair queue when it slows down.
+
+The parts each measure one thing: `delay`, `delivery`, `loss`, `stalls` and `rivals`. The constants
+are tuned on half of the lines of `benchmarks/population.py`, and judged on the other half.
+"""
+
+import math
+from enum import StrEnum
+
+from protocol.line.delay import Delay, FeedbackDelay
+from protocol.line.delivery import Delivery
+from protocol.line.logs import REPORT_GAP, Feedback
+from protocol.line.loss import Loss
+from protocol.line.rivals import NEAR_CLAIM, SHORTEST_TRAIN, Rivals
+from protocol.line.stalls import Stalls
+from protocol.line.windowed import weight
+
+FIRST_PPS = 250.0  # 1 Mbit/s, which few lines lack
+LEAST_PPS = 32.0  # 128 kbit/s: below that, probes and hellos would leave nothing for data
+SOURCE_LAG = 0.04  # seconds, beyond a round trip, until sources have taken up a new price
+BUSY = 1 / 3  # of the estimate: a link that sends less cannot have filled its line
+
+# (1)
+SET_POINT = 0.4  # of the target delay, so that the queue's swings stay under the target
+LEAST_SHARE = 0.25  # so that the set point at most doubles
+SET_POINT_PACKETS = 0.7  # on a slow line, whose queue grows in steps of a packet
+SHORT_HELLOS = 0.8  # packets more if encrypted: beside a short hello, data seems to have queued
+JITTERS, MAX_NOISE = 4.5, 0.015  # times the jitter, and seconds: how far noise lifts a measurement
+RESIDUALS = 4  # times the stalls' residual: the queue that keeps a line four fifths busy
+# A queue counts only when it has stood for so many seconds, or for so many residuals if longer.
+SMOOTHING, SMOOTHING_RESIDUALS = 0.01, 12  # half a report's gap; about one stall
+
+# (2)
+TRACKING = 0.075  # seconds, about the span of one measurement of d
+FALL_RESIDUALS = 35  # more on the way down, as one stall says little of the next moment
+KEEPING_UP = 0.9  # a line that delivers this much of a lowered rate is not shown to be slower
+DRAIN_LOOPS = 2.0  # any quicker, and the rate would overshoot
+DEEPEST_CUT = 0.5  # which still drains half a second of queue each second
+YIELD = 0.8  # enough to keep the delay falling, which shows that there is more to drain
+STUCK, STUCK_LOOPS, STUCK_RESIDUALS = 0.5, 2.5, 200  # by then, (2) has drained the link's own queue
+
+# (3)
+GROWTH = 0.3  # of the missing queue; the rest allows for what is already on its way
+GAIN_UP, GAIN_DOWN = 1.8, 25  # factors for each loop: an empty line is soon filled, but only once
+LEAST_GAIN, FIRST_GAIN = 0.25, 1000.0  # below 1 is a delay: a gain counts only from 1 upwards
+AHEAD = 1.8  # times what was delivered: the most that growth may reach, as in TCP's slow start
+LOSS_CUT = 0.92  # of the limit that loss has shown: low enough to tell if the loss then stops
+NEAR_LIMIT, CAUTION = 1.15, 1.5  # of that limit; and seconds more for each rise of the gain there
+
+# (4)
+SLACK = 0.05  # seconds, so that a late report does not stop a steady line
+STATED_SLACK = 0.25  # seconds, while the file sets the rate and no queue has argued with it
+MIN_WINDOW = 7  # packets, which are one report's worth
+WINDOW_TRACKING = 0.15  # seconds in which the window follows d down, if E is slower to
+PACING, ERRATIC_PACING = (
+    1.03,
+    0.3,
+)  # of the rate: to work off the link's queue; to use a fast moment
+ERRATIC_BACKLOG = 0.03  # seconds, which feed such a moment until the sources have sped up
+
+PULSE_GAP, WARY_PULSE_GAP = 2.0, 0.5  # seconds: as seldom as the base and a claim allow
+EMPTY_FOR, LONGEST_DIP = 0.006, 0.3  # seconds: to leave the line empty; and to hold flows back
+TRAIN_DIP = 0.04  # seconds, which gather a train that is long enough to time on a fast line
+
+
+class Mode(StrEnum):
+    COMPETING = "competing"
+    DRAINING = "draining"
+    YIELDING = "yielding"
+    IDLE = "idle"
+    CAUTIOUS = "cautious"
+    PROBING = "probing"
+
+
+class Estimator:
+    def __init__(self, first_pps: float) -> None:
+        self.mode = Mode.IDLE
+        self.assume(first_pps)
+        self.queue_seen_at = self._updated_at = self._pulsed_at = -math.inf
+        self.delay, self.feedback_delay, self.delivery = Delay(), FeedbackDelay(), Delivery()
+        self.loss, self.stalls, self.rivals = Loss(), Stalls(), Rivals()
+        self._growth_gain, self._erratic = FIRST_GAIN, 0.0
+
+    def assume(self, capacity_pps: float) -> None:
+        self.rate_pps = self.estimate_pps = self._window_pps = self._claimed_pps = capacity_pps
+
+    def configure(self, target_delay: float, encrypted: bool) -> None:
+        """Then call `bound`."""
+        self._target, self._packets = target_delay, SET_POINT_PACKETS + SHORT_HELLOS * encrypted
+
+    def bound(self, least_pps: float, most_pps: float) -> None:
+        self._least, self._most = min(max(least_pps, LEAST_PPS), most_pps), most_pps
+        self._clamp()
+
+    def _clamp(self) -> None:
+        rates = self.rate_pps, self.estimate_pps, self._window_pps
+        self.rate_pps, self.estimate_pps, self._window_pps = (
+            min(max(rate, self._least), self._most) for rate in rates
+        )
+
+    @property
+    def _share(self) -> float:
+        return max(self.rivals.share(self.estimate_pps), LEAST_SHARE)
+
+    @property
+    def set_point(self) -> float:
+        """Equation (1)."""
+        delay = max(
+            SET_POINT * self._target / math.sqrt(self._share), self._packets / self.estimate_pps
+        )
+        noise = min(JITTERS * self.stalls.jitter, MAX_NOISE)
+        return delay + noise + RESIDUALS * self.stalls.residual
+
+    @property
+    def _loop(self) -> float:
+        """A report's delay, and then half a round trip and a lag for the price to reach sources."""
+        seconds = self.feedback_delay.seconds
+        return seconds + max(seconds - REPORT_GAP, 0) / 2 + SOURCE_LAG
+
+    def update(self, news: Feedback, was_blocked: bool, now: float) -> None:
+        """`was_blocked` is whether the window has held packets back since the last report."""
+        elapsed, self._updated_at = min(max(now - self._updated_at, 0), self._loop), now
+        self._measure(news, now)
+        load = 1.0 if was_blocked else min(self.delivery.sent_pps / (BUSY * self.estimate_pps), 1)
+        self._follow_loss(news, load == 1, now)
+        self._watch_rivals(news, now)
+        self.mode = self._choose_mode(load, now)
+        if self.mode is Mode.DRAINING:
+            self.queue_seen_at = now
+            self._drain(was_blocked, elapsed)
+        else:
+            if self.mode in (Mode.PROBING, Mode.CAUTIOUS):
+                self._grow(elapsed)
+            self._window_pps = self.estimate_pps
+            self.rate_pps = self.estimate_pps * (YIELD if self.mode is Mode.YIELDING else 1)
+        self._compete(news, now)
+        self._clamp()
+
+    def _measure(self, news: Feedback, now: float) -> None:
+        self.delivery.update(news)
+        self.stalls.update(news, self.delivery, now)
+        self.rivals.trains.update(news, now)
+        self.delay.update(news, max(SMOOTHING, SMOOTHING_RESIDUALS * self.stalls.residual), now)
+
+    @property
+    def _served_pps(self) -> float:
+        """This is d. What the line loses by chance has used its capacity too."""
+        return self.delivery.delivered_pps / (1 - self.loss.chance)
+
+    def _follow_loss(self, news: Feedback, is_busy: bool, now: float) -> None:
+        if self.loss.update(news, self.delivery, is_busy, now):
+            self.estimate_pps = LOSS_CUT * min(self.loss.limit_pps, self.estimate_pps)
+            self._growth_gain = LEAST_GAIN
+
+    def _watch_rivals(self, news: Feedback, now: float) -> None:
+        patience = STUCK + STUCK_LOOPS * self._loop + STUCK_RESIDUALS * self.stalls.residual
+        self.rivals.update(news, self.delay.queue / self.set_point, self.estimate_pps, patience, now)
+
+    def _choose_mode(self, load: float, now: float) -> Mode:
+        """A trickle can see a queue, but is its cause only if much of it is the trickle's own."""
+        if load * self.delay.queue > self.set_point:
+            return Mode.DRAINING
+        if self.rivals.is_competing and now < self.delay.fell_at + self._loop:
+            return Mode.YIELDING
+        if load < 1:
+            return Mode.IDLE
+        if self.estimate_pps / NEAR_LIMIT < self.loss.limit_pps < self.estimate_pps * NEAR_LIMIT:
+            return Mode.CAUTIOUS
+        return Mode.PROBING
+
+    def _drain(self, was_blocked: bool, elapsed: float) -> None:
+        """Equation (2)."""
+        served, sent, estimate = self._served_pps, self.delivery.sent_pps, self.estimate_pps
+        gain = self._growth_gain / GAIN_DOWN ** (elapsed / self._loop)
+        self._growth_gain = max(gain, LEAST_GAIN + self._erratic)
+        is_lowered = sent < KEEPING_UP * estimate and not was_blocked
+        if served and not (is_lowered and KEEPING_UP * sent <= served <= estimate):
+            slower = FALL_RESIDUALS * self.stalls.residual if served < estimate else 0.0
+            self.estimate_pps += (served - estimate) * weight(elapsed, TRACKING + slower)
+        lower = min(served or estimate, self.estimate_pps)
+        self._window_pps += (lower - self._window_pps) * weight(elapsed, WINDOW_TRACKING)
+        excess = (self.delay.queue - self.set_point) / (DRAIN_LOOPS * self._loop)
+        self.rate_pps = self.estimate_pps * min(max(1 - excess, DEEPEST_CUT), 1)
+
+    def _grow(self, elapsed: float) -> None:
+        """Equation (3)."""
+        loop, served, missing = self._loop, self._served_pps, self.set_point - self.delay.queue
+        if missing > self.delay.queue:
+            pace = loop + CAUTION * (self.mode is Mode.CAUTIOUS)
+            self._growth_gain = min(self._growth_gain * GAIN_UP ** (elapsed / pace), FIRST_GAIN)
+        if not self.loss.is_suspected:
+            per_loop = max(self._growth_gain, self.mode is Mode.PROBING) * GROWTH * max(missing, 0) / loop
+            grown = self.estimate_pps * (1 + per_loop) ** (elapsed / loop)
+            self.estimate_pps = max(min(grown, AHEAD * served), self.estimate_pps)
+        if self.mode is Mode.PROBING and not self.rivals.claim_pps:  # C is at least d
+            self.estimate_pps += max(served - self.estimate_pps, 0) * weight(elapsed, TRACKING)
+
+    def _compete(self, news: Feedback, now: float) -> None:
+        # A claim is taken up a doubling at a time, as its train may have been wrong.
+        claim = min(self.rivals.claim_pps, 2 * max(self.delivery.delivered_pps, self._claimed_pps))
+        if self.rate_pps < claim:
+            self.mode, self.rate_pps = Mode.COMPETING, claim
+            self._window_pps = self.estimate_pps = max(self.estimate_pps, claim)
+        self._claimed_pps = self.rate_pps
+        # A rival's queue is part of the round trip, and its packets make the line seem uneven.
+        is_foreign = self.estimate_pps < NEAR_CLAIM * claim
+        self._erratic = 0.0 if is_foreign else self.stalls.erratic(self.estimate_pps)
+        own_queue = 0.0 if is_foreign else self.delay.latest
+        self.feedback_delay.update(max(news.round_trip - own_queue, 0), now)
+
+    # What its line is to do
+
+    @property
+    def window(self) -> float:
+        """Equation (4), in packets."""
+        slack = SLACK * (1 - self._erratic) if self.rate_pps < self._most else STATED_SLACK
+        seconds = self.feedback_delay.seconds + self.feedback_delay.spread + slack
+        return self._window_pps * seconds + MIN_WINDOW
+
+    @property
+    def pacing_pps(self) -> float:
+        gain = 1 if self.mode in (Mode.DRAINING, Mode.COMPETING) else PACING
+        return (gain + ERRATIC_PACING * self._erratic) * self.rate_pps
+
+    @property
+    def backlog(self) -> float:
+        """The packets that the link should keep in its own queue."""
+        return ERRATIC_BACKLOG * self._erratic * self.rate_pps * (self.mode is Mode.PROBING)
+
+    def buffer_packets(self, buffer: float) -> float:
+        """The link's queue must also hold what sources send before they hear of a new price."""
+        return 2 * buffer * (1 + self._erratic) * self.estimate_pps
+
+    @property
+    def report_timeout(self) -> float:
+        """How long news of a packet may take, if the line is well."""
+        feedback = self.feedback_delay
+        return feedback.seconds + 2 * feedback.spread + self.delay.latest + SLACK
+
+    def pulse(self, queued: float, now: float) -> tuple[float, int] | None:
+        """If one is due: for how long to halve the rate, and the packets that then make a train."""
+        gap = WARY_PULSE_GAP if self.rivals.is_wary else PULSE_GAP
+        if self.queue_seen_at < now or now < self._pulsed_at + gap:
+            return None
+        self._pulsed_at, half_pps = now, self.rate_pps / 2
+        if self.rivals.is_wary:  # the queue is not this link's to empty, so only the train counts
+            train = max(self.rivals.trains.packets, math.ceil(half_pps * TRAIN_DIP))
+            return max(train - queued, 0) / half_pps, train
+        # On a shared line the dip is longer, but the train puts back only the link's own part.
+        seconds = min(2 * (self.delay.queue + EMPTY_FOR) / self._share, LONGEST_DIP)
+        held = half_pps * seconds
+        return seconds, math.ceil(max(held * self._share, min(held, SHORTEST_TRAIN)))

@@ -1,0 +1,157 @@
+"""One line as its near end knows it: its logs, its estimator, its pacer and its health."""
+
+import math
+from random import Random
+
+from protocol.line.estimator import FIRST_PPS, Estimator
+from protocol.line.health import Health
+from protocol.line.logs import ArrivalLog, Feedback, SendLog
+from protocol.line.pacer import UNLIMITED_PPS, Pacer
+from protocol.line.windowed import weight
+from protocol.network.model import DEFAULT_CEILING, LineSettings, Link
+from protocol.units import MAX_RATE_PPS
+from protocol.wire.report import Report
+
+BURST = 0.01, 4  # seconds, or at least packets: what may leave at once after a lull
+FULL_BURST = 0.003, 2  # the same on a line that is full, whose buffer may be short
+MIN_BUFFER, MIN_FULL_BUFFER = 8, 32  # packets; with fewer, flows on a slow line would collide
+STATUS_MEMORY = 1.0  # seconds
+
+
+def burst_of(rate_pps: float, burst: tuple[float, int] = BURST) -> float:
+    return max(burst[0] * rate_pps, burst[1])
+
+
+class MeasuredLine:
+    def __init__(self, link: Link, settings: LineSettings, random: Random, now: float) -> None:
+        self.sends = SendLog(random.getrandbits(32))
+        self.arrivals = ArrivalLog(random.getrandbits(32) | 1)  # of the other direction
+        self.pacer = Pacer(
+            self.sends, lambda train: self.estimator.rivals.trains.on_sent(train), now
+        )
+        self.health, self.estimator = Health(now), Estimator(math.inf)
+        self.reporting: bool | None = None  # whether the neighbour reports, once that is known
+        self.delay = self.round_trip = self.loss = 0.0  # smoothed, for people
+        self.stated_pps = self._floor_pps = 0.0
+        self._greeted = self._reported_at = self._awaited_since = -math.inf
+        self._last_data = self.sends.sent
+        self.configure(link, settings, now)
+
+    def configure(self, link: Link, settings: LineSettings, now: float) -> None:
+        """An estimate that the line has set stays. One that the old file had set does not."""
+        keeps = self.estimator.estimate_pps < self.stated_pps and link.measures(settings)
+        self.link, self.settings = link, settings
+        self.stated_pps = min(settings.capacity_pps, link.capacity_pps)
+        if not keeps:
+            self.estimator.assume(self._first_pps)
+        self.estimator.configure(link.target_delay, link.encrypted)
+        self._bound(now)
+        self.pacer.bucket.tokens = self.pacer.bucket.depth
+
+    @property
+    def _most_pps(self) -> float:
+        return min(self.stated_pps, self.link.ceiling_pps)
+
+    @property
+    def _first_pps(self) -> float:
+        return self._most_pps if self._most_pps < math.inf else FIRST_PPS
+
+    def measure_afresh(self, first_pps: float, now: float) -> None:
+        """Forget the line, as on a new route, and start from a guess."""
+        self.estimator = Estimator(first_pps)
+        self.estimator.configure(self.link.target_delay, self.link.encrypted)
+        self._bound(now)
+
+    def keep_above(self, floor_pps: float, now: float) -> None:
+        """So much of the link's `min_capacity` falls to this line."""
+        if floor_pps != self._floor_pps:
+            self._floor_pps = floor_pps
+            self._bound(now)
+
+    def _bound(self, now: float) -> None:
+        least, most = max(self.settings.min_capacity_pps, self._floor_pps), self._most_pps
+        self.estimator.bound(least if self.link.measures(self.settings) else most, most)
+        self._pace(now)
+
+    def _pace(self, now: float) -> None:
+        estimator, link = self.estimator, self.link
+        self.rate_pps = estimator.rate_pps
+        self.is_full = self.rate_pps < self.stated_pps  # the line sets its rate, and not the file
+        rate = min(DEFAULT_CEILING * self.settings.capacity_pps, UNLIMITED_PPS)
+        self.buffer_packets = max(
+            link.buffer * min(rate, link.ceiling_pps, MAX_RATE_PPS), MIN_BUFFER
+        )
+        if self.is_full:
+            rate = estimator.pacing_pps
+            self.buffer_packets = max(estimator.buffer_packets(link.buffer), MIN_FULL_BUFFER)
+        window = estimator.window if self.is_measuring else math.inf
+        self.pacer.adjust(rate, burst_of(rate, FULL_BURST if self.is_full else BURST), window, now)
+
+    @property
+    def is_measuring(self) -> bool:
+        return bool(self.reporting) and self.link.measures(self.settings)
+
+    # Hellos, and their reports
+
+    @property
+    def next_hello(self) -> float:
+        due = self._greeted + self.health.hello_gap
+        if not self.reporting:
+            return due
+        is_known = self.estimator.queue_seen_at > -math.inf
+        known_pps = self.estimator.estimate_pps if is_known else self.stated_pps
+        return min(due, self.arrivals.next_report(known_pps), self.sends.next_marker())
+
+    def report(self, now: float) -> Report:
+        """For a hello that is about to leave. On a full line that takes the place of data."""
+        self._greeted = now
+        self.pacer.bucket.tokens -= self.is_full
+        return self.arrivals.report(now)
+
+    def on_report(self, report: Report | None, queued: float, arrived: float, now: float) -> None:
+        """A hello has come. `queued` packets wait in the link's queue."""
+        was_reporting, self.reporting = self.reporting, report is not None
+        if report is None:
+            if was_reporting:
+                self.measure_afresh(self._first_pps, now)
+            return
+        if self.sends.epoch not in (0, report.epoch):
+            self.measure_afresh(self.estimator.estimate_pps, now)
+        if (news := self.sends.on_report(report, arrived)) is None:
+            return
+        was_blocked, self.pacer.was_blocked = self.pacer.was_blocked, False
+        self.estimator.update(news, was_blocked, arrived)
+        self._pace(now)
+        if self.is_full and (pulse := self.estimator.pulse(queued, arrived)):
+            self.pacer.pulse(*pulse, now)
+        self._smooth(news, arrived)
+
+    def _smooth(self, news: Feedback, now: float) -> None:
+        gain = weight(max(now - self._reported_at, 0), STATUS_MEMORY)
+        self.delay += gain * (self.estimator.delay.latest - self.delay)
+        self.round_trip += gain * (news.round_trip - self.round_trip)
+        self.loss += gain * (news.lost / news.packets - self.loss)
+        self._reported_at, self.health.round_trip = now, self.round_trip
+
+    # Health
+
+    def on_data_sent(self, packets: int, now: float) -> None:
+        sends = self.sends
+        if sends.reported >= self._last_data:
+            self._awaited_since = now
+        sends.on_sent(packets, now)
+        self._last_data = sends.sent
+
+    @property
+    def overdue_at(self) -> float:
+        """Data is reported at once, and a control packet by the next hello or the one after."""
+        if not self.reporting:
+            return math.inf
+        sent, timeout = self.sends.oldest_unreported, self.estimator.report_timeout
+        if self.sends.reported < self._last_data:
+            return max(sent, self._awaited_since) + timeout
+        return max(sent, self.health.woken) + timeout + 2 * self.health.pace.gap
+
+    @property
+    def next_review(self) -> float:
+        return self.health.deadline(self.overdue_at)

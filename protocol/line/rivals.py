@@ -1,0 +1,120 @@
+"""Sharing a line with others, and competing with TCP.
+
+A train of packets that enter a queue back to back leaves it at the line's whole rate, whoever else
+is in it. That gives the link's share of the line.
+
+Other links yield to delay, so a queue that they share with this one soon drains. TCP does not
+yield: it fills the buffer whatever this link does. So when a high queue outlasts the attempt to
+drain it, the link stops yielding below a claim:
+
+    claim = CLAIM x min(the line's rate, what the link had before the queue rose)
+
+Links that shared the line before TCP came thus claim less than half of it between them, however
+many they are. The queue drains once TCP leaves, and they cannot keep each other competing.
+"""
+
+import math
+from collections import deque
+from statistics import median_low
+
+from protocol.line.logs import Arrival, Feedback
+from protocol.line.windowed import weight
+
+CLAIM = 0.44  # under a half, so that two links that know nothing of each other still drain a queue
+LEAST_PART = 0.25  # of the line: what the link had before may already have been squeezed by TCP
+CLAIM_LASTS = 5.0  # seconds, which bridge the low part of TCP's sawtooth
+HIGH = 2.3  # set points: links that yield keep the queue below this between them
+BRIEF, WARY, CALM = 0.25, 0.5, 2.0  # seconds: of a high queue to ignore, and to look into; without
+SQUEEZED = 0.25  # of its part: other links leave it more than this, and TCP does not
+OVERLOAD, OVERLOAD_MEMORY = 0.05, 6.0  # a share of packets lost, over seconds: more than TCP causes
+BACK_OFF = 0.6  # of its part, after such a loss: three such claims leave a fifth of the line
+NEAR_CLAIM = 1.3  # an estimate within so many claims is being held down to it
+TRAINS, TRAIN_LIFE = 3, 1.2  # the median of so many counts, for so many seconds after the last
+# In packets: the fewest that can be timed, and those to send if the far end read the usual at once.
+SHORTEST_TRAIN, TRAIN, LONG_TRAIN = 4, 6, 12
+ONE_READ = 0.002  # seconds: a long train that is read at once took no more than this
+
+
+class Trains:
+    def __init__(self) -> None:
+        self.packets = TRAIN  # how many the next should have
+        self.rates_pps, self.timed_at = deque[float](maxlen=TRAINS), -math.inf
+        self._awaited = deque[tuple[range, list[Arrival]]](maxlen=8)
+
+    @property
+    def line_pps(self) -> float:
+        """Zero until a train has been timed."""
+        return median_low(self.rates_pps) if self.rates_pps else 0.0
+
+    def on_sent(self, positions: range) -> None:
+        if len(positions) >= SHORTEST_TRAIN:
+            self._awaited.append((positions, []))
+
+    def update(self, news: Feedback, now: float) -> None:
+        for train, arrivals in self._awaited:
+            arrivals += [arrival for arrival in news.arrivals if arrival.position in train]
+        while self._awaited and news.arrivals[-1].position >= self._awaited[0][0][-1]:
+            if rate := self._time(*self._awaited.popleft(), news.lost):
+                self.rates_pps.append(rate)
+                self.timed_at = now
+
+    def _time(self, train: range, arrivals: list[Arrival], lost: int) -> float:
+        if len(arrivals) == 1 and not lost:
+            self.packets = LONG_TRAIN
+            return len(train) / ONE_READ if len(train) >= LONG_TRAIN else 0.0
+        packets = arrivals[-1].position - arrivals[0].position if arrivals else 0
+        # Lost packets have positions too, and would make the line look faster.
+        if packets < len(train) / 3 or lost >= packets / 4:
+            return 0.0
+        return (packets - lost) / max(arrivals[-1].arrived - arrivals[0].arrived, 1e-6)
+
+
+class Rivals:
+    def __init__(self) -> None:
+        self.trains = Trains()
+        self.claim_pps = 0.0  # zero unless it competes
+        self.is_competing = False
+        self.is_wary = False  # it needs trains often, to make or to keep a claim
+        self._competing_at = self._calm_since = self._queue_seen_at = -math.inf
+        self._before_pps = self._high_since = math.inf
+        self._loss = 0.0  # while it has a claim
+
+    def share(self, estimate_pps: float) -> float:
+        return min(estimate_pps / (self.trains.line_pps or estimate_pps), 1)
+
+    def update(
+        self, news: Feedback, queue: float, estimate_pps: float, patience: float, now: float
+    ) -> None:
+        """`queue` is in set points. `patience` is how long the link needs to drain its own."""
+        line_pps = self.trains.line_pps or math.inf
+        part_pps = min(max(self._before_pps, LEAST_PART * line_pps), line_pps)
+        self._high_since = min(self._high_since, now) if queue > HIGH else math.inf
+        is_stuck = now > self._high_since + patience and estimate_pps < SQUEEZED * part_pps
+        if is_stuck or (queue > 1 and estimate_pps < NEAR_CLAIM * self.claim_pps):
+            self._competing_at = now
+        self.is_competing = now < self._competing_at + CLAIM_LASTS
+        self.is_wary = self.is_competing or (
+            now > self._high_since + WARY and estimate_pps < 2 * SQUEEZED * part_pps
+        )
+        self._remember(queue, estimate_pps, now)
+        if self._is_overloaded(news):
+            self._before_pps = BACK_OFF * part_pps
+        is_timed = now < self.trains.timed_at + TRAIN_LIFE + patience
+        self.claim_pps = CLAIM * part_pps if self.is_competing and is_timed else 0.0
+
+    def _is_overloaded(self, news: Feedback) -> bool:
+        """Whether claims add up to more than the line, as those of links that came after TCP may."""
+        gain = weight(news.packets, OVERLOAD_MEMORY * self.claim_pps) if self.claim_pps else 0.0
+        self._loss += gain * (news.lost / news.packets - self._loss)
+        if is_overloaded := self._loss > OVERLOAD:
+            self._loss = 0.0
+        return is_overloaded
+
+    def _remember(self, queue: float, estimate_pps: float, now: float) -> None:
+        """What the link has while the line is full, and its queue is under control."""
+        if self.is_competing or now > min(self._high_since + BRIEF, self._queue_seen_at + CALM / 2):
+            self._calm_since = now
+        elif now > self._calm_since + CALM and queue <= HIGH:
+            self._before_pps = estimate_pps
+        if queue > 1:
+            self._queue_seen_at = now

@@ -1,0 +1,28 @@
+"""The least or the greatest of the values of the last few seconds."""
+
+import math
+from collections import deque
+
+
+class WindowedMin:
+    def __init__(self) -> None:
+        self._candidates = deque[tuple[float, float]]()
+
+    def add(self, value: float, now: float, memory: float) -> float:
+        candidates = self._candidates
+        while candidates and candidates[-1][0] >= value:
+            candidates.pop()
+        candidates.append((value, now))
+        while candidates[0][1] < now - memory:
+            candidates.popleft()
+        return candidates[0][0]
+
+
+class WindowedMax(WindowedMin):
+    def add(self, value: float, now: float, memory: float) -> float:
+        return -super().add(-value, now, memory)
+
+
+def weight(elapsed: float, memory: float) -> float:
+    """Of a new sample, in an average that forgets with a time constant of `memory`."""
+    return -math.expm1(-elapsed / memory)
