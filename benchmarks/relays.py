@@ -109,7 +109,7 @@ class Load:
 
     def _report(self, end, received, control):
         meter, now = self.meters[end], time.monotonic()
-        meter.on_packets(batch.count(received), arrived := now - end.waited())
+        meter.on_packets(batch.count(received), arrived := now - (end.waited() or 0))
         if control:
             [position] = MARKER_LAYOUT.unpack_from(control[-1], MARKER_AT)
             meter.on_marker(position, batch.after_last_control(received), arrived)

@@ -72,6 +72,7 @@ class Daemon:
                 stack.enter_context(closing(self._stats))
             machine = Emulation(router, Random()) if emulate else router
             self._forwarder = Forwarder(machine, self._sockets)
+            self._forwarder.on_late = router.on_late
             self._sockets.on_error = lambda peer, why: router.on_send_error(
                 peer, why, self._clock()
             )

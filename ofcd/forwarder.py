@@ -19,7 +19,7 @@ import trio
 from ofcd.sockets import Sockets
 from protocol.bucket import Bucket
 from protocol.io.driver import Driver
-from protocol.machine import Machine
+from protocol.machine import LATE, Machine
 from protocol.wire.packet import SIZE, STALE
 from protocol.wire.sealed import Sealed
 
@@ -36,7 +36,8 @@ COLLECTION_GAP, YOUNG_COLLECTIONS = 0.05, 72_000
 class Forwarder(Driver):
     def __init__(self, machine: Machine, sockets: Sockets) -> None:
         super().__init__(machine, sockets.send)
-        self._sockets = sockets.by_descriptor
+        self.on_late: Callable[[float], object] = lambda since: None
+        self._sockets, self._awake_since = sockets.by_descriptor, 0.0
         self._callbacks = deque[Callable[[], object] | None]()
         self._wakeup_send, self._wakeup_receive = socket.socketpair()
         self._wakeup_send.setblocking(False)
@@ -63,6 +64,13 @@ class Forwarder(Driver):
                 finally:
                     self.call(None)
 
+    def step(self) -> None:
+        """The machine notes when it gave a packet out. Tell it if that was long before it left."""
+        super().step()
+        since, self._awake_since = self._awake_since, self._clock()
+        if self._awake_since > since + LATE:
+            self.on_late(since)
+
     def _discard(self) -> None:
         for sock, _ in self._sockets.values():
             for batch, _ in sock.receive(sock.buffer_bytes // SIZE):
@@ -82,7 +90,7 @@ class Forwarder(Driver):
             found = select(watched, (), (), max(wait, SHORTEST_WAIT * (wait > -math.inf)))[0]
             if (now := self._clock()) > woken + STALE:  # this process has been held up
                 self._discard()
-            woken = now
+            woken = self._awake_since = now
             for ready in found:
                 if ready != wakeup:
                     size += self._drain(*sockets[ready]) if ready in sockets else 0

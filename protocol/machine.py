@@ -7,7 +7,9 @@ from protocol.units import Peer
 from protocol.wire.sealed import Sealed
 
 Outgoing = list[tuple[Peer, bytearray | Sealed]]
-Waited = Callable[[], float]  # how long a batch lay in the kernel; asking costs a system call
+# How long a batch lay in the kernel, or None if that is not known. Asking costs a system call.
+Waited = Callable[[], float | None]
+LATE = 0.004  # seconds by which a process may be held up before its times mislead
 
 
 class Machine(Protocol):

@@ -18,7 +18,7 @@ import construct as c
 
 from ofc.transport.payload import NUMBERED, SEQUENCE_AT, Payload
 from protocol.wire import packet
-from protocol.wire.batch import Batch, column, count, cut, is_numbered, join, number, packets, wrap
+from protocol.wire.batch import Batch, column, cut, is_numbered, join, number, packets, wrap
 from protocol.wire.packet import BODY_AT, SIZE, STALE, WRAP, Kind
 
 _PLACE = c.Struct(*NUMBERED.subcons, "offset" / c.Int16ub)

@@ -58,7 +58,9 @@ class Census:
         rates, flows = defaultdict[str, float](float), Counter[str]()
         for _, flow in self._flows() if groups.groups else ():
             name = groups.names.get(flow.probe.label.group)
-            for account in groups.accounts[name].ancestors if name and flow.probe.key[0] == own else ():
+            for account in (
+                groups.accounts[name].ancestors if name and flow.probe.key[0] == own else ()
+            ):
                 rates[account.group.name] += flow.rate_pps
                 flows[account.group.name] += 1
         return [

@@ -71,10 +71,11 @@ class DataPlane:
                 self._drops["malformed"] += 1
 
     def from_neighbour(
-        self, batch: Batch, neighbour: Neighbour, line: Line, arrived: float, now: float,
+        self, batch: Batch, neighbour: Neighbour, line: Line, waited: float | None, now: float,
         sender: Address | None = None,
     ) -> None:  # fmt: skip
         """`sender` is of plain packets."""
+        arrived = now - (waited or 0)
         data, control, malformed = classify(batch)
         if malformed:
             self._drops["malformed"] += malformed
@@ -84,7 +85,7 @@ class DataPlane:
             data = self._authentic(data, neighbour.authenticator) if data else data
             control = [each for each in control if self._control.verify(each, neighbour, line, now)]
         if data or control:
-            line.arrivals.on_packets(len(data) // SIZE + len(control), arrived)
+            line.arrivals.on_packets(len(data) // SIZE + len(control), arrived, waited is not None)
         if control and control[-1] is last:
             line.arrivals.on_marker(
                 MARKER_LAYOUT.unpack_from(control[-1], MARKER_AT)[0], behind, arrived

@@ -172,6 +172,11 @@ class Router:
                 text = f"{self._name} cannot send to {line.settings.receiver}: {reason}"
                 line.clues.on_send_error(peer[:2], text, now)
 
+    def on_late(self, since: float) -> None:
+        """What was given out since then has left late, as this process was held up."""
+        for line in self.lines():
+            line.sends.on_late(since)
+
     def links(self) -> list[LinkStatus]:
         return [neighbour.link.status() for neighbour in self.neighbours.values()]
 
@@ -198,11 +203,11 @@ class Router:
 
     def receive(self, batch: Batch | Sealed, sender: Peer, now: float, waited: Waited) -> None:
         if isinstance(batch, Sealed):
-            arrived = now - waited()
+            wait = waited()
             for packets, neighbour, line in self._gate.open(batch, sender, now):
-                self._data.from_neighbour(packets, neighbour, line, arrived, now)
+                self._data.from_neighbour(packets, neighbour, line, wait, now)
         elif known := self._tables.by_address.get(sender):
-            self._data.from_neighbour(batch, *known, now - waited(), now, sender[:2])
+            self._data.from_neighbour(batch, *known, waited(), now, sender[:2])
         else:
             self._data.from_client(batch, sender[:2], now)
 

@@ -29,9 +29,10 @@ class Driver:
         """One wait serves everything in the buffer. A wait for each packet costs ten times more."""
         now, size = self._clock(), 0
 
-        def waited() -> float:
+        def waited() -> float | None:
             """Until `now`. This process may have been held up since it read the clock."""
-            return sock.waited() - (self._clock() - now)
+            age = sock.waited()
+            return None if age is None else age - (self._clock() - now)
 
         for batch, sender in sock.receive():
             size += (length := len(batch.data if isinstance(batch, Sealed) else batch))

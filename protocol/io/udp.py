@@ -21,6 +21,7 @@ from typing import Any
 from protocol.io.environment import offload_allowed, socket_buffer_bytes
 from protocol.io.files import cause
 from protocol.io.mmsg import Ancillary, Messages
+from protocol.machine import LATE
 from protocol.units import Address, format_address
 from protocol.wire.batch import Batch
 from protocol.wire.packet import SIZE
@@ -114,6 +115,7 @@ class BatchSocket:
             except OSError:  # so old a kernel would send a batch as one huge datagram
                 self._segments = 1
                 log.warning("this kernel has no UDP offload; sending packets singly")
+        self._has_read_on, self._emptied = False, 0.0
         self._arena = bytearray(_BATCH_BYTES + _LARGEST_READ)
         self._messages: Messages | None = None
         self._reply_sources: dict[Address, Ancillary] = {}  # the address that each peer sent to
@@ -180,7 +182,14 @@ class BatchSocket:
                 self.drops["kernel"] += (total - self._kernel_drops) % 2**32
                 self._kernel_drops = total
 
-    def waited(self) -> float:
+    def waited(self) -> float | None:
+        """Of the batch that `receive` has just given.
+
+        The kernel tells only of the last datagram that was read. That serves for those before it,
+        unless they may have come much earlier.
+        """
+        if self._has_read_on and time.monotonic() > self._emptied + LATE:
+            return None
         waited = age_of_last(self.socket)
         return waited if 0 < waited < 10 else 0.0  # otherwise the clock has been set
 
@@ -188,6 +197,7 @@ class BatchSocket:
         """What is waiting, with each run of like datagrams from one sender as one batch."""
         arena, read = self._arena, self.socket.recvmsg_into
         view, end, run, stride, lone = memoryview(arena), 0, None, SIZE, 0
+        self._has_read_on = True
         while reads > 0 and lone < _SEVERAL:
             reads -= 1
             try:
@@ -214,7 +224,9 @@ class BatchSocket:
         if lone == _SEVERAL:
             yield from self._receive_many(arena[:end], stride, run, 4 * reads)
         elif end:
+            self._has_read_on = False
             yield _batch(arena[:end], stride), self._peer(run)
+        self._emptied = time.monotonic()
 
     def _many(self) -> Messages:
         self._messages = self._messages or Messages(self.socket)
@@ -241,6 +253,7 @@ class BatchSocket:
                         batch, run, stride = bytearray(), sender, segment
                     batch += part
         if batch:
+            self._has_read_on = False
             yield _batch(batch, stride), self._peer(run)
 
     def _sift(

@@ -10,7 +10,7 @@ import math
 from protocol.line.logs import Feedback
 from protocol.line.windowed import WindowedMax, WindowedMin
 
-BASE_MEMORY = 4.0  # seconds: two pulses, so that one may fail to empty the queue
+BASE_MEMORY = 3.0  # seconds: longer than the gap between pulses, and no longer, for a new route
 # A marker that overtakes data has that data taken for later packets, which then seem to have come
 # very fast. So a large fall of the base is believed only when it has outlasted the next marker.
 LARGE_FALL, FALL_LASTS = 0.01, 0.3  # seconds
@@ -31,7 +31,7 @@ class Delay:
 
     def update(self, news: Feedback, smoothing: float, now: float) -> None:
         """A queue counts once it has stood for `smoothing` seconds."""
-        delays = [arrival.delay for arrival in news.arrivals]
+        delays = [arrival.delay for arrival in news.timed]
         least, latest = min(delays), min(delays[len(delays) // 2 :])
         lasting = self._lasting.add(least, now, FALL_LASTS)
         if least < self._base - REAL_FALL < math.inf:
@@ -39,7 +39,7 @@ class Delay:
         if least < self._base - LARGE_FALL:
             least = min(lasting, self._base)
         self._base = self._bases.add(least, now, BASE_MEMORY)
-        standing = self._standing.add(latest, news.arrivals[-1].arrived, smoothing)
+        standing = self._standing.add(latest, news.timed[-1].arrived, smoothing)
         self.queue, self.latest = max(standing - self._base, 0), max(latest - self._base, 0)
         self.worst = self._worst.add(delays[-1], now, BASE_MEMORY)
 

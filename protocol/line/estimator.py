@@ -151,9 +151,14 @@ class Estimator:
     def update(self, news: Feedback, was_blocked: bool, now: float) -> None:
         """`was_blocked` is whether the window has held packets back since the last report."""
         elapsed, self._updated_at = min(max(now - self._updated_at, 0), self._loop), now
-        self._measure(news, now)
+        self.delivery.update(news)
+        self.rivals.trains.update(news, now)
         load = 1.0 if was_blocked else min(self.delivery.sent_pps / (BUSY * self.estimate_pps), 1)
         self._follow_loss(news, load == 1, now)
+        if not news.timed:  # a daemon was held up, so nothing is known of the queue
+            self._clamp()
+            return
+        self._follow_delay(news, now)
         self._watch_rivals(news, now)
         self.mode = self._choose_mode(load, now)
         if self.mode is Mode.DRAINING:
@@ -167,10 +172,8 @@ class Estimator:
         self._compete(news, now)
         self._clamp()
 
-    def _measure(self, news: Feedback, now: float) -> None:
-        self.delivery.update(news)
+    def _follow_delay(self, news: Feedback, now: float) -> None:
         self.stalls.update(news, self.delivery, now)
-        self.rivals.trains.update(news, now)
         self.delay.update(news, max(SMOOTHING, SMOOTHING_RESIDUALS * self.stalls.residual), now)
 
     @property
@@ -180,12 +183,14 @@ class Estimator:
 
     def _follow_loss(self, news: Feedback, is_busy: bool, now: float) -> None:
         if self.loss.update(news, self.delivery, is_busy, now):
-            self.estimate_pps = LOSS_CUT * min(self.loss.limit_pps, self.estimate_pps)
+            self.assume(LOSS_CUT * min(self.loss.limit_pps, self.estimate_pps))
             self._growth_gain = LEAST_GAIN
 
     def _watch_rivals(self, news: Feedback, now: float) -> None:
         patience = STUCK + STUCK_LOOPS * self._loop + STUCK_RESIDUALS * self.stalls.residual
-        self.rivals.update(news, self.delay.queue / self.set_point, self.estimate_pps, patience, now)
+        self.rivals.update(
+            news, self.delay.queue / self.set_point, self.estimate_pps, patience, now
+        )
 
     def _choose_mode(self, load: float, now: float) -> Mode:
         """A trickle can see a queue, but is its cause only if much of it is the trickle's own."""
@@ -220,7 +225,9 @@ class Estimator:
             pace = loop + CAUTION * (self.mode is Mode.CAUTIOUS)
             self._growth_gain = min(self._growth_gain * GAIN_UP ** (elapsed / pace), FIRST_GAIN)
         if not self.loss.is_suspected:
-            per_loop = max(self._growth_gain, self.mode is Mode.PROBING) * GROWTH * max(missing, 0) / loop
+            per_loop = (
+                max(self._growth_gain, self.mode is Mode.PROBING) * GROWTH * max(missing, 0) / loop
+            )
             grown = self.estimate_pps * (1 + per_loop) ** (elapsed / loop)
             self.estimate_pps = max(min(grown, AHEAD * served), self.estimate_pps)
         if self.mode is Mode.PROBING and not self.rivals.claim_pps:  # C is at least d

@@ -3,10 +3,14 @@
 Each packet has a position in the line's stream. The far end reports when some positions arrived,
 and the near end knows when they left. Data does not carry its position, so the far end counts.
 It learns of losses only from a marker, which is the position that each control packet carries.
+
+A daemon that is starved of CPU sends late and reads late. Neither is the line's doing, so both ends
+leave out the times that they are not sure of.
 """
 
 import math
 from bisect import bisect_left, bisect_right
+from collections import deque
 from typing import NamedTuple
 
 from protocol.wire.packet import WRAP, unwrap
@@ -19,6 +23,7 @@ REPORT_SHARE = 0.04  # the most that reports take of the way back, which may be 
 LINGER = 2.0  # seconds after data, in which every packet is reported
 MARKER_GAP, MARKER_PACKETS = 0.04, 100  # a marker is due once both have passed
 MAX_LOG = 20_000  # entries, for a neighbour that has stopped reporting
+MAX_LATE = 64  # hold-ups that are remembered, which is a round trip's worth at the worst
 RESTART = 1 << 24  # packets: a count of losses that jumps so far has started afresh
 
 
@@ -26,20 +31,22 @@ class ArrivalLog:
     def __init__(self, epoch: int) -> None:
         self.data_arrived, self._unreported = False, 0  # since the last report
         self._epoch, self._received, self._lost = epoch, 0, 0
-        self._arrivals: list[tuple[int, float]] = []
+        self._arrivals, self._ends_untimed = list[tuple[int, float]](), False
         self._sampled = self._reported = self._reported_data = -math.inf
 
     def new_epoch(self) -> None:
         """Have the other end forget what it knows of the line's delay."""
         self._epoch = (self._epoch + 2) % WRAP
 
-    def on_packets(self, packets: int, arrived: float) -> None:
+    def on_packets(self, packets: int, arrived: float, is_timed: bool = True) -> None:
         self._received += packets
         self._unreported += packets
-        if arrived < self._sampled + RESOLUTION and self._arrivals:
+        is_same = is_timed and arrived < self._sampled + RESOLUTION
+        if self._arrivals and (is_same or self._ends_untimed):
             self._arrivals.pop()
-        else:
+        if is_timed and not is_same:
             self._sampled = arrived
+        self._ends_untimed = not is_timed
         self._arrivals.append((self._received + self._lost, arrived))
 
     def on_marker(self, position: int, behind: int, arrived: float) -> None:
@@ -66,7 +73,7 @@ class ArrivalLog:
             self._reported_data = now
         self.data_arrived, self._unreported, self._reported = False, 0, now
         step = math.ceil(len(arrivals) / MAX_SAMPLES) or 1
-        return Report(self._epoch, now, self._lost, arrivals[::-step][::-1])
+        return Report(self._epoch, now, self._lost, arrivals[::-step][::-1], self._ends_untimed)
 
 
 class Arrival(NamedTuple):
@@ -84,6 +91,7 @@ class Feedback(NamedTuple):
     """What one report says of the packets since the report before."""
 
     arrivals: list[Arrival]  # a sample, which ends with the latest
+    timed: list[Arrival]  # those of them whose times are sure
     packets: int  # arrived or lost
     lost: int
     round_trip: float  # of the latest, with the queues of both directions
@@ -96,6 +104,7 @@ class SendLog:
         self.epoch, self._report_time, self._lost = 0, -math.inf, 0
         self._positions, self._times = [first], [-math.inf]
         self._marked = first, -math.inf
+        self._late = deque[tuple[float, float]](maxlen=MAX_LATE)  # spans of those times
 
     def on_sent(self, packets: int, now: float) -> None:
         self.sent += packets
@@ -106,6 +115,11 @@ class SendLog:
         self._times.append(now)
         if len(self._times) > MAX_LOG:
             del self._positions[1 : MAX_LOG // 2], self._times[1 : MAX_LOG // 2]
+
+    def on_late(self, since: float) -> None:
+        """What has been logged since then left later than the log says."""
+        if self._times[-1] >= since - RESOLUTION:
+            self._late.append((since - RESOLUTION, self._times[-1]))
 
     def mark(self, now: float) -> int:
         """Count a control packet that is about to leave. Returns its position."""
@@ -139,7 +153,12 @@ class SendLog:
         # Only a new height of the count is a loss, so a line that reorders seems to lose nothing.
         self._lost += max(lost, 0)
         round_trip = max(now - last.sent - (report.time - last.arrived), 0)
-        return Feedback(arrivals, packets, max(lost, 0), round_trip)
+        timed = arrivals[:-1] if report.ends_untimed else arrivals
+        while self._late and self._late[0][1] < arrivals[0].sent:
+            self._late.popleft()
+        for start, end in self._late:
+            timed = [arrival for arrival in timed if not start <= arrival.sent <= end]
+        return Feedback(arrivals, timed, packets, max(lost, 0), round_trip)
 
     def _match(self, report: Report) -> list[Arrival]:
         arrivals, newest = [], self.reported

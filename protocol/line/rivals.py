@@ -52,7 +52,7 @@ class Trains:
 
     def update(self, news: Feedback, now: float) -> None:
         for train, arrivals in self._awaited:
-            arrivals += [arrival for arrival in news.arrivals if arrival.position in train]
+            arrivals += [arrival for arrival in news.timed if arrival.position in train]
         while self._awaited and news.arrivals[-1].position >= self._awaited[0][0][-1]:
             if rate := self._time(*self._awaited.popleft(), news.lost):
                 self.rates_pps.append(rate)

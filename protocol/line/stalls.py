@@ -35,7 +35,7 @@ class Stalls:
 
     def update(self, news: Feedback, delivery: Delivery, now: float) -> None:
         # Until a marker shows a loss, arrivals are taken for earlier packets, so gaps mislead.
-        for one, other in pairwise([] if news.lost else self._last + news.arrivals):
+        for one, other in pairwise([] if news.lost else self._last + news.timed):
             left, came = other.sent - one.sent, other.arrived - one.arrived
             error = abs(came - left)
             if rate := delivery.delivered_pps:
@@ -46,7 +46,7 @@ class Stalls:
             if came > 2 * left:
                 stall = min(max(error - SHORTEST_STALL, 0), LONGEST_STALL)
                 self.residual += stall**2 / (2 * STALL_MEMORY)
-        self._last = news.arrivals[-1:]
+        self._last = news.timed[-1:]
         self.jitter = self._worst.add(self._jitter, now, WORST_MEMORY)
 
     def erratic(self, rate_pps: float) -> float:

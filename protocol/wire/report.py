@@ -20,6 +20,7 @@ REPORT = c.Struct(*FIELDS.subcons, "samples" / SAMPLE[MAX_SAMPLES])
 MARKER = c.Int32ub
 MARKER_AT: int = TRAILER_AT - MARKER.sizeof()
 REPORT_AT: int = MARKER_AT - REPORT.sizeof()
+UNTIMED_AT = 96  # a flag, after the findings
 _FIELDS, _SAMPLE, MARKER_LAYOUT = map(packet.layout, (FIELDS, SAMPLE, MARKER))
 
 
@@ -30,6 +31,7 @@ class Report(NamedTuple):
     time: float
     lost: int  # a running total, from any starting value
     arrivals: list[tuple[int, float]]  # positions and times
+    ends_untimed: bool = False  # the last had come by that time, but perhaps long before
 
     @classmethod
     def read(cls, hello: bytearray) -> "Report | None":
@@ -42,11 +44,12 @@ class Report(NamedTuple):
         arrivals = [(position, time - age) for position, age in _SAMPLE.iter_unpack(samples)]
         if not math.isfinite(time + sum(at for _, at in arrivals)):
             raise Malformed
-        return cls(epoch, time, lost, arrivals)
+        return cls(epoch, time, lost, arrivals, bool(hello[UNTIMED_AT]))
 
     def write(self, hello: bytearray) -> None:
         fields = self.epoch, self.time, self.lost % WRAP, len(self.arrivals)
         _FIELDS.pack_into(hello, REPORT_AT, *fields)
+        hello[UNTIMED_AT] = self.ends_untimed
         for index, (position, at) in enumerate(self.arrivals):
             start = REPORT_AT + _FIELDS.size + index * _SAMPLE.size
             _SAMPLE.pack_into(hello, start, position % WRAP, self.time - at)

@@ -141,7 +141,10 @@ def test_the_daemons_get_the_scenarios_links(tmp_path, keys):
     def links(started):
         stage._write_network(loaded.network, started=started)
         found = settings.load(tmp_path / "network.toml", emulate=True).network.links
-        return {ends: replace(link, lines=(replace(link.lines[0], far=None),)) for ends, link in found.items()}
+        return {
+            ends: replace(link, lines=(replace(link.lines[0], far=None),))
+            for ends, link in found.items()
+        }
 
     assert links(started=True) == loaded.network.links
     assert not any(link.lines[0].imposed.carries for link in links(started=False).values())

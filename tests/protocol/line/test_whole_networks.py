@@ -6,7 +6,6 @@ The limits are those that docs/performance.md promises. Lines are slow, to keep 
 from random import Random
 
 import pytest
-
 from pytest import approx
 
 from protocol.wire.packet import DATA_KINDS, kind_of

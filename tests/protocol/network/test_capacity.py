@@ -3,9 +3,9 @@ import math
 import pytest
 from pytest import approx
 
+from ofc.lab.imposed import mean_pps
 from protocol.errors import BadInput
 from protocol.io.files import read_table
-from ofc.lab.imposed import mean_pps
 from protocol.network.capacity import Bottleneck, Steps, Trace, parse_line
 
 
