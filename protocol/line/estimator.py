@@ -75,8 +75,8 @@ GROWTH = 0.3  # of the missing queue; the rest allows for what is already on its
 GAIN_UP, GAIN_DOWN = 1.8, 25  # factors for each loop: an empty line is soon filled, but only once
 LEAST_GAIN, FIRST_GAIN = 0.25, 1000.0  # below 1 is a delay: a gain counts only from 1 upwards
 AHEAD = 1.8  # times what was delivered: the most that growth may reach, as in TCP's slow start
-LOSS_CUT = 0.92  # of the limit that loss has shown: low enough to tell if the loss then stops
-NEAR_LIMIT, CAUTION = 1.15, 1.5  # of that limit; and seconds more for each rise of the gain there
+LOSS_CUT = 0.91  # of the limit that loss has shown: low enough to tell if the loss then stops
+NEAR_LIMIT, CAUTION = 1.15, 2.5  # of that limit; and seconds more for each rise of the gain there
 
 # (4)
 SLACK = 0.05  # seconds, so that a late report does not stop a steady line
@@ -109,8 +109,10 @@ class Estimator:
         self.assume(first_pps)
         self.queue_seen_at = self._updated_at = self._pulsed_at = -math.inf
         self.delay, self.feedback_delay, self.delivery = Delay(), FeedbackDelay(), Delivery()
-        self.loss, self.stalls, self.rivals = Loss(), Stalls(), Rivals()
-        self._growth_gain, self._erratic = FIRST_GAIN, 0.0
+        self.loss, self.stalls = Loss(), Stalls()
+        self.rivals = Rivals(self.delivery, self.stalls)
+        self._growth_gain = self._gain_before = FIRST_GAIN  # the second is before a cut for loss
+        self._erratic = 0.0
 
     def assume(self, capacity_pps: float) -> None:
         self.rate_pps = self.estimate_pps = self._window_pps = self._claimed_pps = capacity_pps
@@ -182,9 +184,13 @@ class Estimator:
         return self.delivery.delivered_pps / (1 - self.loss.chance)
 
     def _follow_loss(self, news: Feedback, is_busy: bool, now: float) -> None:
+        had_limit = self.loss.limit_pps
         if self.loss.update(news, self.delivery, is_busy, now):
+            self._gain_before = self._gain_before if had_limit else self._growth_gain
             self.assume(LOSS_CUT * min(self.loss.limit_pps, self.estimate_pps))
             self._growth_gain = LEAST_GAIN
+        elif had_limit and not self.loss.limit_pps:  # the loss was the line's own
+            self._growth_gain = max(self._growth_gain, self._gain_before)
 
     def _watch_rivals(self, news: Feedback, now: float) -> None:
         patience = STUCK + STUCK_LOOPS * self._loop + STUCK_RESIDUALS * self.stalls.residual

@@ -17,7 +17,9 @@ import math
 from collections import deque
 from statistics import median_low
 
+from protocol.line.delivery import Delivery
 from protocol.line.logs import Arrival, Feedback
+from protocol.line.stalls import Stalls
 from protocol.line.windowed import weight
 
 CLAIM = 0.44  # under a half, so that two links that know nothing of each other still drain a queue
@@ -25,9 +27,13 @@ LEAST_PART = 0.25  # of the line: what the link had before may already have been
 CLAIM_LASTS = 5.0  # seconds, which bridge the low part of TCP's sawtooth
 HIGH = 2.3  # set points: links that yield keep the queue below this between them
 BRIEF, WARY, CALM = 0.25, 0.5, 2.0  # seconds: of a high queue to ignore, and to look into; without
+RELIEF = 0.5  # time with a low queue counts so much against time with a high one
+STEADY = 0.001  # seconds of the stalls' residual: less than a radio has, and more than TCP causes
 SQUEEZED = 0.25  # of its part: other links leave it more than this, and TCP does not
 OVERLOAD, OVERLOAD_MEMORY = 0.05, 6.0  # a share of packets lost, over seconds: more than TCP causes
-BACK_OFF = 0.6  # of its part, after such a loss: three such claims leave a fifth of the line
+SLOW_START = 6.0  # seconds in which a new TCP flow may overflow even a deep buffer
+TCP_GROWTH = 0.4  # of what is sent: so much may be held up as TCP's queue grows
+BACK_OFF = 0.7  # of the claim, which is enough for three links
 NEAR_CLAIM = 1.3  # an estimate within so many claims is being held down to it
 TRAINS, TRAIN_LIFE = 3, 1.2  # the median of so many counts, for so many seconds after the last
 # In packets: the fewest that can be timed, and those to send if the far end read the usual at once.
@@ -38,13 +44,13 @@ ONE_READ = 0.002  # seconds: a long train that is read at once took no more than
 class Trains:
     def __init__(self) -> None:
         self.packets = TRAIN  # how many the next should have
-        self.rates_pps, self.timed_at = deque[float](maxlen=TRAINS), -math.inf
+        self._rates_pps, self.timed_at = deque[float](maxlen=TRAINS), -math.inf
         self._awaited = deque[tuple[range, list[Arrival]]](maxlen=8)
 
     @property
     def line_pps(self) -> float:
         """Zero until a train has been timed."""
-        return median_low(self.rates_pps) if self.rates_pps else 0.0
+        return median_low(self._rates_pps) if self._rates_pps else 0.0
 
     def on_sent(self, positions: range) -> None:
         if len(positions) >= SHORTEST_TRAIN:
@@ -55,10 +61,11 @@ class Trains:
             arrivals += [arrival for arrival in news.timed if arrival.position in train]
         while self._awaited and news.arrivals[-1].position >= self._awaited[0][0][-1]:
             if rate := self._time(*self._awaited.popleft(), news.lost):
-                self.rates_pps.append(rate)
+                self._rates_pps.append(rate)
                 self.timed_at = now
 
     def _time(self, train: range, arrivals: list[Arrival], lost: int) -> float:
+        """Zero if the train shows nothing."""
         if len(arrivals) == 1 and not lost:
             self.packets = LONG_TRAIN
             return len(train) / ONE_READ if len(train) >= LONG_TRAIN else 0.0
@@ -70,14 +77,14 @@ class Trains:
 
 
 class Rivals:
-    def __init__(self) -> None:
-        self.trains = Trains()
+    def __init__(self, delivery: Delivery, stalls: Stalls) -> None:
+        self.trains, self._delivery, self._stalls = Trains(), delivery, stalls
         self.claim_pps = 0.0  # zero unless it competes
         self.is_competing = False
         self.is_wary = False  # it needs trains often, to make or to keep a claim
-        self._competing_at = self._calm_since = self._queue_seen_at = -math.inf
-        self._before_pps = self._high_since = math.inf
-        self._loss = 0.0  # while it has a claim
+        self._competing_at = self._calm_since = self._queue_seen_at = self._updated_at = -math.inf
+        self._before_pps = self._most_pps = math.inf  # what it had; and what it has backed off to
+        self._high_for = self._overload = self._peace_at = 0.0
 
     def share(self, estimate_pps: float) -> float:
         return min(estimate_pps / (self.trains.line_pps or estimate_pps), 1)
@@ -86,35 +93,51 @@ class Rivals:
         self, news: Feedback, queue: float, estimate_pps: float, patience: float, now: float
     ) -> None:
         """`queue` is in set points. `patience` is how long the link needs to drain its own."""
+        self._time_queue(queue, patience, now)
         line_pps = self.trains.line_pps or math.inf
-        part_pps = min(max(self._before_pps, LEAST_PART * line_pps), line_pps)
-        self._high_since = min(self._high_since, now) if queue > HIGH else math.inf
-        is_stuck = now > self._high_since + patience and estimate_pps < SQUEEZED * part_pps
-        if is_stuck or (queue > 1 and estimate_pps < NEAR_CLAIM * self.claim_pps):
+        part_pps = min(max(self._before_pps, LEAST_PART * line_pps), line_pps, self._most_pps)
+        is_stuck = self._high_for > patience and estimate_pps < SQUEEZED * part_pps
+        if queue > 1 and (is_stuck or estimate_pps < NEAR_CLAIM * self.claim_pps):
             self._competing_at = now
         self.is_competing = now < self._competing_at + CLAIM_LASTS
-        self.is_wary = self.is_competing or (
-            now > self._high_since + WARY and estimate_pps < 2 * SQUEEZED * part_pps
-        )
+        is_suspect = self._high_for > WARY and estimate_pps < 2 * SQUEEZED * part_pps
+        self.is_wary = self.is_competing or is_suspect
         self._remember(queue, estimate_pps, now)
-        if self._is_overloaded(news):
-            self._before_pps = BACK_OFF * part_pps
+        self._back_off(news, now)
         is_timed = now < self.trains.timed_at + TRAIN_LIFE + patience
         self.claim_pps = CLAIM * part_pps if self.is_competing and is_timed else 0.0
 
-    def _is_overloaded(self, news: Feedback) -> bool:
-        """Whether claims add up to more than the line, as those of links that came after TCP may."""
-        gain = weight(news.packets, OVERLOAD_MEMORY * self.claim_pps) if self.claim_pps else 0.0
-        self._loss += gain * (news.lost / news.packets - self._loss)
-        if is_overloaded := self._loss > OVERLOAD:
-            self._loss = 0.0
-        return is_overloaded
+    def _time_queue(self, queue: float, patience: float, now: float) -> None:
+        """TCP's sawtooth dips now and then. But a line that stalls has high queues of its own."""
+        elapsed, self._updated_at = min(now - self._updated_at, patience / 2), now
+        if queue > HIGH:
+            self._high_for = min(self._high_for + elapsed, patience + BRIEF)
+        elif self._stalls.residual < STEADY:
+            self._high_for = max(self._high_for - RELIEF * elapsed, 0)
+        else:
+            self._high_for = 0.0
 
     def _remember(self, queue: float, estimate_pps: float, now: float) -> None:
         """What the link has while the line is full, and its queue is under control."""
-        if self.is_competing or now > min(self._high_since + BRIEF, self._queue_seen_at + CALM / 2):
+        if self.is_competing or self._high_for > BRIEF or now > self._queue_seen_at + CALM / 2:
             self._calm_since = now
         elif now > self._calm_since + CALM and queue <= HIGH:
             self._before_pps = estimate_pps
         if queue > 1:
             self._queue_seen_at = now
+
+    def _back_off(self, news: Feedback, now: float) -> None:
+        """Claims may be more than the line carries: a train was wrong, or links came after TCP."""
+        if not self.is_competing:
+            self._most_pps, self._overload, self._peace_at = math.inf, 0.0, now
+        elif (
+            self.claim_pps
+            and now > self._peace_at + SLOW_START
+            and (sent_pps := self._delivery.sent_pps)
+        ):
+            shortfall = 1 - self._delivery.delivered_pps / sent_pps - TCP_GROWTH
+            excess = max(news.lost / news.packets, shortfall)
+            gain = weight(news.packets, OVERLOAD_MEMORY * self.claim_pps)
+            self._overload += gain * (excess - self._overload)
+            if self._overload > OVERLOAD:
+                self._most_pps, self._overload = BACK_OFF * self.claim_pps / CLAIM, 0.0

@@ -59,9 +59,8 @@ class Account:
     _exchanges: Curve  # the inverse of that
 
     def __init__(self, group: Group, parent: "Account | None", unit_pps: float) -> None:
-        self.ancestors: tuple[Account, ...] = (
-            (*parent.ancestors, self) if parent else (self,)
-        )  # from the top
+        # From the top, and ending with itself.
+        self.ancestors: tuple[Account, ...] = (*parent.ancestors, self) if parent else (self,)
         self.members: dict[Member, None] = {}
         self.booked_pps = self.toll = 0.0
         self.exchange = 1.0

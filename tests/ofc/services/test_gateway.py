@@ -13,6 +13,7 @@ from ofc.services.gateway import icmp, ip
 from ofc.services.gateway.core import Gateway
 from ofc.services.gateway.queue import MIN_LIMIT, Queue, keys_of
 from ofc.transport.packing import PAYLOAD, IpPackets
+from ofc.transport.payload import SEQUENCE_AT
 from ofcd.metrics import collect
 from protocol.wire import packet
 from protocol.wire.batch import join, packets
@@ -79,6 +80,17 @@ def test_packing_wastes_nothing_and_a_loss_costs_only_what_it_held(sizes, burst,
     arrived = [each for n, each in enumerate(sent) if n not in lost]
     batches = [join(arrived[at : at + 3]) for at in range(0, len(arrived), 3)]
     assert unpack(batches) == [each for each, kept in zip(originals, whole, strict=True) if kept]
+
+
+@given(st.lists(st.integers(44, 4000), max_size=20), st.integers(1, 3), st.randoms())
+def test_packets_in_any_order_lose_no_ip_packet(sizes, together, random):
+    originals = [datagram(size=size, number=n) for n, size in enumerate(sizes)]
+    sent = [each for at in range(0, len(sizes), 5) for each in pack(originals[at : at + 5], 4)]
+    for sequence, each in enumerate(sent):  # they were packed apart, so that some are padded
+        each[SEQUENCE_AT : SEQUENCE_AT + 4] = ((sequence - 9) % 2**32).to_bytes(4)
+    batches = [join(sent[at : at + together]) for at in range(0, len(sent), together)]
+    random.shuffle(batches)
+    assert sorted(unpack(batches)) == sorted(originals)
 
 
 @given(st.lists(st.binary(max_size=60) | st.sampled_from([b"\x45\0\0\x30", b"\x60\0\0\0\0\x10"])))

@@ -34,22 +34,39 @@ def received_pps(net, flow, seconds):
     return (flow.sink.data_packets - before) / seconds
 
 
+@pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize(
-    ("lines", "least_pps", "more"),
+    ("lines", "more"),
     [
-        ([("2Mbit", 0.02), ("2Mbit", 0.02)], 0.9 * 1000, {"key": b"0123456789abcdef"}),
-        ([("1Mbit", 0.06), ("4Mbit", 0.01)], 0.88 * 1250, {"hidden": True}),
-        ([("8Mbit", 0.02), ("0.2Mbit", 0.02)], 0.97 * 1950, {}),
+        ([("2Mbit", 0.02), ("2Mbit", 0.02)], {"key": b"0123456789abcdef"}),
+        ([("1Mbit", 0.06), ("4Mbit", 0.01)], {"hidden": True}),
+        ([("8Mbit", 0.02), ("0.2Mbit", 0.02)], {}),
     ],
 )
-def test_a_flow_gets_the_sum_and_in_order(lines, least_pps, more):
-    net, sink, _ = bond(*lines, **more)
+def test_a_flow_fills_each_line_and_arrives_in_order(lines, more, seed):
+    net, sink, lines = bond(*lines, seed=seed, **more)
     net.source("ab")
     net.run(6)
     [flow] = sink.accepted
     before = flow.payload.reordered
-    assert received_pps(net, flow, 4) > least_pps
+    assert received_pps(net, flow, 4) > 0.88 * sum(line.capacity.rates_pps[0] for line in lines)
+    assert all(line.use(6, 9.5) > 0.85 for line in lines)
     assert flow.payload.reordered == before and flow.payload.duplicates == flow.sink.lost == 0
+
+
+@pytest.mark.parametrize("rates", [("8Mbit", "8Mbit"), ("0.5Mbit", "8Mbit")])
+def test_min_capacity_is_paced_as_it_is_sold(rates):
+    net = Net({"ab": 'min_capacity = "1000pps"\n' + lines_text("", "")}, "auto")
+    for place, rate in enumerate(rates, 1):
+        net.lines |= {f"{way}{place}": FakeLine(rate) for way in ("ab", "ba")}
+    sink = net.sink("b")
+    net.run(1)
+    assert sum(line.capacity_pps for line in net.link("ab").lines) >= 1000
+    assert net.link("ab").capacity_pps == approx(1000)
+    net.source("ab", max_rate="950pps")
+    net.run(3)
+    dropped = net.link("ab").dropped
+    assert received_pps(net, sink.accepted[0], 2) > 900 and net.link("ab").dropped == dropped
 
 
 def call_delays(net, sink):
