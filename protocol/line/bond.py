@@ -52,15 +52,15 @@ class Bond(Generic[L]):
             line.health.advance(
                 line.settings.standby and not self.needs_standby, line.overdue_at, now
             )
-        self._rank(now)
-        for line in self.lines:
-            others = sum(other.rate_pps for other in self._ranked if other is not line)
-            floor_pps = self.link.min_capacity_pps - others if line in self._ranked else 0.0
-            line.keep_above(max(floor_pps, 0.0), now)
+        working = self._rank(now)
+        for line in self.lines:  # each makes up what the others leave of the link's least
+            others = sum(other.rate_pps for other in working if other is not line)
+            line.keep_above(max(self.link.min_capacity_pps - others, 0) * (line in working), now)
         self.buffer_packets = sum(line.buffer_packets for line in self._ranked)
         return self._sell(queued)
 
-    def _rank(self, now: float) -> None:
+    def _rank(self, now: float) -> list[L]:
+        """Returns the lines that are in use, or soon may be."""
         failed = {line for line in self.lines if line.health.state in _FAILED}
         self.needs_standby = all(line.settings.standby or line in failed for line in self.lines)
         lines = [line for line in self.lines if self.needs_standby or not line.settings.standby]
@@ -73,6 +73,7 @@ class Bond(Generic[L]):
             line.measure_afresh(RETURN * line.estimator.estimate_pps, now)
         self._replaced |= {line for line in failed if self._used[line] > -math.inf and up}
         self._replaced -= {*up}
+        return [line for line in lines if line not in failed or line is self.first]
 
     def _sell(self, queued: float) -> float:
         link, rate = self.link, sum(line.rate_pps for line in self._ranked)

@@ -76,7 +76,8 @@ GAIN_UP, GAIN_DOWN = 1.8, 25  # factors for each loop: an empty line is soon fil
 LEAST_GAIN, FIRST_GAIN = 0.25, 1000.0  # below 1 is a delay: a gain counts only from 1 upwards
 AHEAD = 1.8  # times what was delivered: the most that growth may reach, as in TCP's slow start
 LOSS_CUT = 0.91  # of the limit that loss has shown: low enough to tell if the loss then stops
-NEAR_LIMIT, CAUTION = 1.15, 2.5  # of that limit; and seconds more for each rise of the gain there
+BELOW_LIMIT, ABOVE_LIMIT = 0.85, 1.06  # of that limit; by the second, a real one has lost packets
+CAUTION = 2.5  # seconds more for each rise of the gain there, so that a policer drops under 1%
 
 # (4)
 SLACK = 0.05  # seconds, so that a late report does not stop a steady line
@@ -206,7 +207,7 @@ class Estimator:
             return Mode.YIELDING
         if load < 1:
             return Mode.IDLE
-        if self.estimate_pps / NEAR_LIMIT < self.loss.limit_pps < self.estimate_pps * NEAR_LIMIT:
+        if BELOW_LIMIT < self.estimate_pps / (self.loss.limit_pps or math.inf) < ABOVE_LIMIT:
             return Mode.CAUTIOUS
         return Mode.PROBING
 

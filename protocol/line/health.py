@@ -23,7 +23,7 @@ from typing import NamedTuple
 HELLO_GAP = 0.25  # seconds; earlier releases expect it
 TIMEOUT = 1.25  # seconds, or five hellos: random loss of 5% takes so many once in ten days
 START = (
-    5.0  # seconds for which a line that is new, or newly down, is busy, to find its far end soon
+    5.0  # seconds for which a line that is new, or newly down, stays busy to find its far end
 )
 CALL_GAP = 1.0  # seconds, on an idle line that is down; a far end that hears us needs one in time
 
@@ -70,14 +70,14 @@ class Health:
         self.far_end_waits = False  # for hellos at the idle pace
         self.round_trip = 0.0  # which the far end needs to answer a wake
         self.woken = self._since = now  # the second is when the silence began
-        self._needed_until = now + START
+        self._needed_until, self._has_answered = now + START, False  # since it was woken
 
     def _on(self, event: Event) -> None:
         self.state = TRANSITIONS[self.state].get(event, self.state)
         self.is_heard = self.state not in (State.NEW, State.DOWN)
 
     def on_heard(self, now: float) -> None:
-        self._since = max(self._since, now)
+        self._since, self._has_answered = max(self._since, now), True
         if not self.is_heard:
             self._on(Event.HEARD)
 
@@ -88,12 +88,12 @@ class Health:
 
     def _quicken(self, pace: Pace, now: float) -> None:
         if pace < self.pace:
-            self.woken, self._since = now, now + self.round_trip
+            self.woken, self._since, self._has_answered = now, now + self.round_trip, False
         self.pace = pace
 
     def advance(self, may_sleep: bool, overdue_at: float, now: float) -> None:
         """Call after each report, at `deadline`, and every `HELLO_GAP`."""
-        if now >= self._needed_until:
+        if now >= self._needed_until and (self._has_answered or not self.is_heard):
             self._quicken(ASLEEP if may_sleep else IDLE, now)
         if now >= self._since + self.pace.timeout:
             if self.pace is IDLE and self.is_heard:

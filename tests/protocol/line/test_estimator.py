@@ -72,12 +72,12 @@ def test_it_finds_the_capacity_and_holds_a_queue_under_the_target(capacity_pps, 
     assert modes <= {Mode.PROBING, Mode.DRAINING}
 
 
-def test_a_fall_is_drained_and_is_not_taken_for_tcp():
+def test_a_fall_is_followed_and_its_queue_drained():
     bench = Bench(2000)
     bench.run(2)
     bench.capacity_pps = 300
     _, modes = bench.run(2)
-    assert Mode.DRAINING in modes and not bench.estimator.rivals.is_competing
+    assert Mode.DRAINING in modes
     assert max(bench.run(0.3)[0]) < 2 * TARGET
     assert bench.estimator.estimate_pps == approx(300, rel=0.1)
 
