@@ -14,33 +14,25 @@ BASE_MEMORY = 3.0  # seconds: longer than the gap between pulses, and no longer,
 # A marker that overtakes data has that data taken for later packets, which then seem to have come
 # very fast. So a large fall of the base is believed only when it has outlasted the next marker.
 LARGE_FALL, FALL_LASTS = 0.01, 0.3  # seconds
-REAL_FALL = 0.003  # seconds: more than two hosts' timers make
 GAIN = 1 / 8  # for the feedback delay, as RFC 6298 has it for a round trip
-LONGEST_GAP = 0.05  # seconds beyond the usual; a longer gap between reports is a stall or a lull
+LATE_BY, LONGEST_GAP = 0.05, 0.25  # seconds: a longer gap between reports is a stall or a lull
 
 
 class Delay:
     def __init__(self) -> None:
-        self.queue = 0.0  # seconds that have stood for a while, as CoDel measures it
-        self.latest = 0.0  # seconds, in the newest report
+        self.queue = 0.0  # seconds
         self.worst = math.inf  # the longest one-way delay of late, with the clocks' offset
-        self.fell_at = -math.inf  # when the delay last went below the base
-        self._base = math.inf
-        self._bases, self._standing = WindowedMin(), WindowedMin()
+        self._base, self._bases = math.inf, WindowedMin()
         self._lasting, self._worst = WindowedMax(), WindowedMax()
 
-    def update(self, news: Feedback, smoothing: float, now: float) -> None:
-        """A queue counts once it has stood for `smoothing` seconds."""
+    def update(self, news: Feedback, now: float) -> None:
         delays = [arrival.delay for arrival in news.timed]
-        least, latest = min(delays), min(delays[len(delays) // 2 :])
-        lasting = self._lasting.add(least, now, FALL_LASTS)
-        if least < self._base - REAL_FALL < math.inf:
-            self.fell_at = now
+        lasting = self._lasting.add(least := min(delays), now, FALL_LASTS)
         if least < self._base - LARGE_FALL:
             least = min(lasting, self._base)
         self._base = self._bases.add(least, now, BASE_MEMORY)
-        standing = self._standing.add(latest, news.timed[-1].arrived, smoothing)
-        self.queue, self.latest = max(standing - self._base, 0), max(latest - self._base, 0)
+        # Noise only adds to a delay, so the least of the latest few is the nearest to the truth.
+        self.queue = max(min(delays[len(delays) // 2 :]) - self._base, 0)
         self.worst = self._worst.add(delays[-1], now, BASE_MEMORY)
 
 
@@ -52,7 +44,7 @@ class FeedbackDelay:
         self._reported_at = -math.inf
 
     def update(self, round_trip: float, now: float) -> None:
-        gap = min(max(now - self._reported_at, 0), self.seconds + LONGEST_GAP, 0.25)
+        gap = min(max(now - self._reported_at, 0), self.seconds + LATE_BY, LONGEST_GAP)
         error = round_trip + gap - self.seconds
         self.spread += GAIN * (abs(error) - self.spread)
         self.seconds += error if self._reported_at == -math.inf else GAIN * error

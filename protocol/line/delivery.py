@@ -7,12 +7,13 @@ from protocol.line.logs import RESOLUTION, Arrival, Feedback
 # A rate is measured over at least so much, so that it is off by no more than about a twentieth:
 # arrivals are timed to a few milliseconds, and counted in whole packets.
 SPAN_SECONDS, SPAN_PACKETS = 0.08, 16
+MAX_SPAN = 1000  # reports, from a neighbour whose clock stands still
 
 
 class Delivery:
     def __init__(self) -> None:
         self.sent_pps = self.delivered_pps = 0.0  # both are zero until there are enough packets
-        self._span, self._lost = deque[tuple[Arrival, int]](), 0
+        self._span, self._lost = deque[tuple[Arrival, int]](maxlen=MAX_SPAN), 0
 
     def update(self, news: Feedback) -> None:
         span, last = self._span, news.arrivals[-1]

@@ -16,14 +16,12 @@ share of a line keeps a longer queue, so links that share one end up equal.
 
 Each report puts the estimator in one of these modes. The first that applies is taken.
 
-    mode        when                                          estimate           rate
-    competing   TCP holds the queue up, and (2) goes too low  at least the claim the claim
-    draining    the queue is above its set point              follows, by (2)    by (2)
-    yielding    TCP's queue, which hid in the base, is going  stays              YIELD x E
-    idle        too little is sent to show anything           stays              E
-    cautious    it is near a rate at which packets were lost  grows, by (3),     E
-                                                              with a slow gain
-    probing     otherwise                                     grows, by (3)      E
+    mode        when                                          estimate            rate
+    competing   TCP holds the queue up, and (2) goes too low  at least the claim  the claim
+    draining    the queue is above its set point              follows d           by (2)
+    idle        too little is sent to show anything           stays               E
+    cautious    it is near a rate at which packets were lost  grows slowly        E
+    probing     otherwise                                     grows by (3)        E
 
 In any mode, loss that congestion has caused cuts the estimate to just below what came through.
 
@@ -54,12 +52,8 @@ BUSY = 1 / 3  # of the estimate: a link that sends less cannot have filled its l
 # (1)
 SET_POINT = 0.4  # of the target delay, so that the queue's swings stay under the target
 LEAST_SHARE = 0.25  # so that the set point at most doubles
-SET_POINT_PACKETS = 0.7  # on a slow line, whose queue grows in steps of a packet
-SHORT_HELLOS = 0.8  # packets more if encrypted: beside a short hello, data seems to have queued
 JITTERS, MAX_NOISE = 4.5, 0.015  # times the jitter, and seconds: how far noise lifts a measurement
-RESIDUALS = 4  # times the stalls' residual: the queue that keeps a line four fifths busy
-# A queue counts only when it has stood for so many seconds, or for so many residuals if longer.
-SMOOTHING, SMOOTHING_RESIDUALS = 0.01, 12  # half a report's gap; about one stall
+RESIDUALS = 5  # times the stalls' residual: 1 / (1 - 0.8), the queue that keeps a line 80% busy
 
 # (2)
 TRACKING = 0.075  # seconds, about the span of one measurement of d
@@ -67,13 +61,12 @@ FALL_RESIDUALS = 35  # more on the way down, as one stall says little of the nex
 KEEPING_UP = 0.9  # a line that delivers this much of a lowered rate is not shown to be slower
 DRAIN_LOOPS = 2.0  # any quicker, and the rate would overshoot
 DEEPEST_CUT = 0.5  # which still drains half a second of queue each second
-YIELD = 0.8  # enough to keep the delay falling, which shows that there is more to drain
 STUCK, STUCK_LOOPS, STUCK_RESIDUALS = 0.5, 2.5, 200  # by then, (2) has drained the link's own queue
 
 # (3)
 GROWTH = 0.3  # of the missing queue; the rest allows for what is already on its way
 GAIN_UP, GAIN_DOWN = 1.8, 25  # factors for each loop: an empty line is soon filled, but only once
-LEAST_GAIN, FIRST_GAIN = 0.25, 1000.0  # below 1 is a delay: a gain counts only from 1 upwards
+LEAST_GAIN, FIRST_GAIN = 0.25, 1000.0  # below 1, it only delays the next rise, unless cautious
 AHEAD = 1.8  # times what was delivered: the most that growth may reach, as in TCP's slow start
 LOSS_CUT = 0.91  # of the limit that loss has shown: low enough to tell if the loss then stops
 BELOW_LIMIT, ABOVE_LIMIT = 0.85, 1.06  # of that limit; by the second, a real one has lost packets
@@ -83,11 +76,8 @@ CAUTION = 2.5  # seconds more for each rise of the gain there, so that a policer
 SLACK = 0.05  # seconds, so that a late report does not stop a steady line
 STATED_SLACK = 0.25  # seconds, while the file sets the rate and no queue has argued with it
 MIN_WINDOW = 7  # packets, which are one report's worth
-WINDOW_TRACKING = 0.15  # seconds in which the window follows d down, if E is slower to
-PACING, ERRATIC_PACING = (
-    1.03,
-    0.3,
-)  # of the rate: to work off the link's queue; to use a fast moment
+PACING = 1.03  # of the rate, so that the link's own queue is worked off
+ERRATIC_PACING = 0.3  # of the rate, more: a radio's good moments are about so much above its mean
 ERRATIC_BACKLOG = 0.03  # seconds, which feed such a moment until the sources have sped up
 
 PULSE_GAP, WARY_PULSE_GAP = 2.0, 0.5  # seconds: as seldom as the base and a claim allow
@@ -98,39 +88,32 @@ TRAIN_DIP = 0.04  # seconds, which gather a train that is long enough to time on
 class Mode(StrEnum):
     COMPETING = "competing"
     DRAINING = "draining"
-    YIELDING = "yielding"
     IDLE = "idle"
     CAUTIOUS = "cautious"
     PROBING = "probing"
 
 
 class Estimator:
-    def __init__(self, first_pps: float) -> None:
-        self.mode = Mode.IDLE
-        self.assume(first_pps)
+    def __init__(self, first_pps: float, target_delay: float) -> None:
+        self.mode, self.target_delay = Mode.IDLE, target_delay
+        self.rate_pps = self.estimate_pps = first_pps
         self.queue_seen_at = self._updated_at = self._pulsed_at = -math.inf
         self.delay, self.feedback_delay, self.delivery = Delay(), FeedbackDelay(), Delivery()
         self.loss, self.stalls = Loss(), Stalls()
         self.rivals = Rivals(self.delivery, self.stalls)
         self._growth_gain = self._gain_before = FIRST_GAIN  # the second is before a cut for loss
-        self._erratic = 0.0
+        self._erratic, self._least, self._most = 0.0, LEAST_PPS, math.inf
 
     def assume(self, capacity_pps: float) -> None:
-        self.rate_pps = self.estimate_pps = self._window_pps = self._claimed_pps = capacity_pps
-
-    def configure(self, target_delay: float, encrypted: bool) -> None:
-        """Then call `bound`."""
-        self._target, self._packets = target_delay, SET_POINT_PACKETS + SHORT_HELLOS * encrypted
+        self.rate_pps = self.estimate_pps = capacity_pps
 
     def bound(self, least_pps: float, most_pps: float) -> None:
         self._least, self._most = min(max(least_pps, LEAST_PPS), most_pps), most_pps
         self._clamp()
 
     def _clamp(self) -> None:
-        rates = self.rate_pps, self.estimate_pps, self._window_pps
-        self.rate_pps, self.estimate_pps, self._window_pps = (
-            min(max(rate, self._least), self._most) for rate in rates
-        )
+        self.rate_pps = min(max(self.rate_pps, self._least), self._most)
+        self.estimate_pps = min(max(self.estimate_pps, self._least), self._most)
 
     @property
     def _share(self) -> float:
@@ -139,9 +122,7 @@ class Estimator:
     @property
     def set_point(self) -> float:
         """Equation (1)."""
-        delay = max(
-            SET_POINT * self._target / math.sqrt(self._share), self._packets / self.estimate_pps
-        )
+        delay = SET_POINT * self.target_delay / math.sqrt(self._share)
         noise = min(JITTERS * self.stalls.jitter, MAX_NOISE)
         return delay + noise + RESIDUALS * self.stalls.residual
 
@@ -158,26 +139,16 @@ class Estimator:
         self.rivals.trains.update(news, now)
         load = 1.0 if was_blocked else min(self.delivery.sent_pps / (BUSY * self.estimate_pps), 1)
         self._follow_loss(news, load == 1, now)
-        if not news.timed:  # a daemon was held up, so nothing is known of the queue
-            self._clamp()
-            return
-        self._follow_delay(news, now)
-        self._watch_rivals(news, now)
-        self.mode = self._choose_mode(load, now)
-        if self.mode is Mode.DRAINING:
-            self.queue_seen_at = now
-            self._drain(was_blocked, elapsed)
-        else:
-            if self.mode in (Mode.PROBING, Mode.CAUTIOUS):
+        if news.timed:  # or else a daemon was held up, and nothing is known of the queue
+            self.stalls.update(news, self.delivery, now)
+            self.delay.update(news, now)
+            self.mode = self._choose_mode(load)
+            if self.mode is Mode.DRAINING:
+                self._drain(was_blocked, elapsed, now)
+            else:
                 self._grow(elapsed)
-            self._window_pps = self.estimate_pps
-            self.rate_pps = self.estimate_pps * (YIELD if self.mode is Mode.YIELDING else 1)
-        self._compete(news, now)
+            self._compete(news, now)
         self._clamp()
-
-    def _follow_delay(self, news: Feedback, now: float) -> None:
-        self.stalls.update(news, self.delivery, now)
-        self.delay.update(news, max(SMOOTHING, SMOOTHING_RESIDUALS * self.stalls.residual), now)
 
     @property
     def _served_pps(self) -> float:
@@ -193,26 +164,19 @@ class Estimator:
         elif had_limit and not self.loss.limit_pps:  # the loss was the line's own
             self._growth_gain = max(self._growth_gain, self._gain_before)
 
-    def _watch_rivals(self, news: Feedback, now: float) -> None:
-        patience = STUCK + STUCK_LOOPS * self._loop + STUCK_RESIDUALS * self.stalls.residual
-        self.rivals.update(
-            news, self.delay.queue / self.set_point, self.estimate_pps, patience, now
-        )
-
-    def _choose_mode(self, load: float, now: float) -> Mode:
+    def _choose_mode(self, load: float) -> Mode:
         """A trickle can see a queue, but is its cause only if much of it is the trickle's own."""
         if load * self.delay.queue > self.set_point:
             return Mode.DRAINING
-        if self.rivals.is_competing and now < self.delay.fell_at + self._loop:
-            return Mode.YIELDING
         if load < 1:
             return Mode.IDLE
         if BELOW_LIMIT < self.estimate_pps / (self.loss.limit_pps or math.inf) < ABOVE_LIMIT:
             return Mode.CAUTIOUS
         return Mode.PROBING
 
-    def _drain(self, was_blocked: bool, elapsed: float) -> None:
+    def _drain(self, was_blocked: bool, elapsed: float, now: float) -> None:
         """Equation (2)."""
+        self.queue_seen_at = now
         served, sent, estimate = self._served_pps, self.delivery.sent_pps, self.estimate_pps
         gain = self._growth_gain / GAIN_DOWN ** (elapsed / self._loop)
         self._growth_gain = max(gain, LEAST_GAIN + self._erratic)
@@ -220,37 +184,35 @@ class Estimator:
         if served and not (is_lowered and KEEPING_UP * sent <= served <= estimate):
             slower = FALL_RESIDUALS * self.stalls.residual if served < estimate else 0.0
             self.estimate_pps += (served - estimate) * weight(elapsed, TRACKING + slower)
-        lower = min(served or estimate, self.estimate_pps)
-        self._window_pps += (lower - self._window_pps) * weight(elapsed, WINDOW_TRACKING)
         excess = (self.delay.queue - self.set_point) / (DRAIN_LOOPS * self._loop)
-        self.rate_pps = self.estimate_pps * min(max(1 - excess, DEEPEST_CUT), 1)
+        self.rate_pps = self.estimate_pps * max(1 - excess, DEEPEST_CUT)
 
     def _grow(self, elapsed: float) -> None:
-        """Equation (3)."""
-        loop, served, missing = self._loop, self._served_pps, self.set_point - self.delay.queue
-        if missing > self.delay.queue:
-            pace = loop + CAUTION * (self.mode is Mode.CAUTIOUS)
-            self._growth_gain = min(self._growth_gain * GAIN_UP ** (elapsed / pace), FIRST_GAIN)
+        """Equation (3). An idle link delivers too little for `AHEAD` to let it grow."""
+        loop, served, is_cautious = self._loop, self._served_pps, self.mode is Mode.CAUTIOUS
+        missing = max(self.set_point - self.delay.queue, 0)
+        if missing > self.delay.queue and self.mode is not Mode.IDLE:
+            rise = GAIN_UP ** (elapsed / (loop + CAUTION * is_cautious))
+            self._growth_gain = min(self._growth_gain * rise, FIRST_GAIN)
+        gain = self._growth_gain if is_cautious else max(self._growth_gain, 1)
         if not self.loss.is_suspected:
-            per_loop = (
-                max(self._growth_gain, self.mode is Mode.PROBING) * GROWTH * max(missing, 0) / loop
-            )
-            grown = self.estimate_pps * (1 + per_loop) ** (elapsed / loop)
+            grown = self.estimate_pps * (1 + gain * GROWTH * missing / loop) ** (elapsed / loop)
             self.estimate_pps = max(min(grown, AHEAD * served), self.estimate_pps)
-        if self.mode is Mode.PROBING and not self.rivals.claim_pps:  # C is at least d
+        if not (is_cautious or self.rivals.claim_pps):  # C is at least d
             self.estimate_pps += max(served - self.estimate_pps, 0) * weight(elapsed, TRACKING)
+        self.rate_pps = self.estimate_pps
 
     def _compete(self, news: Feedback, now: float) -> None:
-        # A claim is taken up a doubling at a time, as its train may have been wrong.
-        claim = min(self.rivals.claim_pps, 2 * max(self.delivery.delivered_pps, self._claimed_pps))
-        if self.rate_pps < claim:
+        patience = STUCK + STUCK_LOOPS * self._loop + STUCK_RESIDUALS * self.stalls.residual
+        queue = self.delay.queue / self.set_point
+        self.rivals.update(news, queue, self.estimate_pps, patience, now)
+        if self.rate_pps < (claim := self.rivals.claim_pps):
             self.mode, self.rate_pps = Mode.COMPETING, claim
-            self._window_pps = self.estimate_pps = max(self.estimate_pps, claim)
-        self._claimed_pps = self.rate_pps
+            self.estimate_pps = max(self.estimate_pps, claim)
         # A rival's queue is part of the round trip, and its packets make the line seem uneven.
         is_foreign = self.estimate_pps < NEAR_CLAIM * claim
         self._erratic = 0.0 if is_foreign else self.stalls.erratic(self.estimate_pps)
-        own_queue = 0.0 if is_foreign else self.delay.latest
+        own_queue = 0.0 if is_foreign else self.delay.queue
         self.feedback_delay.update(max(news.round_trip - own_queue, 0), now)
 
     # What its line is to do
@@ -260,7 +222,7 @@ class Estimator:
         """Equation (4), in packets."""
         slack = SLACK * (1 - self._erratic) if self.rate_pps < self._most else STATED_SLACK
         seconds = self.feedback_delay.seconds + self.feedback_delay.spread + slack
-        return self._window_pps * seconds + MIN_WINDOW
+        return self.estimate_pps * seconds + MIN_WINDOW
 
     @property
     def pacing_pps(self) -> float:
@@ -280,7 +242,7 @@ class Estimator:
     def report_timeout(self) -> float:
         """How long news of a packet may take, if the line is well."""
         feedback = self.feedback_delay
-        return feedback.seconds + 2 * feedback.spread + self.delay.latest + SLACK
+        return feedback.seconds + 2 * feedback.spread + self.delay.queue + SLACK
 
     def pulse(self, queued: float, now: float) -> tuple[float, int] | None:
         """If one is due: for how long to halve the rate, and the packets that then make a train."""

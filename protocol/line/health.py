@@ -22,9 +22,7 @@ from typing import NamedTuple
 
 HELLO_GAP = 0.25  # seconds; earlier releases expect it
 TIMEOUT = 1.25  # seconds, or five hellos: random loss of 5% takes so many once in ten days
-START = (
-    5.0  # seconds for which a line that is new, or newly down, stays busy to find its far end
-)
+START = 5.0  # seconds for which a line that is new, or newly down, stays busy to find its far end
 CALL_GAP = 1.0  # seconds, on an idle line that is down; a far end that hears us needs one in time
 
 

@@ -29,7 +29,7 @@ class MeasuredLine:
         self.pacer = Pacer(
             self.sends, lambda train: self.estimator.rivals.trains.on_sent(train), now
         )
-        self.health, self.estimator = Health(now), Estimator(math.inf)
+        self.health, self.estimator = Health(now), Estimator(math.inf, link.target_delay)
         self.reporting: bool | None = None  # whether the neighbour reports, once that is known
         self.delay = self.round_trip = self.loss = 0.0  # smoothed, for people
         self.stated_pps = self._floor_pps = 0.0
@@ -44,7 +44,7 @@ class MeasuredLine:
         self.stated_pps = min(settings.capacity_pps, link.capacity_pps)
         if not keeps:
             self.estimator.assume(self._first_pps)
-        self.estimator.configure(link.target_delay, link.encrypted)
+        self.estimator.target_delay = link.target_delay
         self._bound(now)
         self.pacer.bucket.tokens = self.pacer.bucket.depth
 
@@ -58,8 +58,7 @@ class MeasuredLine:
 
     def measure_afresh(self, first_pps: float, now: float) -> None:
         """Forget the line, as on a new route, and start from a guess."""
-        self.estimator = Estimator(first_pps)
-        self.estimator.configure(self.link.target_delay, self.link.encrypted)
+        self.estimator = Estimator(first_pps, self.link.target_delay)
         self._bound(now)
 
     def keep_above(self, floor_pps: float, now: float) -> None:
@@ -128,7 +127,7 @@ class MeasuredLine:
 
     def _smooth(self, news: Feedback, now: float) -> None:
         gain = weight(max(now - self._reported_at, 0), STATUS_MEMORY)
-        self.delay += gain * (self.estimator.delay.latest - self.delay)
+        self.delay += gain * (self.estimator.delay.queue - self.delay)
         self.round_trip += gain * (news.round_trip - self.round_trip)
         self.loss += gain * (news.lost / news.packets - self.loss)
         self._reported_at, self.health.round_trip = now, self.round_trip

@@ -27,7 +27,7 @@ CREDIT = 200  # packets whose unused allowance is kept: those between two marker
 SUM_MEMORY = 1.2  # seconds, so that a slow line's rare losses do not add up
 CHANCE_MEMORY, PRIOR = 3000, 60  # packets: enough to tell 1% from 2%; and those assumed unharmed
 RECENT_MEMORY = 500  # packets, for all loss, which the chance cannot exceed by more than `MARGIN`
-EXPLAINED = 6  # times the chance: the loss that trips the sum is a run of bad luck
+EXPLAINED = 6  # times the chance: the few losses that trip the sum may be so much bad luck
 
 
 class Loss:

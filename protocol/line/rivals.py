@@ -25,20 +25,25 @@ from protocol.line.windowed import weight
 CLAIM = 0.44  # under a half, so that two links that know nothing of each other still drain a queue
 LEAST_PART = 0.25  # of the line: what the link had before may already have been squeezed by TCP
 CLAIM_LASTS = 5.0  # seconds, which bridge the low part of TCP's sawtooth
+NEAR_CLAIM = 1.3  # an estimate within so many claims is still being held down
+SQUEEZED = 0.25  # of its part: other links leave it more than this, and TCP does not
+
 HIGH = 2.3  # set points: links that yield keep the queue below this between them
-BRIEF, WARY, CALM = 0.25, 0.5, 2.0  # seconds: of a high queue to ignore, and to look into; without
+BRIEF = 0.25  # seconds of a high queue, as after another link's pulse, which show nothing
+WARY = 0.5  # seconds of it, after which the link sends trains, so as to have them when it is stuck
+CALM = 2.0  # seconds without it, after which what the link has is its fair part
 RELIEF = 0.5  # time with a low queue counts so much against time with a high one
 STEADY = 0.001  # seconds of the stalls' residual: less than a radio has, and more than TCP causes
-SQUEEZED = 0.25  # of its part: other links leave it more than this, and TCP does not
+
 OVERLOAD, OVERLOAD_MEMORY = 0.05, 6.0  # a share of packets lost, over seconds: more than TCP causes
 SLOW_START = 6.0  # seconds in which a new TCP flow may overflow even a deep buffer
-TCP_GROWTH = 0.4  # of what is sent: so much may be held up as TCP's queue grows
-BACK_OFF = 0.7  # of the claim, which is enough for three links
-NEAR_CLAIM = 1.3  # an estimate within so many claims is being held down to it
-TRAINS, TRAIN_LIFE = 3, 1.2  # the median of so many counts, for so many seconds after the last
-# In packets: the fewest that can be timed, and those to send if the far end read the usual at once.
-SHORTEST_TRAIN, TRAIN, LONG_TRAIN = 4, 6, 12
-ONE_READ = 0.002  # seconds: a long train that is read at once took no more than this
+TCP_GROWTH = 0.4  # of what is sent: so much may be held up while TCP's queue grows
+BACK_OFF = 0.7  # of the claim, after which three of them fit in the line
+
+TRAINS = 3  # the median of so many counts, as a loss can spoil one
+TRAIN_LIFE = 1.2  # seconds for which the last supports a claim: two of a wary link's pulses
+SHORTEST_TRAIN, TRAIN = 4, 6  # packets: the fewest that can be timed, and two to spare
+LONG_TRAIN, ONE_READ = 12, 0.002  # if the far end read a train at once; and the most that one took
 
 
 class Trains:
@@ -80,7 +85,7 @@ class Rivals:
     def __init__(self, delivery: Delivery, stalls: Stalls) -> None:
         self.trains, self._delivery, self._stalls = Trains(), delivery, stalls
         self.claim_pps = 0.0  # zero unless it competes
-        self.is_competing = False
+        self._is_competing = False
         self.is_wary = False  # it needs trains often, to make or to keep a claim
         self._competing_at = self._calm_since = self._queue_seen_at = self._updated_at = -math.inf
         self._before_pps = self._most_pps = math.inf  # what it had; and what it has backed off to
@@ -99,13 +104,13 @@ class Rivals:
         is_stuck = self._high_for > patience and estimate_pps < SQUEEZED * part_pps
         if queue > 1 and (is_stuck or estimate_pps < NEAR_CLAIM * self.claim_pps):
             self._competing_at = now
-        self.is_competing = now < self._competing_at + CLAIM_LASTS
+        self._is_competing = now < self._competing_at + CLAIM_LASTS
         is_suspect = self._high_for > WARY and estimate_pps < 2 * SQUEEZED * part_pps
-        self.is_wary = self.is_competing or is_suspect
+        self.is_wary = self._is_competing or is_suspect
         self._remember(queue, estimate_pps, now)
         self._back_off(news, now)
         is_timed = now < self.trains.timed_at + TRAIN_LIFE + patience
-        self.claim_pps = CLAIM * part_pps if self.is_competing and is_timed else 0.0
+        self.claim_pps = CLAIM * part_pps if self._is_competing and is_timed else 0.0
 
     def _time_queue(self, queue: float, patience: float, now: float) -> None:
         """TCP's sawtooth dips now and then. But a line that stalls has high queues of its own."""
@@ -119,7 +124,7 @@ class Rivals:
 
     def _remember(self, queue: float, estimate_pps: float, now: float) -> None:
         """What the link has while the line is full, and its queue is under control."""
-        if self.is_competing or self._high_for > BRIEF or now > self._queue_seen_at + CALM / 2:
+        if self._is_competing or self._high_for > BRIEF or now > self._queue_seen_at + CALM / 2:
             self._calm_since = now
         elif now > self._calm_since + CALM and queue <= HIGH:
             self._before_pps = estimate_pps
@@ -128,13 +133,10 @@ class Rivals:
 
     def _back_off(self, news: Feedback, now: float) -> None:
         """Claims may be more than the line carries: a train was wrong, or links came after TCP."""
-        if not self.is_competing:
+        sent_pps = self._delivery.sent_pps
+        if not self._is_competing:
             self._most_pps, self._overload, self._peace_at = math.inf, 0.0, now
-        elif (
-            self.claim_pps
-            and now > self._peace_at + SLOW_START
-            and (sent_pps := self._delivery.sent_pps)
-        ):
+        elif self.claim_pps and sent_pps and now > self._peace_at + SLOW_START:
             shortfall = 1 - self._delivery.delivered_pps / sent_pps - TCP_GROWTH
             excess = max(news.lost / news.packets, shortfall)
             gain = weight(news.packets, OVERLOAD_MEMORY * self.claim_pps)

@@ -20,7 +20,7 @@ from protocol.line.logs import Arrival, Feedback
 from protocol.line.windowed import WindowedMax
 
 JITTER_MEMORY, WORST_MEMORY = 0.4, 3.0  # seconds: for its mean, and for the worst of those means
-MAX_JITTER = 0.03  # seconds: one stall is not to pass for lasting jitter
+MAX_JITTER, MAX_GAIN = 0.03, 0.25  # for one sample, which is not to pass for lasting jitter
 SHORTEST_STALL = 0.012  # seconds: a turn on Wi-Fi or cable is shorter
 LONGEST_STALL = 0.15  # seconds: no queue worth keeping would bridge more
 STALL_MEMORY = 4.0  # seconds, which hold a dozen stalls if they are frequent
@@ -40,10 +40,10 @@ class Stalls:
             error = abs(came - left)
             if rate := delivery.delivered_pps:
                 error = min(error, abs(came - (other.position - one.position) / rate))
-            gain = min(left / JITTER_MEMORY, 0.25)
+            gain = min(left / JITTER_MEMORY, MAX_GAIN)
             self._jitter += gain * (min(error, MAX_JITTER) - self._jitter)
             self.residual *= math.exp(-min(max(came, 0), LONGEST_STALL) / STALL_MEMORY)
-            if came > 2 * left:
+            if came > 2 * left:  # a queue that only grows does not stretch a gap so far
                 stall = min(max(error - SHORTEST_STALL, 0), LONGEST_STALL)
                 self.residual += stall**2 / (2 * STALL_MEMORY)
         self._last = news.timed[-1:]

@@ -19,9 +19,7 @@ class Bench:
     def __init__(self, capacity_pps, round_trip=0.04, seed=0):
         self.capacity_pps, self.round_trip, self.random = capacity_pps, round_trip, Random(seed)
         self.demand_pps, self.buffer, self.loss, self.is_timed = math.inf, math.inf, 0.0, True
-        self.estimator = Estimator(FIRST_PPS)
-        self.estimator.configure(TARGET, encrypted=False)
-        self.estimator.bound(0, math.inf)
+        self.estimator = Estimator(FIRST_PPS, TARGET)
         self.now = self._free = self._next = 0.0
         self._sent = self._reported = 0
         self._flying = deque()

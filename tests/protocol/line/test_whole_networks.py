@@ -1,7 +1,7 @@
 """Links that follow their lines, in whole networks on the virtual clock.
 
-The bounds are what a user needs: a line that is nearly full, a wait that a call can bear, and a fair
-part beside TCP. Lines are slow, to keep the tests quick. Odd seeds run on encrypted links.
+The bounds are what a user needs: a line that is nearly full, a wait that a call can bear, and a
+fair part beside TCP. Lines are slow, to keep the tests quick. Odd seeds run on encrypted links.
 """
 
 from random import Random
@@ -205,9 +205,10 @@ def test_trouble_on_the_way_back_does_not_lower_the_estimate(seed, trouble):
 def test_tcp_on_the_same_line_is_left_its_part(seed, buffer):
     net, line, _ = start(seed, "4Mbit", buffer=buffer)
     Cubic(net, line, 4, 24)
-    net.run(20)
-    assert net.link("ab").mode in ("competing", "draining", "yielding")
-    net.run(13)
+    modes = set()
+    net.every(0.1, lambda: modes.add(net.link("ab").mode))
+    net.run(33)
+    assert modes >= {"probing", "draining", "competing"}
     assert 0.3 < line.use(10, 24) < 0.7 and 0.3 < line.use(10, 24, "tcp") < 0.7
     assert line.wait(29, 32) < 0.03
 
