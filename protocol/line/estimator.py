@@ -205,7 +205,7 @@ class Estimator:
     def _compete(self, news: Feedback, now: float) -> None:
         patience = STUCK + STUCK_LOOPS * self._loop + STUCK_RESIDUALS * self.stalls.residual
         queue = self.delay.queue / self.set_point
-        self.rivals.update(news, queue, self.estimate_pps, patience, now)
+        self.rivals.update(news, queue, self.rate_pps, patience, now)
         if self.rate_pps < (claim := self.rivals.claim_pps):
             self.mode, self.rate_pps = Mode.COMPETING, claim
             self.estimate_pps = max(self.estimate_pps, claim)

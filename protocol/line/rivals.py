@@ -25,8 +25,8 @@ from protocol.line.windowed import weight
 CLAIM = 0.44  # under a half, so that two links that know nothing of each other still drain a queue
 LEAST_PART = 0.25  # of the line: what the link had before may already have been squeezed by TCP
 CLAIM_LASTS = 5.0  # seconds, which bridge the low part of TCP's sawtooth
-NEAR_CLAIM = 1.3  # an estimate within so many claims is still being held down
-SQUEEZED = 0.25  # of its part: other links leave it more than this, and TCP does not
+NEAR_CLAIM = 1.3  # a rate within so many claims is still being held down
+SQUEEZED = 0.25  # of the line: two other links leave it more than this, and TCP does not
 
 HIGH = 2.3  # set points: links that yield keep the queue below this between them
 BRIEF = 0.25  # seconds of a high queue, as after another link's pulse, which show nothing
@@ -95,19 +95,21 @@ class Rivals:
         return min(estimate_pps / (self.trains.line_pps or estimate_pps), 1)
 
     def update(
-        self, news: Feedback, queue: float, estimate_pps: float, patience: float, now: float
+        self, news: Feedback, queue: float, rate_pps: float, patience: float, now: float
     ) -> None:
         """`queue` is in set points. `patience` is how long the link needs to drain its own."""
         self._time_queue(queue, patience, now)
         line_pps = self.trains.line_pps or math.inf
         part_pps = min(max(self._before_pps, LEAST_PART * line_pps), line_pps, self._most_pps)
-        is_stuck = self._high_for > patience and estimate_pps < SQUEEZED * part_pps
-        if queue > 1 and (is_stuck or estimate_pps < NEAR_CLAIM * self.claim_pps):
+        squeezed_pps = CLAIM * min(self._before_pps, line_pps)
+        if self._before_pps == math.inf:  # then its fair part may be less than a claim
+            squeezed_pps = SQUEEZED * line_pps
+        is_stuck = self._high_for > patience and rate_pps < squeezed_pps
+        if queue > 1 and (is_stuck or rate_pps < NEAR_CLAIM * self.claim_pps):
             self._competing_at = now
         self._is_competing = now < self._competing_at + CLAIM_LASTS
-        is_suspect = self._high_for > WARY and estimate_pps < 2 * SQUEEZED * part_pps
-        self.is_wary = self._is_competing or is_suspect
-        self._remember(queue, estimate_pps, now)
+        self.is_wary = self._is_competing or (self._high_for > WARY and rate_pps < squeezed_pps)
+        self._remember(queue, rate_pps, now)
         self._back_off(news, now)
         is_timed = now < self.trains.timed_at + TRAIN_LIFE + patience
         self.claim_pps = CLAIM * part_pps if self._is_competing and is_timed else 0.0
@@ -122,12 +124,12 @@ class Rivals:
         else:
             self._high_for = 0.0
 
-    def _remember(self, queue: float, estimate_pps: float, now: float) -> None:
+    def _remember(self, queue: float, rate_pps: float, now: float) -> None:
         """What the link has while the line is full, and its queue is under control."""
         if self._is_competing or self._high_for > BRIEF or now > self._queue_seen_at + CALM / 2:
             self._calm_since = now
         elif now > self._calm_since + CALM and queue <= HIGH:
-            self._before_pps = estimate_pps
+            self._before_pps = rate_pps
         if queue > 1:
             self._queue_seen_at = now
 
