@@ -10,13 +10,14 @@ import time
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from random import Random
 
 from benchmarks.calls import Call, quality
 from benchmarks.rig import mean_rate, scratch
 from benchmarks.sites import start_daemons
 from ofc.cli.tables import print_table
 from ofc.lab.imposed import mean_pps
-from tests.rigs.lines import FakeLine
+from tests.rigs.lines import FakeLine, stalling
 from tests.rigs.namespaces import Namespaces
 
 WEIGHTS, START = (1, 2, 4), 3.0  # the flows start this long after the line, in seconds
@@ -46,12 +47,16 @@ CASES = {
     "steady 100 Mbit/s": Case("100Mbit", impairments={"buffer": 5_000_000}),
     "steps 12, 4, 12": Case(STEPS, seconds=30),
     "random loss of 2%": Case("10Mbit", impairments={"loss": 0.02}),
+    "3% lost in bursts": Case("10Mbit", impairments={"loss": 0.03, "burst": 0.03}),
+    "0.6 Mbit/s, 5% lost": Case("0.6Mbit", seconds=30, impairments={"loss": 0.05}),
+    "fits and starts": Case(stalling([500, 1500], 35, Random(0)), seconds=30),
     "buffer of ten packets": Case("10Mbit", impairments={"buffer": 5280}),
     "policer": Case("10Mbit", impairments={"buffer": 30_000, "policer": True}),
     "beside CUBIC": replace(SHARED, rival="cubic"),
     "beside BBR": replace(SHARED, rival="bbr"),
     "beside CUBIC, deep": replace(SHARED, rival="cubic", impairments={"buffer": 600_000}),
     "beside BBR, deep": replace(SHARED, rival="bbr", impairments={"buffer": 600_000}),
+    "beside CUBIC, 1 s": replace(SHARED, rival="cubic", impairments={"buffer": 1_250_000}),
 }
 
 

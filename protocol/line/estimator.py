@@ -158,7 +158,7 @@ class Estimator:
     def _follow_loss(self, news: Feedback, is_busy: bool, now: float) -> None:
         had_limit = self.loss.limit_pps
         if self.loss.update(news, self.delivery, is_busy, now):
-            self._gain_before = self._gain_before if had_limit else self._growth_gain
+            self._gain_before = LEAST_GAIN if had_limit else self._growth_gain
             self.assume(LOSS_CUT * min(self.loss.limit_pps, self.estimate_pps))
             self._growth_gain = LEAST_GAIN
         elif had_limit and not self.loss.limit_pps:  # the loss was the line's own
@@ -211,7 +211,8 @@ class Estimator:
             self.estimate_pps = max(self.estimate_pps, claim)
         # A rival's queue is part of the round trip, and its packets make the line seem uneven.
         is_foreign = self.estimate_pps < NEAR_CLAIM * claim
-        self._erratic = 0.0 if is_foreign else self.stalls.erratic(self.estimate_pps)
+        is_shallow = self.mode is Mode.CAUTIOUS  # its buffer has no room for haste
+        self._erratic = 0.0 if is_foreign or is_shallow else self.stalls.erratic(self.estimate_pps)
         own_queue = 0.0 if is_foreign else self.delay.queue
         self.feedback_delay.update(max(news.round_trip - own_queue, 0), now)
 

@@ -52,7 +52,7 @@ class Loss:
         if news.arrivals[0].sent < self._cut_at or not delivery.delivered_pps:
             return False  # they left at the old rate
         self._learn(news, delivery.sent_pps < self.limit_pps)
-        if self._cause < EXPLAINED * self.chance:
+        if self._cause < min(EXPLAINED * self.chance, MARGIN * MAX_CHANCE):
             self.limit_pps = 0.0
         if not self._is_congested(news, self.chance if is_busy else MAX_CHANCE, now):
             return False
