@@ -16,8 +16,8 @@ from benchmarks.lines import seconds_to_fill
 from benchmarks.rig import scratch
 from benchmarks.sites import write_network
 from ofc.cli.tables import print_table
+from ofc.lab.imposed import mean_pps
 from ofc.transport.reliable import PAYLOAD
-from protocol.network.capacity import mean_pps
 from tests.rigs.lines import FakeLine
 from tests.rigs.namespaces import Namespaces
 
