@@ -122,16 +122,16 @@ def test_the_daemons_way_and_the_solvers_agree_on_any_tree(seed):
     assert simulated(loaded) == approx(solved(loaded), rel=0.02, abs=0.5)
 
 
-def network(more=""):
+def network(more="", delay=0.0):
     net = Net("ab", "600pps", end=GROUPS + more)
+    net.delay = delay  # before the first hello, or it would be a change of route
     net.sink("b")
     return net
 
 
 @pytest.mark.parametrize("edit", ["", "[groups.new]\nparent = 'office'", 'max_rate = "500pps"'])
 def test_a_reload_that_leaves_the_shares_alone_slows_no_flow(edit):
-    net = network()
-    net.delay = 0.02
+    net = network(delay=0.02)
     flows = [net.source("ab", **words) for words in (VIDEO, WEB, WEB, GUEST, GUEST)]
     net.run(4)
     shares = [300, 75, 75, 75, 75]
