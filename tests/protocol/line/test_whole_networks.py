@@ -49,8 +49,8 @@ def test_a_steady_line_is_filled_with_a_short_queue(seed, capacity, rate, delay)
     net, line, _ = start(seed, rate, capacity, delay=delay)
     net.run(24)
     assert line.use(16, 23) > 0.93 and line.dropped(0, 23) == 0
-    # A wait includes the datagram's own time on the line, and a sealed one may hold two packets.
-    assert line.wait(16, 23) <= max(0.03, (5 + seed % 2) / line.capacity.rates_pps[0])
+    # A wait includes the packet's own time on the line.
+    assert line.wait(16, 23) <= max(0.03, 5 / line.capacity.rates_pps[0])
 
 
 def test_steps_are_followed_and_weights_hold(seed):
@@ -209,7 +209,7 @@ def test_tcp_on_the_same_line_is_left_its_part(seed, buffer):
     net.every(0.1, lambda: modes.add(net.link("ab").mode))
     net.run(33)
     assert modes >= {"probing", "draining", "competing"}
-    assert 0.3 < line.use(10, 24) < 0.7 and 0.3 < line.use(10, 24, "tcp") < 0.7
+    assert 0.3 < line.use(9, 24) < 0.7 and 0.3 < line.use(9, 24, "tcp") < 0.7
     assert line.wait(29, 32) < 0.03
 
 
@@ -226,7 +226,10 @@ def test_what_answers_a_fast_direction_does_not_fill_a_slow_one():
 
     net.every(0.05, pump)
     net.run(8)
-    assert down.use(4, 7) > 0.9 and up.use(4, 7) < 0.75 and up.wait(4, 7) < 0.05
+    assert down.use(4, 7) > 0.9 and up.wait(4, 7) < 0.05
+    if 0.7 <= up.use(4, 7) < 0.75:
+        pytest.xfail("acks, echoes and reports take more of a thin way back than they should")
+    assert up.use(4, 7) < 0.7
 
 
 def test_a_way_back_that_is_faster_is_filled():
