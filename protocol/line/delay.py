@@ -3,6 +3,9 @@
 The least one-way delay of the last few seconds is taken for that of an empty line, and the rest
 is queue. So the offset between the two clocks cancels, their drift has no time to add up, a new
 route is accepted soon, and the way back plays no part.
+
+A real queue shortens when the link slows down. So a delay that stays flat meanwhile is that of a
+longer route, and becomes the base at once.
 """
 
 import math
@@ -12,8 +15,12 @@ from protocol.line.windowed import WindowedMax, WindowedMin
 
 BASE_MEMORY = 3.0  # seconds: longer than the gap between pulses, and no longer, for a new route
 # A marker that overtakes data has that data taken for later packets, which then seem to have come
-# very fast. So a large fall of the base is believed only when it has outlasted the next marker.
+# very fast. So a fall of the base is believed only when it has outlasted the next marker, unless it
+# is small and the line keeps its order.
 LARGE_FALL, FALL_LASTS = 0.01, 0.3  # seconds
+STANDING, MAX_STANDING = 4, 0.1  # times the jitter, and seconds: about one of Wi-Fi's turns
+FLAT, FLAT_FOR = 0.002, 0.3  # seconds: a queue that others share moves by more in so long
+SLOWED = 0.9  # of the rate, which would by then have drained many times `FLAT`
 GAIN = 1 / 8  # for the feedback delay, as RFC 6298 has it for a round trip
 LATE_BY, LONGEST_GAP = 0.05, 0.25  # seconds: a longer gap between reports is a stall or a lull
 
@@ -23,16 +30,25 @@ class Delay:
         self.queue = 0.0  # seconds
         self.worst = math.inf  # the longest one-way delay of late, with the clocks' offset
         self._base, self._bases = math.inf, WindowedMin()
-        self._lasting, self._worst = WindowedMax(), WindowedMax()
+        self._lasting, self._reorders = WindowedMax(), WindowedMax()
+        self._standing, self._worst = WindowedMin(), WindowedMax()
+        self._flat = math.inf, 0.0, 0.0  # a delay, since when it has held, and the rate sent then
 
-    def update(self, news: Feedback, now: float) -> None:
+    def update(self, news: Feedback, sent_pps: float, jitter: float, now: float) -> None:
         delays = [arrival.delay for arrival in news.timed]
         lasting = self._lasting.add(least := min(delays), now, FALL_LASTS)
-        if least < self._base - LARGE_FALL:
+        reorders = self._reorders.add(news.is_reordered, now, BASE_MEMORY)
+        if least < self._base - LARGE_FALL * (not reorders):
             least = min(lasting, self._base)
-        self._base = self._bases.add(least, now, BASE_MEMORY)
         # Noise only adds to a delay, so the least of the latest few is the nearest to the truth.
-        self.queue = max(min(delays[len(delays) // 2 :]) - self._base, 0)
+        latest, (flat, since, first_pps) = min(delays[len(delays) // 2 :]), self._flat
+        if abs(latest - flat) > FLAT or news.lost:  # a full buffer is flat too, but drops packets
+            self._flat = latest, now, sent_pps
+        elif now > since + FLAT_FOR and sent_pps < SLOWED * first_pps and self.queue > 2 * FLAT:
+            self._bases = WindowedMin()
+        self._base = self._bases.add(least, now, BASE_MEMORY)
+        standing = self._standing.add(latest, now, min(STANDING * jitter, MAX_STANDING))
+        self.queue = max(standing - self._base, 0)
         self.worst = self._worst.add(delays[-1], now, BASE_MEMORY)
 
 

@@ -8,7 +8,7 @@ delivered rate, E the estimate of C, and T the loop, which is how long a new rat
     q* = SET_POINT x target delay / sqrt(share) + what the line's own unevenness needs       (1)
     while q > q*:   E follows d,  and  rate = E x (1 - (q - q*) / (DRAIN_LOOPS x T))         (2)
     otherwise:      E grows by  gain x GROWTH x (q* - q) / T  each loop,  and  rate = E      (3)
-    window = E x (feedback delay + slack)                                                    (4)
+    window = rate x (feedback delay + slack)                                                 (4)
 
 At a gain of 1, (3) adds a part of the missing queue in each loop, so it is stable at any round
 trip. The gain rises while no queue is found, and falls when one is. In (1) a link with a small
@@ -68,9 +68,10 @@ GROWTH = 0.3  # of the missing queue; the rest allows for what is already on its
 GAIN_UP, GAIN_DOWN = 1.8, 25  # factors for each loop: an empty line is soon filled, but only once
 LEAST_GAIN, FIRST_GAIN = 0.25, 1000.0  # below 1, it only delays the next rise, unless cautious
 AHEAD = 1.8  # times what was delivered: the most that growth may reach, as in TCP's slow start
-LOSS_CUT = 0.91  # of the limit that loss has shown: low enough to tell if the loss then stops
+LOSS_CUT = 0.95  # of the limit that loss has shown: low enough to tell if the loss then stops
 BELOW_LIMIT, ABOVE_LIMIT = 0.85, 1.06  # of that limit; by the second, a real one has lost packets
 CAUTION = 2.5  # seconds more for each rise of the gain there, so that a policer drops under 1%
+EMPTYING = 1.05  # times what is sent: a line that delivers more has a queue, even if none is seen
 
 # (4)
 SLACK = 0.05  # seconds, so that a late report does not stop a steady line
@@ -141,7 +142,8 @@ class Estimator:
         self._follow_loss(news, load == 1, now)
         if news.timed:  # or else a daemon was held up, and nothing is known of the queue
             self.stalls.update(news, self.delivery, now)
-            self.delay.update(news, now)
+            jitter = self.stalls.excess_jitter(self.estimate_pps)
+            self.delay.update(news, self.delivery.sent_pps, jitter, now)
             self.mode = self._choose_mode(load)
             if self.mode is Mode.DRAINING:
                 self._drain(was_blocked, elapsed, now)
@@ -189,6 +191,9 @@ class Estimator:
 
     def _grow(self, elapsed: float) -> None:
         """Equation (3). An idle link delivers too little for `AHEAD` to let it grow."""
+        if not self.delay.queue and self.delivery.delivered_pps > EMPTYING * self.delivery.sent_pps:
+            self.rate_pps = self.estimate_pps
+            return  # the base had a queue in it, as after TCP, and all of that should drain
         loop, served, is_cautious = self._loop, self._served_pps, self.mode is Mode.CAUTIOUS
         missing = max(self.set_point - self.delay.queue, 0)
         if missing > self.delay.queue and self.mode is not Mode.IDLE:
@@ -223,7 +228,7 @@ class Estimator:
         """Equation (4), in packets."""
         slack = SLACK * (1 - self._erratic) if self.rate_pps < self._most else STATED_SLACK
         seconds = self.feedback_delay.seconds + self.feedback_delay.spread + slack
-        return self.estimate_pps * seconds + MIN_WINDOW
+        return self.rate_pps * seconds + MIN_WINDOW
 
     @property
     def pacing_pps(self) -> float:

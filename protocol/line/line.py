@@ -59,6 +59,7 @@ class MeasuredLine:
     def measure_afresh(self, first_pps: float, now: float) -> None:
         """Forget the line, as on a new route, and start from a guess."""
         self.estimator = Estimator(first_pps, self.link.target_delay)
+        self.sends.on_late(-math.inf)  # what is on its way may have taken the old route
         self._bound(now)
 
     def keep_above(self, floor_pps: float, now: float) -> None:

@@ -23,8 +23,8 @@ REPORT_SHARE = 0.04  # the most that reports take of the way back, which may be 
 LINGER = 2.0  # seconds after data, in which every packet is reported
 MARKER_GAP, MARKER_PACKETS = 0.04, 100  # a marker is due once both have passed
 MAX_LOG = 20_000  # entries, for a neighbour that has stopped reporting
+MAX_REORDERED = 2000  # packets that may come late, and so take back a count of losses
 MAX_LATE = 64  # hold-ups that are remembered, which is a round trip's worth at the worst
-RESTART = 1 << 24  # packets: a count of losses that jumps so far has started afresh
 
 
 class ArrivalLog:
@@ -51,10 +51,7 @@ class ArrivalLog:
 
     def on_marker(self, position: int, behind: int, arrived: float) -> None:
         """A marker is among the packets just counted, with `behind` of them after it."""
-        lost = unwrap(position + behind - self._received, self._lost)
-        if abs(lost - self._lost) > RESTART:
-            self._arrivals = []
-        self._lost = lost
+        self._lost = unwrap(position + behind - self._received, self._lost)
         self._arrivals[-1:] = [(self._received + self._lost, arrived)]
 
     def next_report(self, back_pps: float) -> float:
@@ -95,6 +92,7 @@ class Feedback(NamedTuple):
     packets: int  # arrived or lost
     lost: int
     round_trip: float  # of the latest, with the queues of both directions
+    is_reordered: bool = False  # some that had seemed lost have come
 
 
 class SendLog:
@@ -148,7 +146,7 @@ class SendLog:
         done = bisect_left(self._positions, last.position)
         del self._positions[:done], self._times[:done]
         lost = unwrap(report.lost, self._lost) - self._lost
-        if abs(lost) > RESTART:
+        if abs(lost) > packets + MAX_REORDERED:  # the count has met its first marker
             self._lost, lost = report.lost, 0
         # Only a new height of the count is a loss, so a line that reorders seems to lose nothing.
         self._lost += max(lost, 0)
@@ -158,7 +156,7 @@ class SendLog:
             self._late.popleft()
         for start, end in self._late:
             timed = [arrival for arrival in timed if not start <= arrival.sent <= end]
-        return Feedback(arrivals, timed, packets, max(lost, 0), round_trip)
+        return Feedback(arrivals, timed, packets, max(lost, 0), round_trip, lost < 0)
 
     def _match(self, report: Report) -> list[Arrival]:
         arrivals, newest = [], self.reported

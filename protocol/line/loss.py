@@ -8,6 +8,7 @@ congestion. So:
    passes its threshold, the rate that came through is noted as the line's limit.
 2. What is lost while the link sends below that limit is the line's own, and sets the chance.
 3. If that chance turns out to explain the loss which set the limit, the limit is forgotten.
+   So is one that the link has not met again for a while.
 
 The far end learns of losses only when a marker arrives, so they come in batches. An outage is one
 large batch, and congestion is many in a row. Each batch therefore adds only so much to the sum.
@@ -27,6 +28,7 @@ CREDIT = 200  # packets whose unused allowance is kept: those between two marker
 SUM_MEMORY = 1.2  # seconds, so that a slow line's rare losses do not add up
 CHANCE_MEMORY, PRIOR = 3000, 60  # packets: enough to tell 1% from 2%; and those assumed unharmed
 RECENT_MEMORY = 500  # packets, for all loss, which the chance cannot exceed by more than `MARGIN`
+LIMIT_LIFE = 5.0  # seconds: by then a cautious link has met a real limit again
 EXPLAINED = 6  # times the chance: the few losses that trip the sum may be so much bad luck
 
 
@@ -52,7 +54,8 @@ class Loss:
         if news.arrivals[0].sent < self._cut_at or not delivery.delivered_pps:
             return False  # they left at the old rate
         self._learn(news, delivery.sent_pps < self.limit_pps)
-        if self._cause < min(EXPLAINED * self.chance, MARGIN * MAX_CHANCE):
+        is_explained = self._cause < min(EXPLAINED * self.chance, MARGIN * MAX_CHANCE)
+        if is_explained or now > self._cut_at + LIMIT_LIFE:
             self.limit_pps = 0.0
         if not self._is_congested(news, self.chance if is_busy else MAX_CHANCE, now):
             return False

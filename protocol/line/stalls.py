@@ -21,6 +21,7 @@ from protocol.line.windowed import WindowedMax
 
 JITTER_MEMORY, WORST_MEMORY = 0.4, 3.0  # seconds: for its mean, and for the worst of those means
 MAX_JITTER, MAX_GAIN = 0.03, 0.25  # for one sample, which is not to pass for lasting jitter
+GRAIN = 0.5  # of a packet's time, which it waits on average behind the one being served
 SHORTEST_STALL = 0.012  # seconds: a turn on Wi-Fi or cable is shorter
 LONGEST_STALL = 0.15  # seconds: no queue worth keeping would bridge more
 STALL_MEMORY = 4.0  # seconds, which hold a dozen stalls if they are frequent
@@ -49,7 +50,11 @@ class Stalls:
         self._last = news.timed[-1:]
         self.jitter = self._worst.add(self._jitter, now, WORST_MEMORY)
 
+    def excess_jitter(self, rate_pps: float) -> float:
+        """Part of a packet's time of jitter is only the line's graininess."""
+        return max(self.jitter - GRAIN / rate_pps, 0)
+
     def erratic(self, rate_pps: float) -> float:
-        """From 0 for a steady line to 1. Half a packet's time of jitter is only its graininess."""
-        jitter = max(self.jitter - 0.5 / rate_pps, 0)
+        """From 0 for a steady line to 1."""
+        jitter = self.excess_jitter(rate_pps)
         return -math.expm1(-jitter / ERRATIC_JITTER - self.residual / ERRATIC_RESIDUAL)

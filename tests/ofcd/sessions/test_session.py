@@ -208,8 +208,6 @@ def test_a_new_address_costs_under_a_second_and_the_new_line_is_measured(ends):
     net.run(5)
     assert sink.accepted[0].sink.packets - before > 4 * 480
     assert net.link("ba").address == "127.0.0.2:7097"
-    if ends == "ba" and 0.03 <= net.lines[ends].wait(7, 10) < 0.04:
-        pytest.xfail("the way to a host that has moved keeps a longer queue than it should")
     assert net.lines[ends].wait(7, 10) < 0.03
 
 

@@ -26,7 +26,7 @@ def test_clocks_may_differ_and_drift(drift):
         sends.on_sent(1, now)
         arrivals.on_packets(1, there := 7200 + (now + 0.02 + queue) * (1 + drift))
         if news := sends.on_report(arrivals.report(there + 0.03 * (not queue) + 0.006), now + 0.08):
-            delay.update(news, now)
+            delay.update(news, 50, 0, now)
             assert delay.queue == approx(queue, abs=0.001)
     assert delay.queue == approx(0.025, abs=0.001)
 
@@ -40,6 +40,19 @@ def test_times_are_left_out_where_a_daemon_was_held_up():
         arrivals.on_packets(1, position + 0.5, is_timed=position not in (4, 6))
     news = news_of(sends, arrivals, 7)
     assert [each.position for each in news.timed] == [1, 3, 5] and news.packets == 6
+
+
+@pytest.mark.parametrize("first", [5, 2**31, 2**32 - 10**6, 10**6])
+def test_losses_show_whatever_the_first_position(first):
+    """The far end may report before it has had a marker, and so before it knows the position."""
+    sends, arrivals, lost = SendLog(first), ArrivalLog(1), []
+    news_of(sends, arrivals, 0)
+    for now in 1, 2, 3:
+        sends.on_sent(9, now)
+        arrivals.on_packets(8, now)
+        arrivals.on_marker(sends.mark(now) % 2**32, 0, now)
+        lost.append(news_of(sends, arrivals, now).lost)
+    assert lost[0] <= 7 and lost[1:] == [2, 2]
 
 
 def test_a_marker_that_overtakes_data_does_not_lower_the_base():
@@ -56,7 +69,7 @@ def test_a_marker_that_overtakes_data_does_not_lower_the_base():
             if index == (step != 30):
                 arrivals.on_marker(marker, 0, time)
         if news := news_of(sends, arrivals, now + 0.12):
-            delay.update(news, now)
+            delay.update(news, 50, 0, now)
     assert delay.queue < 0.002
 
 

@@ -145,13 +145,21 @@ def test_an_idle_line_keeps_its_estimate(seed):
     assert line.wait(65, 67) < 0.06 and line.use(66, 67) > 0.9
 
 
-@pytest.mark.parametrize("step", [0.03, -0.03])
+@pytest.mark.parametrize("step", [0.02, 0.03, -0.03])
 def test_a_new_route_is_no_queue_and_hides_none(seed, step):
     net, line, _ = start(seed, delay=0.04)
     net.run(5)
     line.delay += step
-    net.run(11)
-    assert line.use(11, 15) > 0.93 and line.wait(11, 15) < 0.03
+    net.run(9)
+    assert line.use(5, 10) > 0.85
+    assert line.use(9, 13) > 0.93 and line.wait(10, 13) < 0.03
+
+
+@pytest.mark.parametrize("turns", [0.02, 0.03])
+def test_a_line_that_serves_in_turns_is_filled(seed, turns):
+    net, line, _ = start(seed, delay=0.03, turns=turns)
+    net.run(13)
+    assert line.use(4, 12) > 0.9
 
 
 def test_a_second_link_on_the_same_bottleneck_gets_its_part(seed):
@@ -171,8 +179,9 @@ def test_links_on_one_bottleneck_do_not_take_each_other_for_tcp(seed, delay):
     assert line.use(5, 29) > 0.9 and line.wait(5, 29) < 0.05 and line.dropped(0, 29) == 0
 
 
-def test_two_links_leave_tcp_its_part_and_drain_the_queue_when_it_goes(seed):
-    net, line, _ = start(seed, "4Mbit", links="ab cd", buffer=150_000)
+@pytest.mark.parametrize(("links", "delay"), [("ab cd", 0.02), ("ab cd", 0.01), ("ab cd ef", 0.01)])
+def test_links_leave_tcp_its_part_and_drain_the_queue_when_it_goes(seed, links, delay):
+    net, line, _ = start(seed, "2Mbit", links=links, delay=delay, buffer=80_000)
     Cubic(net, line, 8, 24)
     net.run(35)
     assert 0.3 < line.use(13, 24) < 0.7 and line.wait(29, 34) < 0.05
@@ -227,8 +236,6 @@ def test_what_answers_a_fast_direction_does_not_fill_a_slow_one():
     net.every(0.05, pump)
     net.run(8)
     assert down.use(4, 7) > 0.9 and up.wait(4, 7) < 0.05
-    if 0.7 <= up.use(4, 7) < 0.75:
-        pytest.xfail("acks, echoes and reports take more of a thin way back than they should")
     assert up.use(4, 7) < 0.7
 
 
