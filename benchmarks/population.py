@@ -1,13 +1,17 @@
 """Measured links on a seeded family of lines, on the virtual clock.
 
-python -m benchmarks.population [tuning|held-out]
+python -m benchmarks.population [tuning|held-out] [KIND...] [MODULE.CONSTANT=VALUE...]
 
-The estimator is tuned on the even seeds. The odd ones are held out, and are the default.
+The estimator is tuned on the even seeds. The odd ones are held out, and are the default. A kind,
+such as `policer`, chooses the lines that have it. A constant of `protocol.line` may be given another
+value, as in `loss.CREDIT=0`, to see what its rule is worth.
 """
 
 import logging
 import sys
+from ast import literal_eval
 from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module
 from statistics import fmean, median
 
 from ofc.cli.tables import print_table
@@ -28,10 +32,20 @@ def row(name, results):
     )
 
 
-def main(half="held-out"):
+def prepare(changes):
     logging.disable()
-    cases = [draw(seed) for seed in HALVES[half]]
-    with ProcessPoolExecutor() as pool:
+    for change in changes:
+        name, value = change.split("=")
+        module, constant = name.split(".")
+        getattr(module := import_module(f"protocol.line.{module}"), constant)  # it must exist
+        setattr(module, constant, literal_eval(value))
+
+
+def main(half="held-out", *words):
+    prepare(changes := [word for word in words if "=" in word])
+    kinds = {*words} - {*changes}
+    cases = [case for case in map(draw, HALVES[half]) if not kinds or kinds & {*case.kinds}]
+    with ProcessPoolExecutor(initializer=prepare, initargs=[changes]) as pool:
         results = list(zip(cases, pool.map(run, cases), strict=True))
     rows = [row("all", [result for _, result in results])]
     for kind in sorted({kind for case in cases for kind in case.kinds}):

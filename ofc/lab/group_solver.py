@@ -39,13 +39,13 @@ def solve_with_groups(
 ) -> tuple[list[float], list[float], list[float]]:
     """The link prices, and each flow's rate and the price that it acts on."""
     ancestries = [budget.ancestors if budget else [] for budget in budgets]
-    groups = list(dict.fromkeys(group for line in ancestries for group in line))
+    groups = list(dict.fromkeys(group for ancestors in ancestries for group in ancestors))
     capped = [group for group in groups if group.max_rate < math.inf]
     gates = {group: index for index, group in enumerate(capped, len(supplies))}
     market = [*supplies, *(Supply(_constant(group.max_rate)) for group in capped)]
     demands = [
-        replace(demand, links=[*demand.links, *(gates[g] for g in line if g in gates)])
-        for demand, line in zip(demands, ancestries, strict=True)
+        replace(demand, links=[*demand.links, *(gates[g] for g in ancestors if g in gates)])
+        for demand, ancestors in zip(demands, ancestries, strict=True)
     ]
     prices = list[float]()
     for _ in range(MAX_ROUNDS):
@@ -55,9 +55,9 @@ def solve_with_groups(
         paid = [demand.path_price(prices) for demand in demands]
         rates = [demand.rate(price) for demand, price in zip(scaled, paid, strict=True)]
         spent, can_use_more = dict.fromkeys(groups, 0.0), set[Budget]()
-        for line, demand, price, rate in zip(ancestries, demands, paid, rates, strict=True):
+        for ancestors, demand, price, rate in zip(ancestries, demands, paid, rates, strict=True):
             is_held = rate >= demand.rate(0.0) * (1 - TOLERANCE)
-            for group in line:
+            for group in ancestors:
                 spent[group] += price * rate
                 can_use_more |= set() if is_held else {group}
                 if group in gates and (

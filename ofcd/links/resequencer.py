@@ -36,18 +36,7 @@ class Resequencer:
         """Returns what may now go on."""
         ready = []
         for first, part in runs(batch):
-            ahead = (
-                -1
-                if first is None
-                else (first - self._next + NUMBERS // 2) % NUMBERS - NUMBERS // 2
-            )
-            if (
-                first is not None
-                and ahead < 0
-                and now > self._advanced + RESTART_AFTER
-                and not self._held
-            ):
-                self._next, self._reached, ahead = first, {}, 0
+            ahead = -1 if first is None else self._ahead(first, now)
             if ahead < 0:
                 ready.append(part)
                 continue
@@ -56,6 +45,13 @@ class Resequencer:
             self._size += count(part)
             self._reached[line] = place
         return ready + self.release(now)
+
+    def _ahead(self, number: int, now: float) -> int:
+        """By how many packets that number is early. A far end that restarts begins anew."""
+        ahead = (number - self._next + NUMBERS // 2) % NUMBERS - NUMBERS // 2
+        if ahead < 0 and now > self._advanced + RESTART_AFTER and not self._held:
+            self._next, self._reached, ahead = number, {}, 0
+        return ahead
 
     def release(self, now: float) -> list[Batch]:
         held, arrivals, ready = self._held, self._arrivals, []

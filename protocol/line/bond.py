@@ -136,9 +136,9 @@ class Bond(Generic[L]):
 
     def order_wait(self, now: float) -> float:
         """How long the far end should hold a packet for an earlier one."""
-        delays = [_delay(line) for line in self.in_use(now)]
+        delays = [*map(_delay, lines := self.in_use(now))]
         spread = max(delays) - min(delays) if delays and max(delays) < math.inf else 0.0
-        margins = [ORDER_MARGIN, *(ORDER_PACKETS / line.rate_pps for line in self.in_use(now))]
+        margins = [ORDER_MARGIN, *(ORDER_PACKETS / line.rate_pps for line in lines)]
         return min(spread + max(margins), MAX_ORDER_WAIT)
 
 

@@ -9,12 +9,12 @@ from protocol.line.logs import ArrivalLog, Feedback, SendLog
 from protocol.line.pacer import UNLIMITED_PPS, Pacer
 from protocol.line.windowed import weight
 from protocol.network.model import DEFAULT_CEILING, LineSettings, Link
-from protocol.units import MAX_RATE_PPS
 from protocol.wire.report import Report
 
 BURST = 0.01, 4  # seconds, or at least packets: what may leave at once after a lull
 FULL_BURST = 0.003, 2  # the same on a line that is full, whose buffer may be short
-MIN_BUFFER, MIN_FULL_BUFFER = 8, 32  # packets; with fewer, flows on a slow line would collide
+SHALLOW_BURST = 0.002, 2  # on one that has shown that it is, by dropping packets
+MIN_FULL_BUFFER = 32  # packets; with fewer, flows on a slow line would collide
 STATUS_MEMORY = 1.0  # seconds
 
 
@@ -77,15 +77,15 @@ class MeasuredLine:
         estimator, link = self.estimator, self.link
         self.rate_pps = estimator.rate_pps
         self.is_full = self.rate_pps < self.stated_pps  # the line sets its rate, and not the file
-        rate = min(DEFAULT_CEILING * self.settings.capacity_pps, UNLIMITED_PPS)
-        self.buffer_packets = max(
-            link.buffer * min(rate, link.ceiling_pps, MAX_RATE_PPS), MIN_BUFFER
-        )
         if self.is_full:
             rate = estimator.pacing_pps
+            burst = SHALLOW_BURST if estimator.loss.limit_pps else FULL_BURST
             self.buffer_packets = max(estimator.buffer_packets(link.buffer), MIN_FULL_BUFFER)
+        else:
+            rate, burst = min(DEFAULT_CEILING * self.settings.capacity_pps, UNLIMITED_PPS), BURST
+            self.buffer_packets = link.buffer_at(rate)
         window = estimator.window if self.is_measuring else math.inf
-        self.pacer.adjust(rate, burst_of(rate, FULL_BURST if self.is_full else BURST), window, now)
+        self.pacer.adjust(rate, burst_of(rate, burst), window, now)
 
     @property
     def is_measuring(self) -> bool:

@@ -114,10 +114,13 @@ class Link:
     def ceiling_pps(self) -> float:
         return self.fixed_ceiling_pps or DEFAULT_CEILING * self.capacity_pps
 
+    def buffer_at(self, rate_pps: float) -> float:
+        """In packets. There are at least a few, or flows on a slow link would collide."""
+        return max(self.buffer * min(rate_pps, self.ceiling_pps, units.MAX_RATE_PPS), 8.0)
+
     @property
     def buffer_packets(self) -> float:
-        """At least a few packets, or flows on a slow link would collide."""
-        return max(self.buffer * min(self.ceiling_pps, units.MAX_RATE_PPS), 8.0)
+        return self.buffer_at(math.inf)
 
 
 @dataclass(frozen=True)
