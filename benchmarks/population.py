@@ -1,23 +1,25 @@
 """Measured links on a seeded family of lines, on the virtual clock.
 
-python -m benchmarks.population [tuning|held-out] [KIND...] [MODULE.CONSTANT=VALUE...]
+python -m benchmarks.population [tuning|held-out] [bare] [KIND...] [MODULE.CONSTANT=VALUE...]
 
 The estimator is tuned on the even seeds. The odd ones are held out, and are the default. A kind,
-such as `policer`, chooses the lines that have it. A constant of `protocol.line` may be given another
-value, as in `loss.CREDIT=0`, to see what its rule is worth.
+such as `policer`, chooses the lines that have it. A constant of `protocol.line` may be given
+another value, as in `stalls.GRAIN=0`, to see what its rule is worth. `bare` runs the lines'
+control with no daemons or clients, and leaves out lines above 20 Mbit/s, so it takes a minute.
 """
 
 import logging
 import sys
 from ast import literal_eval
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from importlib import import_module
 from statistics import fmean, median
 
 from ofc.cli.tables import print_table
 from tests.rigs.population import draw, run
 
-LINES = 240
+LINES, FASTEST_BARE_PPS = 240, 5000
 HALVES = {"tuning": range(0, LINES, 2), "held-out": range(1, LINES, 2)}
 
 
@@ -43,10 +45,11 @@ def prepare(changes):
 
 def main(half="held-out", *words):
     prepare(changes := [word for word in words if "=" in word])
-    kinds = {*words} - {*changes}
+    kinds, is_bare = {*words} - {*changes, "bare"}, "bare" in words
     cases = [case for case in map(draw, HALVES[half]) if not kinds or kinds & {*case.kinds}]
+    cases = [case for case in cases if not is_bare or case.rate_pps < FASTEST_BARE_PPS]
     with ProcessPoolExecutor(initializer=prepare, initargs=[changes]) as pool:
-        results = list(zip(cases, pool.map(run, cases), strict=True))
+        results = list(zip(cases, pool.map(partial(run, is_bare=is_bare), cases), strict=True))
     rows = [row("all", [result for _, result in results])]
     for kind in sorted({kind for case in cases for kind in case.kinds}):
         rows.append(row(kind, [result for case, result in results if kind in case.kinds]))

@@ -83,11 +83,38 @@ def gathered(arrivals):
             yield times[-1], Sealed(join([part.data for part in alike]), size)
 
 
-class Net:
+class Clock:
+    def __init__(self):
+        self.now, self._events, self._order = 0.0, [], itertools.count()
+
+    def at(self, time, action, *arguments):
+        heapq.heappush(self._events, (time, next(self._order), action, arguments))
+
+    def every(self, gap, action):
+        action()
+        self.at(self.now + gap, self.every, gap, action)
+
+    def run(self, seconds):
+        end = self.now + seconds
+        while self._events and self._events[0][0] <= end:
+            time, _, action, arguments = heapq.heappop(self._events)
+            self.now = max(self.now, time)
+            action(*arguments)
+        self.now = end
+
+    def run_until(self, condition, limit=60):
+        end = self.now + limit
+        while not condition():
+            assert self.now < end, "it never happened"
+            self.run(0.01)
+
+
+class Net(Clock):
     """The impairments are attributes, and apply between daemons."""
 
     def __init__(self, *shape, seed=0, key=None, **more):
-        self.now, self.random, self.key = 0.0, Random(seed), key
+        super().__init__()
+        self.random, self.key = Random(seed), key
         self.loss = self.control_loss = self.duplication = self.delay = self.jitter = 0.0
         self.timeout = TIMEOUT  # of new clients
         self.lateness = lambda: 0.0  # of every timer
@@ -98,8 +125,7 @@ class Net:
         self.tap = lambda sender, receiver, batch: None
         self.accounts, self.account = {}, 0  # by a client's address, and of the next one
         self._read(network_text(*shape, **more))
-        self.routers, self.machines = {}, {}
-        self._events, self._order, self._alarms = [], itertools.count(), {}
+        self.routers, self.machines, self._alarms = {}, {}, {}
         self._ports = itertools.count(40000)
         for name in self.network.nodes:
             self.start(name)
@@ -193,27 +219,6 @@ class Net:
         self.poll(endpoint.address)
 
     # Time
-
-    def at(self, time, action, *arguments):
-        heapq.heappush(self._events, (time, next(self._order), action, arguments))
-
-    def every(self, gap, action):
-        action()
-        self.at(self.now + gap, self.every, gap, action)
-
-    def run(self, seconds):
-        end = self.now + seconds
-        while self._events and self._events[0][0] <= end:
-            time, _, action, arguments = heapq.heappop(self._events)
-            self.now = max(self.now, time)
-            action(*arguments)
-        self.now = end
-
-    def run_until(self, condition, limit=60):
-        end = self.now + limit
-        while not condition():
-            assert self.now < end, "it never happened"
-            self.run(0.01)
 
     def rates(self, flows, seconds):
         """What the sources send over the next while, in packets a second."""

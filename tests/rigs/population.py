@@ -4,7 +4,8 @@ import math
 from random import Random
 from typing import NamedTuple
 
-from tests.rigs.fakenet import Net
+from tests.rigs.bare import BareLink
+from tests.rigs.fakenet import Clock, Net
 from tests.rigs.lines import Cubic, FakeLine, cellular, stalling
 
 SECONDS, SETTLING = 30, 5
@@ -75,20 +76,27 @@ def draw(seed):
     )
 
 
-def build(case):
-    """The network, with a flow on each link, and the line that the links share."""
+def build(case, is_bare=False):
+    """The clock, with a flow on each link, and the line that the links share."""
     pairs = ["ab", "cd", "ef"][: case.links]
-    net = Net(" ".join(pairs), "auto", keyed="abcdef" * case.encrypted, seed=case.seed)
     line = FakeLine(case.steps, case.round_trip / 2, **case.impairments)
-    for pair in pairs:
-        net.lines[pair] = line
-        net.lines[pair[::-1]] = FakeLine(f"{case.back_pps:.0f}pps", case.round_trip / 2)
-    for pair in pairs:
-        net.sink(pair[1])
-        net.source(pair)
+    backs = [FakeLine(f"{case.back_pps:.0f}pps", case.round_trip / 2) for _ in pairs]
+    if is_bare:
+        clock = Clock()
+        clock.links = [
+            BareLink(clock, line, back, 3 * case.seed + n, case.encrypted)
+            for n, back in enumerate(backs)
+        ]
+    else:
+        clock = net = Net(" ".join(pairs), "auto", keyed="abcdef" * case.encrypted, seed=case.seed)
+        for pair, back in zip(pairs, backs, strict=True):
+            net.lines |= {pair: line, pair[::-1]: back}
+        for pair in pairs:
+            net.sink(pair[1])
+            net.source(pair)
     if case.tcp:
-        Cubic(net, line, *case.tcp)
-    return net, line
+        Cubic(clock, line, *case.tcp)
+    return clock, line
 
 
 def measure(case, line):
@@ -104,7 +112,7 @@ def measure(case, line):
     return Result(used / total, wait, line.dropped(*alone[1]) if waits else 1.0)
 
 
-def run(case):
-    net, line = build(case)
-    net.run(SECONDS)
+def run(case, is_bare=False):
+    clock, line = build(case, is_bare)
+    clock.run(SECONDS)
     return measure(case, line)
