@@ -14,6 +14,7 @@ from protocol.line.logs import Feedback
 from protocol.line.windowed import WindowedMax, WindowedMin
 
 BASE_MEMORY = 3.0  # seconds: longer than the gap between pulses, and no longer, for a new route
+DRAINS = 2  # times the queue, more: it drains in so long at half the line's rate
 # A marker that overtakes data has that data taken for later packets, which then seem to have come
 # very fast. So a fall of the base is believed only when it has outlasted the next marker, unless it
 # is small and the line keeps its order.
@@ -46,7 +47,7 @@ class Delay:
             self._flat = latest, now, sent_pps
         elif now > since + FLAT_FOR and sent_pps < SLOWED * first_pps and self.queue > 2 * FLAT:
             self._bases = WindowedMin()
-        self._base = self._bases.add(least, now, BASE_MEMORY)
+        self._base = self._bases.add(least, now, BASE_MEMORY + DRAINS * self.queue)
         standing = self._standing.add(latest, now, min(STANDING * jitter, MAX_STANDING))
         self.queue = max(standing - self._base, 0)
         self.worst = self._worst.add(delays[-1], now, BASE_MEMORY)

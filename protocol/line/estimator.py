@@ -61,16 +61,18 @@ FALL_RESIDUALS = 35  # more on the way down, as one stall says little of the nex
 KEEPING_UP = 0.9  # a line that delivers this much of a lowered rate is not shown to be slower
 DRAIN_LOOPS = 2.0  # any quicker, and the rate would overshoot
 DEEPEST_CUT = 0.5  # which still drains half a second of queue each second
-STUCK, STUCK_LOOPS, STUCK_RESIDUALS = 0.5, 2.5, 200  # by then, (2) has drained the link's own queue
+STUCK, STUCK_LOOPS = 0.5, 2.5  # by then, (2) has drained the link's own queue
 
 # (3)
 GROWTH = 0.3  # of the missing queue; the rest allows for what is already on its way
 GAIN_UP, GAIN_DOWN = 1.8, 25  # factors for each loop: an empty line is soon filled, but only once
-LEAST_GAIN, FIRST_GAIN = 0.25, 1000.0  # below 1, it only delays the next rise, unless cautious
+LEAST_GAIN, FIRST_GAIN = 0.25, 1000.0  # below 1, it only delays the next rise
+ERRATIC_GAIN = 1.5  # more, where a queue says little of the line's next moment
 AHEAD = 1.8  # times what was delivered: the most that growth may reach, as in TCP's slow start
 LOSS_CUT = 0.95  # of the limit that loss has shown: low enough to tell if the loss then stops
 BELOW_LIMIT, ABOVE_LIMIT = 0.85, 1.06  # of that limit; by the second, a real one has lost packets
-CAUTION = 2.5  # seconds more for each rise of the gain there, so that a policer drops under 1%
+CREEP = 0.04  # of the estimate, in each second there, so that a policer drops under 1%
+ERRATIC_CREEP = 0.25  # more, where a limit is soon out of date
 EMPTYING = 1.05  # times what is sent: a line that delivers more has a queue, even if none is seen
 
 # (4)
@@ -98,12 +100,12 @@ class Estimator:
     def __init__(self, first_pps: float, target_delay: float) -> None:
         self.mode, self.target_delay = Mode.IDLE, target_delay
         self.rate_pps = self.estimate_pps = first_pps
-        self.queue_seen_at = self._updated_at = self._pulsed_at = -math.inf
+        self.queue_seen_at = self._updated_at = self._grown_at = self._pulsed_at = -math.inf
         self.delay, self.feedback_delay, self.delivery = Delay(), FeedbackDelay(), Delivery()
         self.loss, self.stalls = Loss(), Stalls()
-        self.rivals = Rivals(self.delivery, self.stalls)
-        self._growth_gain = self._gain_before = FIRST_GAIN  # the second is before a cut for loss
-        self._erratic, self._least, self._most = 0.0, LEAST_PPS, math.inf
+        self.rivals = Rivals()
+        self._growth_gain, self._erratic = FIRST_GAIN, 0.0
+        self._least, self._most = LEAST_PPS, math.inf
 
     def assume(self, capacity_pps: float) -> None:
         self.rate_pps = self.estimate_pps = capacity_pps
@@ -137,9 +139,13 @@ class Estimator:
         """`was_blocked` is whether the window has held packets back since the last report."""
         elapsed, self._updated_at = min(max(now - self._updated_at, 0), self._loop), now
         self.delivery.update(news)
-        self.rivals.trains.update(news, now)
+        self.rivals.trains.update(news, self.delivery)
         load = 1.0 if was_blocked else min(self.delivery.sent_pps / (BUSY * self.estimate_pps), 1)
-        self._follow_loss(news, load == 1, now)
+        # At the first gain, a rate that grows nearly doubles in each loop, so it is not near C.
+        is_starting = self._growth_gain == FIRST_GAIN and now < self._grown_at + self._loop
+        if self.loss.update(news, self.delivery, load == 1 and not is_starting, now):
+            self.assume(LOSS_CUT * min(self.loss.limit_pps, self.estimate_pps))
+            self._growth_gain = LEAST_GAIN
         if news.timed:  # or else a daemon was held up, and nothing is known of the queue
             self.stalls.update(news, self.delivery, now)
             jitter = self.stalls.excess_jitter(self.estimate_pps)
@@ -147,8 +153,11 @@ class Estimator:
             self.mode = self._choose_mode(load)
             if self.mode is Mode.DRAINING:
                 self._drain(was_blocked, elapsed, now)
+            elif self.mode is Mode.CAUTIOUS:
+                creep = CREEP + ERRATIC_CREEP * self._erratic
+                self.assume(self.estimate_pps * (1 + creep * elapsed))
             else:
-                self._grow(elapsed)
+                self._grow(elapsed, now)
             self._compete(news, now)
         self._clamp()
 
@@ -156,15 +165,6 @@ class Estimator:
     def _served_pps(self) -> float:
         """This is d. What the line loses by chance has used its capacity too."""
         return self.delivery.delivered_pps / (1 - self.loss.chance)
-
-    def _follow_loss(self, news: Feedback, is_busy: bool, now: float) -> None:
-        had_limit = self.loss.limit_pps
-        if self.loss.update(news, self.delivery, is_busy, now):
-            self._gain_before = LEAST_GAIN if had_limit else self._growth_gain
-            self.assume(LOSS_CUT * min(self.loss.limit_pps, self.estimate_pps))
-            self._growth_gain = LEAST_GAIN
-        elif had_limit and not self.loss.limit_pps:  # the loss was the line's own
-            self._growth_gain = max(self._growth_gain, self._gain_before)
 
     def _choose_mode(self, load: float) -> Mode:
         """A trickle can see a queue, but is its cause only if much of it is the trickle's own."""
@@ -181,7 +181,7 @@ class Estimator:
         self.queue_seen_at = now
         served, sent, estimate = self._served_pps, self.delivery.sent_pps, self.estimate_pps
         gain = self._growth_gain / GAIN_DOWN ** (elapsed / self._loop)
-        self._growth_gain = max(gain, LEAST_GAIN + self._erratic)
+        self._growth_gain = max(gain, LEAST_GAIN + ERRATIC_GAIN * self._erratic)
         is_lowered = sent < KEEPING_UP * estimate and not was_blocked
         if served and not (is_lowered and KEEPING_UP * sent <= served <= estimate):
             slower = FALL_RESIDUALS * self.stalls.residual if served < estimate else 0.0
@@ -189,35 +189,32 @@ class Estimator:
         excess = (self.delay.queue - self.set_point) / (DRAIN_LOOPS * self._loop)
         self.rate_pps = self.estimate_pps * max(1 - excess, DEEPEST_CUT)
 
-    def _grow(self, elapsed: float) -> None:
+    def _grow(self, elapsed: float, now: float) -> None:
         """Equation (3). An idle link delivers too little for `AHEAD` to let it grow."""
         if not self.delay.queue and self.delivery.delivered_pps > EMPTYING * self.delivery.sent_pps:
             self.rate_pps = self.estimate_pps
             return  # the base had a queue in it, as after TCP, and all of that should drain
-        loop, served, is_cautious = self._loop, self._served_pps, self.mode is Mode.CAUTIOUS
+        loop, served = self._loop, self._served_pps
         missing = max(self.set_point - self.delay.queue, 0)
-        if missing > self.delay.queue and self.mode is not Mode.IDLE:
-            rise = GAIN_UP ** (elapsed / (loop + CAUTION * is_cautious))
-            self._growth_gain = min(self._growth_gain * rise, FIRST_GAIN)
-        gain = self._growth_gain if is_cautious else max(self._growth_gain, 1)
-        if not self.loss.is_suspected:
-            grown = self.estimate_pps * (1 + gain * GROWTH * missing / loop) ** (elapsed / loop)
-            self.estimate_pps = max(min(grown, AHEAD * served), self.estimate_pps)
-        if not (is_cautious or self.rivals.claim_pps):  # C is at least d
+        if missing > self.delay.queue and self.mode is Mode.PROBING:
+            self._growth_gain = min(self._growth_gain * GAIN_UP ** (elapsed / loop), FIRST_GAIN)
+        gain = max(self._growth_gain, 1)
+        grown = self.estimate_pps * (1 + gain * GROWTH * missing / loop) ** (elapsed / loop)
+        if (grown := min(grown, AHEAD * served, self._most)) > self.estimate_pps:
+            self.estimate_pps, self._grown_at = grown, now
+        if not self.rivals.claim_pps:  # C is at least d
             self.estimate_pps += max(served - self.estimate_pps, 0) * weight(elapsed, TRACKING)
         self.rate_pps = self.estimate_pps
 
     def _compete(self, news: Feedback, now: float) -> None:
-        patience = STUCK + STUCK_LOOPS * self._loop + STUCK_RESIDUALS * self.stalls.residual
-        queue = self.delay.queue / self.set_point
-        self.rivals.update(news, queue, self.rate_pps, patience, now)
+        patience = STUCK + STUCK_LOOPS * self._loop
+        self.rivals.update(self.delay.queue / self.set_point, self.rate_pps, patience, now)
         if self.rate_pps < (claim := self.rivals.claim_pps):
             self.mode, self.rate_pps = Mode.COMPETING, claim
             self.estimate_pps = max(self.estimate_pps, claim)
         # A rival's queue is part of the round trip, and its packets make the line seem uneven.
         is_foreign = self.estimate_pps < NEAR_CLAIM * claim
-        is_shallow = self.mode is Mode.CAUTIOUS  # its buffer has no room for haste
-        self._erratic = 0.0 if is_foreign or is_shallow else self.stalls.erratic(self.estimate_pps)
+        self._erratic = 0.0 if is_foreign else self.stalls.erratic(self.estimate_pps)
         own_queue = 0.0 if is_foreign else self.delay.queue
         self.feedback_delay.update(max(news.round_trip - own_queue, 0), now)
 

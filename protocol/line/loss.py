@@ -7,8 +7,7 @@ congestion. So:
 1. A cumulative sum (Page's CUSUM) adds up the losses beyond those that chance explains. When it
    passes its threshold, the rate that came through is noted as the line's limit.
 2. What is lost while the link sends below that limit is the line's own, and sets the chance.
-3. If that chance turns out to explain the loss which set the limit, the limit is forgotten.
-   So is one that the link has not met again for a while.
+3. A limit that the link has not met again for a while is forgotten.
 
 The far end learns of losses only when a marker arrives, so they come in batches. An outage is one
 large batch, and congestion is many in a row. Each batch therefore adds only so much to the sum.
@@ -17,54 +16,49 @@ large batch, and congestion is many in a row. Each batch therefore adds only so 
 import math
 
 from protocol.line.delivery import Delivery
-from protocol.line.logs import RESOLUTION, Arrival, Feedback
+from protocol.line.logs import MARKER_GAP, MARKER_PACKETS, RESOLUTION, Arrival, Feedback
 from protocol.line.windowed import weight
 
 MAX_CHANCE = 0.1  # more loss than this is always taken for congestion
 MARGIN, STRAY = 1.4, 0.006  # times the chance, and a share more, are allowed: chance varies
 THRESHOLD, THRESHOLD_PER_CHANCE = 2.4, 230  # packets; more chance gives longer runs of bad luck
 BATCHES = 2.5  # it takes more than so many to pass the threshold
-CREDIT = 200  # packets whose unused allowance is kept: those between two markers
-SUM_MEMORY = 1.2  # seconds, so that a slow line's rare losses do not add up
+BATCH_SPAN = 2  # gaps between markers: the most that a batch reaches back, as one may be lost
 CHANCE_MEMORY, PRIOR = 3000, 60  # packets: enough to tell 1% from 2%; and those assumed unharmed
 RECENT_MEMORY = 500  # packets, for all loss, which the chance cannot exceed by more than `MARGIN`
 LIMIT_LIFE = 5.0  # seconds: by then a cautious link has met a real limit again
-EXPLAINED = 6  # times the chance: the few losses that trip the sum may be so much bad luck
 
 
 class Loss:
     def __init__(self) -> None:
         self.limit_pps = 0.0  # zero if loss has shown none
         self._calm_lost, self._calm_packets, self._recent = 0.0, float(PRIOR), MAX_CHANCE
-        self._sum, self._summed_at = 0.0, -math.inf
-        self._run_start, self._run_lost = Arrival(0, 0, 0), 0  # since the sum has been positive
-        self._cause, self._cut_at = 0.0, -math.inf  # the share of packets lost then, and when
+        self._sum, self._run_lost = 0.0, 0  # the run lasts while the sum is positive
+        self._run_start = self._last_batch = Arrival(0, 0, 0)
+        self._cut_at = -math.inf
 
     @property
     def chance(self) -> float:
         return min(self._calm_lost / self._calm_packets, MAX_CHANCE)
 
-    @property
-    def is_suspected(self) -> bool:
-        """Whether a second batch has added to the sum."""
-        return self._run_lost > 0
+    def update(self, news: Feedback, delivery: Delivery, is_near: bool, now: float) -> bool:
+        """Returns whether the line is congested, and so has a new limit.
 
-    def update(self, news: Feedback, delivery: Delivery, is_busy: bool, now: float) -> bool:
-        """Returns whether the line is congested, and so has a new limit."""
+        `is_near` is whether the link may be near the line's capacity. If it is far below, loss is
+        hardly its doing, and if it is far above, it loses more than chance ever explains.
+        """
         if news.arrivals[0].sent < self._cut_at or not delivery.delivered_pps:
             return False  # they left at the old rate
         self._learn(news, delivery.sent_pps < self.limit_pps)
-        is_explained = self._cause < min(EXPLAINED * self.chance, MARGIN * MAX_CHANCE)
-        if is_explained or now > self._cut_at + LIMIT_LIFE:
+        if now > self._cut_at + LIMIT_LIFE:
             self.limit_pps = 0.0
-        if not self._is_congested(news, self.chance if is_busy else MAX_CHANCE, now):
+        chance = self.chance if is_near else MAX_CHANCE
+        if not (news.lost and self._add_batch(news, chance, delivery.sent_pps)):
             return False
-        first, last = self._run_start, news.arrivals[-1]
+        first, last = self._run_start, self._last_batch
         packets, seconds = last.position - first.position, last.arrived - first.arrived
         carried_pps = max(packets - self._run_lost, 1) / max(seconds, RESOLUTION)
-        self.limit_pps = carried_pps / (1 - self.chance)
-        self._cause, self._cut_at = self._run_lost / packets, now
-        self._sum, self._run_lost = 0.0, 0
+        self.limit_pps, self._sum, self._cut_at = carried_pps / (1 - self.chance), 0.0, now
         return True
 
     def _learn(self, news: Feedback, is_calm: bool) -> None:
@@ -77,14 +71,15 @@ class Loss:
         )
         self._calm_lost = min(self._calm_lost, MARGIN * self._recent * self._calm_packets)
 
-    def _is_congested(self, news: Feedback, chance: float, now: float) -> bool:
+    def _add_batch(self, news: Feedback, chance: float, sent_pps: float) -> bool:
+        """Returns whether the sum has passed its threshold."""
         allowed, threshold = MARGIN * chance + STRAY, THRESHOLD + THRESHOLD_PER_CHANCE * chance
-        was_rising = self._sum > 0
-        self._sum *= 1 - weight(max(now - self._summed_at, 0), SUM_MEMORY)
-        self._sum += min(news.lost - allowed * news.packets, threshold / BATCHES)
-        self._sum, self._summed_at = max(self._sum, -CREDIT * allowed), now
-        if was_rising and self._sum > 0:
-            self._run_lost += news.lost
-        else:
-            self._run_start, self._run_lost = news.arrivals[-1], 0
+        since = news.arrivals[-1].position - self._last_batch.position
+        # The batch is of the latest packets. Any before those came whole, and lower the sum.
+        batch = min(since, news.packets + BATCH_SPAN * max(MARKER_PACKETS, MARKER_GAP * sent_pps))
+        excess = min(news.lost - allowed * batch, threshold / BATCHES) - allowed * (since - batch)
+        was_rising, self._sum = self._sum > 0, max(self._sum + excess, 0)
+        self._last_batch, self._run_lost = news.arrivals[-1], self._run_lost + news.lost
+        if not (was_rising and self._sum):
+            self._run_start, self._run_lost = self._last_batch, 0
         return self._sum > threshold

@@ -1,125 +1,132 @@
-"""The estimator by itself, on a bottleneck whose queue is worked out packet by packet."""
-
-import math
-from collections import deque
-from random import Random
+"""The estimator on one line, with no daemons or clients around it."""
 
 import pytest
 from pytest import approx
 
-from protocol.line.estimator import FIRST_PPS, Estimator, Mode
-from protocol.line.logs import Arrival, Feedback
+from protocol.line.estimator import Mode
+from tests.rigs.bare import BareLink
+from tests.rigs.fakenet import Clock
+from tests.rigs.lines import Cubic, FakeLine
 
-TARGET, REPORT_GAP = 0.015, 0.02
+TARGET = 0.015  # the default `target_delay`
 
 
-class Bench:
-    """A sender that keeps to the rate and the window at once, and sends no pulses."""
+@pytest.fixture(params=range(3))
+def seed(request):
+    return request.param
 
-    def __init__(self, capacity_pps, round_trip=0.04, seed=0):
-        self.capacity_pps, self.round_trip, self.random = capacity_pps, round_trip, Random(seed)
-        self.demand_pps, self.buffer, self.loss, self.is_timed = math.inf, math.inf, 0.0, True
-        self.estimator = Estimator(FIRST_PPS, TARGET)
-        self.now = self._free = self._next = 0.0
-        self._sent = self._reported = 0
-        self._flying = deque()
 
-    def run(self, seconds):
-        """Returns the waits of the packets that the line served, and the modes passed through."""
-        waits, modes = [], set()
-        for _ in range(round(seconds / REPORT_GAP)):
-            self.now += REPORT_GAP
-            self._send(waits)
-            self._report()
-            modes.add(self.estimator.mode)
-        return waits, modes
+class Bench(Clock):
+    def __init__(self, line, round_trip=0.04, seed=0, back="1Gbit", **impairments):
+        super().__init__()
+        self.line = FakeLine(line, round_trip / 2, seed=seed, **impairments)
+        self.link = BareLink(self, self.line, FakeLine(back, round_trip / 2), seed)
 
-    def _send(self, waits):
-        while self._next < self.now:
-            sent = self._next
-            self._next += 1 / min(self.estimator.rate_pps, self.demand_pps)
-            if self._sent - self._reported >= self.estimator.window:
-                continue
-            self._sent += 1
-            if self._free - sent <= self.buffer:
-                self._free = max(self._free, sent) + 1 / self.capacity_pps
-                waits.append(self._free - sent)
-                if self.random.random() >= self.loss:
-                    self._flying.append(Arrival(self._sent, sent, self._free + 1000))
+    @property
+    def estimate_pps(self):
+        return self.link.near.estimator.estimate_pps
 
-    def _report(self):
-        arrivals = []
-        while self._flying and self._flying[0].arrived - 1000 + self.round_trip <= self.now:
-            arrivals.append(self._flying.popleft())
-        if arrivals:
-            last = arrivals[-1]
-            packets, self._reported = last.position - self._reported, last.position
-            timed, trip = arrivals * self.is_timed, last.delay - 1000 + self.round_trip
-            news = Feedback(arrivals, timed, packets, packets - len(arrivals), trip)
-            self.estimator.update(news, False, self.now)
+    def modes(self, seconds):
+        """Those that it passes through in the next while."""
+        found = set()
+        for _ in range(round(50 * seconds)):
+            self.run(0.02)
+            found.add(self.link.near.estimator.mode)
+        return found
 
 
 @pytest.mark.parametrize("round_trip", [0.002, 0.04, 0.3])
 @pytest.mark.parametrize("capacity_pps", [400, 5000])
 def test_it_finds_the_capacity_and_holds_a_queue_under_the_target(capacity_pps, round_trip):
-    bench = Bench(capacity_pps, round_trip)
-    bench.run(2 + 25 * round_trip)
-    waits, modes = bench.run(1)
-    assert len(waits) == approx(capacity_pps, rel=0.02) and max(waits) < 2 * TARGET
-    assert bench.estimator.estimate_pps == approx(capacity_pps, rel=0.05)
-    assert modes <= {Mode.PROBING, Mode.DRAINING}
+    bench = Bench(f"{capacity_pps}pps", round_trip)
+    bench.run(start := 3 + 30 * round_trip)
+    assert bench.modes(2) <= {Mode.PROBING, Mode.DRAINING}
+    assert bench.line.use(start, start + 1.5) > 0.97
+    assert bench.line.wait(start, start + 2) < 2 * TARGET
+    assert bench.estimate_pps == approx(capacity_pps, rel=0.1)
 
 
-def test_a_fall_is_followed_and_its_queue_drained():
-    bench = Bench(2000)
-    bench.run(2)
-    bench.capacity_pps = 300
-    _, modes = bench.run(2)
-    assert Mode.DRAINING in modes
-    assert max(bench.run(0.3)[0]) < 2 * TARGET
-    assert bench.estimator.estimate_pps == approx(300, rel=0.1)
+def test_a_fall_is_followed_and_its_queue_drained(seed):
+    bench = Bench([[0, "2000pps"], [4, "300pps"]], seed=seed)
+    bench.run(4)
+    assert Mode.DRAINING in bench.modes(3)
+    assert bench.line.wait(6, 7) < 2 * TARGET + 2 / 300
+    assert bench.estimate_pps == approx(300, rel=0.1)
+
+
+@pytest.mark.parametrize("round_trip", [0.04, 0.2])
+def test_a_steep_fall_is_not_taken_for_tcp(seed, round_trip):
+    """What is on its way then takes seconds to drain, so the queue looks stuck."""
+    bench = Bench([[0, "12Mbit"], [12 + seed / 2, "1Mbit"]], round_trip, seed)
+    bench.run(25)
+    assert bench.line.wait(20, 25) < 0.1 and bench.line.use(15, 24) > 0.9
 
 
 def test_an_idle_line_keeps_its_estimate():
-    bench = Bench(2000)
-    bench.run(2)
-    bench.demand_pps = 100
+    bench = Bench("2000pps")
+    bench.run(3)
+    bench.link.demand_pps = 100
     bench.run(1)
-    assert bench.run(30)[1] == {Mode.IDLE}
-    assert bench.estimator.estimate_pps == approx(2000, rel=0.2)
+    assert bench.modes(30) == {Mode.IDLE}
+    assert bench.estimate_pps == approx(2000, rel=0.2)
 
 
 def test_a_light_flow_that_fills_a_fallen_line_is_slowed():
-    bench = Bench(5000)
+    bench = Bench([[0, "5000pps"], [4, "800pps"]])
     bench.run(3)
-    bench.demand_pps = 1000
-    bench.run(1)
-    bench.capacity_pps = 800
-    assert max(bench.run(3)[0]) < 0.1
+    bench.link.demand_pps = 1000
+    bench.run(4)
+    assert max(bench.line.waits(4, 7)) < 0.1
 
 
-@pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("loss", [0.01, 0.05])
+@pytest.mark.parametrize("loss", [0.02, 0.08])
 def test_random_loss_is_learned(seed, loss):
-    bench = Bench(2000, seed=seed)
-    bench.loss = loss
-    bench.run(8)
-    assert len(bench.run(5)[0]) > 0.9 * 5 * 2000
+    bench = Bench("2000pps", seed=seed, loss=loss)
+    bench.run(14)
+    assert bench.line.use(8, 13) > 0.95
 
 
-def test_loss_in_a_short_buffer_sets_a_limit():
-    bench = Bench(2000)
-    bench.buffer = 0.002
+@pytest.mark.parametrize("seed", range(6))
+def test_random_loss_does_not_slow_the_start(seed):
+    bench = Bench("10Mbit", seed=seed, loss=0.03)
+    bench.run(3.5)
+    assert bench.line.use(2, 3) > 0.85
+
+
+def test_loss_in_a_short_buffer_sets_a_limit(seed):
+    bench = Bench("2000pps", seed=seed, buffer=5000)
     bench.run(5)
-    sent = bench._sent
-    waits, modes = bench.run(10)
-    assert Mode.CAUTIOUS in modes and len(waits) > 0.9 * 10 * 2000
-    assert len(waits) > 0.98 * (bench._sent - sent)
+    assert Mode.CAUTIOUS in bench.modes(10)
+    assert bench.line.use(5, 14) > 0.9 and bench.line.dropped(5, 15) < 0.01
+
+
+@pytest.mark.parametrize(("rate", "back"), [("50Mbit", "1Gbit"), ("5Mbit", "0.25Mbit")])
+def test_a_policer_is_found_however_many_packets_a_report_covers(rate, back):
+    bench = Bench(rate, back=back, buffer=50_000, policer=True)
+    bench.run(16)
+    assert bench.line.use(6, 15) > 0.9 and bench.line.dropped(6, 16) < 0.03
+
+
+def test_a_policer_is_found_by_a_flow_that_wants_only_a_little_more(seed):
+    bench = Bench("4000pps", seed=seed, buffer=20_000, policer=True)
+    bench.link.demand_pps = 4150
+    bench.run(15)
+    assert bench.line.dropped(5, 15) < 0.01
+
+
+@pytest.mark.parametrize("comes", [4, 4.3, 4.7, 5, 5.3, 5.7])
+def test_it_keeps_its_part_beside_tcp_whenever_that_comes(comes):
+    bench = Bench("4Mbit", buffer=50_000)
+    Cubic(bench, bench.line, comes, 20)
+    bench.run(20)
+    assert 0.3 < bench.line.use(comes + 4, 19) < 0.7
 
 
 def test_times_that_a_daemon_is_not_sure_of_move_nothing():
-    bench = Bench(2000)
+    bench = Bench([[0, "2000pps"], [4, "1000pps"]])
+    bench.run(3)
+    bench.every(0.01, lambda: bench.link.near.sends.on_late(3))
+    bench.run(0.5)
+    before = bench.estimate_pps
     bench.run(2)
-    bench.is_timed, bench.capacity_pps, before = False, 1000, bench.estimator.estimate_pps
-    bench.run(1)
-    assert bench.estimator.estimate_pps == before
+    assert bench.estimate_pps == before

@@ -83,11 +83,12 @@ def test_an_idle_link_is_found_down_in_four_seconds_and_up_in_two():
     assert net.link("ab").up and net.link("ba").up
 
 
-def test_traffic_does_not_bring_a_long_idle_line_down(caplog):
+@pytest.mark.parametrize("idle", [20.1, 20.6, 21.1, 21.6])
+def test_traffic_does_not_bring_a_long_idle_line_down(caplog, idle):
     net = Net()
-    net.delay = 0.55
+    net.delay = 0.8
     net.sink("b")
-    net.run(20.1)
+    net.run(idle)
     caplog.clear()
     net.source("ab")
     net.run(10)
