@@ -1,16 +1,19 @@
 """Measured links on emulated lines between namespaces, beside CUBIC and BBR. It needs root.
 
-python -m benchmarks.lines [--encrypted] [WORD...] [TRACE...]
+python -m benchmarks.lines [--encrypted] [--alone] [WORD...] [TRACE...]
 
 Words choose the cases that have them in their names. A trace is a file in Mahimahi's format.
+`--alone` leaves out the runs of CUBIC and BBR by themselves.
 """
 
+import csv
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from random import Random
+from statistics import fmean
 
 from benchmarks.calls import Call, quality
 from benchmarks.rig import mean_rate, scratch
@@ -21,6 +24,7 @@ from tests.rigs.lines import FakeLine, stalling
 from tests.rigs.namespaces import Namespaces
 
 WEIGHTS, START = (1, 2, 4), 3.0  # the flows start this long after the line, in seconds
+SPIN = "import sys, time\nend = time.time() + float(sys.argv[1])\nwhile time.time() < end: pass"
 PAUSE = 0.25  # seconds for which a line must carry nothing to count as paused
 
 
@@ -34,6 +38,8 @@ class Case:
     impairments: dict = field(default_factory=dict)
     rival: str = ""  # a TCP flow that shares the line, from `settling` until 10 s before the end
     call: bool = False
+    links: int = 1  # that share the line, each between two daemons of its own
+    hogs: int = 0  # busy loops, which starve the daemons of CPU
 
 
 STEPS = [["0s", "12Mbit"], ["13s", "4Mbit"], ["23s", "12Mbit"]]
@@ -52,6 +58,11 @@ CASES = {
     "fits and starts": Case(stalling([500, 1500], 35, Random(0)), seconds=30),
     "buffer of ten packets": Case("10Mbit", impairments={"buffer": 5280}),
     "policer": Case("10Mbit", impairments={"buffer": 30_000, "policer": True}),
+    "three links on 2 Mbit/s": Case("2Mbit", seconds=30, impairments={"buffer": 100_000}, links=3),
+    "two links beside CUBIC": Case(
+        "2Mbit", seconds=45, settling=8, impairments={"buffer": 80_000}, rival="cubic", links=2
+    ),
+    "starved host": Case("1Gbit", capacity="10Mbit", seconds=30, hogs=8),
     "beside CUBIC": replace(SHARED, rival="cubic"),
     "beside BBR": replace(SHARED, rival="bbr"),
     "beside CUBIC, deep": replace(SHARED, rival="cubic", impairments={"buffer": 600_000}),
@@ -88,23 +99,40 @@ def run_tcp(case, algorithm):
 
 
 def run_ofc(case, encrypted):
-    with stage(case) as (hosts, sites, line):
-        start_daemons(hosts, sites, case.capacity, encrypted)
+    with stage(case) as (hosts, sites, line), ExitStack() as stack:
+        others = [stack.enter_context(scratch()) for _ in range(case.links - 1)]
+        for each in hosts, *others:
+            start_daemons(each, sites, case.capacity, encrypted, stats=bool(case.hogs))
         a, b = ({"within": site.within} for site in sites.values())
         sink, call = hosts.ofc("b", "sink", 1, "--json", **b), None
         if case.call:
             hosts.ofc("b", "sink", 2, "--connect", "udp://127.0.0.1:5060", **b)
             hosts.ofc("a", "source", "b:2", "--listen", "udp://:5061", "-w", 10, **a)
+        for other in others:
+            other.ofc("b", "sink", 1, **b)
         until(line, START)
-        for weight in WEIGHTS[: 1 if case.call else None]:
-            hosts.ofc("a", "source", "b:1", "-w", weight, **a)
+        for weight in WEIGHTS[: 1 if case.call or others else None]:
+            for each in hosts, *others:
+                each.ofc("a", "source", "b:1", "-w", weight, **a)
+        if case.hogs:
+            until(line, START + case.settling)
+            for _ in range(case.hogs):
+                hosts.start(sys.executable, "-c", SPIN, case.seconds)
         if case.call:
             call = Call(hosts, *sites.values(), ("127.0.0.1", 5061), case.seconds)
         if case.rival:
             until(line, START + case.settling)
             start_tcp(hosts, sites, case.rival, case.seconds - case.settling - 10)
         until(line, START + case.seconds)
-        return figures(case, line, "udp", call) | {"shares": f"{share_error(sink):.1%}"}
+        result = figures(case, line, "udp", call) | {"shares": f"{share_error(sink):.1%}"}
+        return result | ({"notes": estimate_note(hosts.folder / "a.csv")} if case.hogs else {})
+
+
+def estimate_note(stats):
+    """Over the last 20 s."""
+    rows = list(csv.DictReader(stats.read_text().splitlines()))[-41:-1]
+    parts = [float(row["capacity_pps"]) / float(row["stated_capacity_pps"]) for row in rows]
+    return f"estimate {fmean(parts):.3f} of the stated capacity, and {min(parts):.3f} at least"
 
 
 def share_error(sink):
@@ -159,7 +187,7 @@ def call_note(call, record, began, start, end):
 
 
 def main(*words):
-    encrypted, words = "--encrypted" in words, [word for word in words if word != "--encrypted"]
+    flags, words = {*words}, [word for word in words if not word.startswith("--")]
     cases = {
         name: case for name, case in CASES.items() if not words or any(w in name for w in words)
     }
@@ -168,8 +196,9 @@ def main(*words):
         cases[path.name] = Case(str(path), seconds=seconds, call=True)
     rows = []
     for name, case in cases.items():
-        results = {"OFC": run_ofc(case, encrypted)}
-        results |= {tcp: run_tcp(case, tcp) for tcp in ("cubic", "bbr") if not case.rival}
+        results = {"OFC": run_ofc(case, "--encrypted" in flags)}
+        if not (case.rival or case.hogs or case.links > 1 or "--alone" in flags):
+            results |= {tcp: run_tcp(case, tcp) for tcp in ("cubic", "bbr")}
         for sender, result in results.items():
             keys = "use", "wait", "dropped", "shares", "notes"
             rows.append((name, sender, *map(result.get, keys)))

@@ -23,12 +23,12 @@ def write_network(hosts, sites, capacity, encrypted=False, end="", ip=False, lin
     hosts.file.write_text(text + end)
 
 
-def start_daemons(hosts, sites, capacity, encrypted=False, **options):
+def start_daemons(hosts, sites, capacity, encrypted=False, stats=False, **options):
+    """With `stats`, each daemon writes them to NODE.csv in the hosts' folder."""
     write_network(hosts, sites, capacity, encrypted)
     for node, site in sites.items():
-        hosts.daemon(node, "--metrics", free_port(), within=site.within, **options).says(
-            "listening"
-        )
+        flags = ["--metrics", free_port()] + ["--stats", f"{node}.csv"] * stats
+        hosts.daemon(node, *flags, within=site.within, **options).says("listening")
 
 
 @contextmanager
