@@ -17,13 +17,13 @@ from protocol.line.line import MeasuredLine, burst_of
 from protocol.line.pacer import UNLIMITED_PPS
 from protocol.network.model import DEFAULT_CEILING, Link
 
-SPILL_AFTER = 0.01  # seconds of queue, at most, before the next line is used
-IN_USE = 0.3  # seconds for which a line counts as in use after its last packet
-INCUMBENCY = 0.005  # seconds by which a line must be quicker to take first place
-RETURN = 0.25  # of its old estimate: where a line starts again, if others have stood in for it
-DRAIN_TIME = 0.2  # seconds in which the link's own queue is to be worked off
+SPILL_AFTER = 0.01  # seconds of queue before the next line is used: more than a source's burst
+IN_USE = 0.3  # seconds for which a line counts as in use after its last packet: over a hello's gap
+INCUMBENCY = 0.005  # seconds by which a line must be quicker to come first, so that calls stay put
+RETURN = 0.25  # of its old estimate, if others have stood in for a line: it may be slower now
+DRAIN_TIME = 0.2  # seconds to work off the link's own queue: about two turns of a price
 DEADBAND = 0.002  # a change of capacity that is not worth a new price
-ORDER_MARGIN, MAX_ORDER_WAIT = 0.04, 0.4  # seconds
+ORDER_MARGIN, MAX_ORDER_WAIT = 0.04, 0.4  # seconds: a line's queue swings less; TCP bears no more
 ORDER_PACKETS = 6  # the margin on a slow line, whose queue grows in large steps
 
 L = TypeVar("L", bound=MeasuredLine)

@@ -36,6 +36,8 @@ RELIEF = 0.5  # time with a low queue counts so much against time with a high on
 TRAINS = 3  # the median of so many counts, as a loss can spoil one
 FALLEN = 0.25  # of what is sent: a line that delivers less is no longer the one that was timed
 SHORTEST_TRAIN, TRAIN = 4, 6  # packets: the fewest that can be timed, and two to spare
+LEAST_TIMED, MOST_LOST = 1 / 3, 1 / 4  # of a train: with less or more, its rate is mostly noise
+MAX_AWAITED = 8  # trains, which a wary link sends in a round trip of 4 s
 LONG_TRAIN, ONE_READ = 12, 0.002  # if the far end read a train at once; and the most that one took
 
 
@@ -43,7 +45,7 @@ class Trains:
     def __init__(self) -> None:
         self.packets = TRAIN  # how many the next should have
         self._rates_pps = deque[float](maxlen=TRAINS)
-        self._awaited = deque[tuple[range, list[Arrival]]](maxlen=8)
+        self._awaited = deque[tuple[range, list[Arrival]]](maxlen=MAX_AWAITED)
 
     @property
     def line_pps(self) -> float:
@@ -70,7 +72,7 @@ class Trains:
             return len(train) / ONE_READ if len(train) >= LONG_TRAIN else 0.0
         packets = arrivals[-1].position - arrivals[0].position if arrivals else 0
         # Lost packets have positions too, and would make the line look faster.
-        if packets < len(train) / 3 or lost >= packets / 4:
+        if packets < LEAST_TIMED * len(train) or lost >= MOST_LOST * packets:
             return 0.0
         return (packets - lost) / max(arrivals[-1].arrived - arrivals[0].arrived, 1e-6)
 
