@@ -25,7 +25,7 @@ THRESHOLD, THRESHOLD_PER_CHANCE = 2.4, 230  # packets; more chance gives longer 
 BATCHES = 2.5  # it takes more than so many to pass the threshold
 BATCH_SPAN = 2  # gaps between markers: the most that a batch reaches back, as one may be lost
 CHANCE_MEMORY, PRIOR = 3000, 60  # packets: enough to tell 1% from 2%; and those assumed unharmed
-RECENT_MEMORY = 500  # packets, for all loss, which the chance cannot exceed by more than `MARGIN`
+RECENT_MEMORY = 2000  # packets, whose loss bounds the chance; fewer would often lose too little
 LIMIT_LIFE = 5.0  # seconds: by then a cautious link has met a real limit again
 
 
