@@ -39,7 +39,7 @@ from enum import StrEnum
 from protocol.line.delay import Delay, FeedbackDelay
 from protocol.line.delivery import Delivery
 from protocol.line.logs import REPORT_GAP, Feedback
-from protocol.line.loss import Loss
+from protocol.line.loss import MAX_CHANCE, Loss
 from protocol.line.rivals import NEAR_CLAIM, SHORTEST_TRAIN, Rivals
 from protocol.line.stalls import Stalls
 from protocol.line.windowed import weight
@@ -70,6 +70,7 @@ LEAST_GAIN, FIRST_GAIN = 0.25, 1000.0  # below 1, it only delays the next rise
 ERRATIC_GAIN = 1.5  # more, where a queue says little of the line's next moment
 AHEAD = 1.8  # times what was delivered: the most that growth may reach, as in TCP's slow start
 LOSS_CUT = 0.95  # of the limit that loss has shown: low enough to tell if the loss then stops
+STATED_CHANCE = 0.015  # of loss, at the file's capacity: it takes more to doubt what that says
 BELOW_LIMIT, ABOVE_LIMIT = 0.85, 1.06  # of that limit; by the second, a real one has lost packets
 CREEP = 0.04  # of the estimate, in each second there, so that a policer drops under 1%
 ERRATIC_CREEP = 0.25  # more, where a limit is soon out of date
@@ -141,9 +142,7 @@ class Estimator:
         self.delivery.update(news)
         self.rivals.trains.update(news, self.delivery)
         load = 1.0 if was_blocked else min(self.delivery.sent_pps / (BUSY * self.estimate_pps), 1)
-        # At the first gain, a rate that grows nearly doubles in each loop, so it is not near C.
-        is_starting = self._growth_gain == FIRST_GAIN and now < self._grown_at + self._loop
-        if self.loss.update(news, self.delivery, load == 1 and not is_starting, now):
+        if self.loss.update(news, self.delivery, self._least_chance(load, now), now):
             self.assume(LOSS_CUT * min(self.loss.limit_pps, self.estimate_pps))
             self._growth_gain = LEAST_GAIN
         if news.timed:  # or else a daemon was held up, and nothing is known of the queue
@@ -165,6 +164,16 @@ class Estimator:
     def _served_pps(self) -> float:
         """This is d. What the line loses by chance has used its capacity too."""
         return self.delivery.delivered_pps / (1 - self.loss.chance)
+
+    def _least_chance(self, load: float, now: float) -> float:
+        """How much loss is put down to chance, though the line is not known to have so much.
+
+        A trickle is far below C. A rate that grows at the first gain nearly doubles in each loop,
+        so once it has passed C it loses more than chance ever explains.
+        """
+        if load < 1 or (self._growth_gain == FIRST_GAIN and now < self._grown_at + self._loop):
+            return MAX_CHANCE
+        return STATED_CHANCE if self.estimate_pps >= self._most else 0.0
 
     def _choose_mode(self, load: float) -> Mode:
         """A trickle can see a queue, but is its cause only if much of it is the trickle's own."""

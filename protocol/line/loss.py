@@ -41,18 +41,14 @@ class Loss:
     def chance(self) -> float:
         return min(self._calm_lost / self._calm_packets, MAX_CHANCE)
 
-    def update(self, news: Feedback, delivery: Delivery, is_near: bool, now: float) -> bool:
-        """Returns whether the line is congested, and so has a new limit.
-
-        `is_near` is whether the link may be near the line's capacity. If it is far below, loss is
-        hardly its doing, and if it is far above, it loses more than chance ever explains.
-        """
+    def update(self, news: Feedback, delivery: Delivery, least_chance: float, now: float) -> bool:
+        """Returns whether the line is congested, and so has a new limit."""
         if news.arrivals[0].sent < self._cut_at or not delivery.delivered_pps:
             return False  # they left at the old rate
         self._learn(news, delivery.sent_pps < self.limit_pps)
         if now > self._cut_at + LIMIT_LIFE:
             self.limit_pps = 0.0
-        chance = self.chance if is_near else MAX_CHANCE
+        chance = max(self.chance, least_chance)
         if not (news.lost and self._add_batch(news, chance, delivery.sent_pps)):
             return False
         first, last = self._run_start, self._last_batch

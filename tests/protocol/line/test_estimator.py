@@ -17,10 +17,10 @@ def seed(request):
 
 
 class Bench(Clock):
-    def __init__(self, line, round_trip=0.04, seed=0, back="1Gbit", **impairments):
+    def __init__(self, line, round_trip=0.04, seed=0, back="1Gbit", stated="auto", **impairments):
         super().__init__()
         self.line = FakeLine(line, round_trip / 2, seed=seed, **impairments)
-        self.link = BareLink(self, self.line, FakeLine(back, round_trip / 2), seed)
+        self.link = BareLink(self, self.line, FakeLine(back, round_trip / 2), seed, capacity=stated)
 
     @property
     def estimate_pps(self):
@@ -91,6 +91,14 @@ def test_random_loss_does_not_slow_the_start(seed):
     bench = Bench("10Mbit", seed=seed, loss=0.03)
     bench.run(3.5)
     assert bench.line.use(2, 3) > 0.85
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_little_loss_does_not_lower_a_stated_capacity(seed):
+    bench = Bench("1Gbit", seed=seed, stated="600pps", loss=0.012)
+    bench.link.demand_pps = 400
+    bench.run(5)
+    assert bench.estimate_pps == 600
 
 
 def test_loss_in_a_short_buffer_sets_a_limit(seed):
