@@ -58,7 +58,7 @@ class BareLink:
             End(links["a", "b"], forward, random),
             End(links["b", "a"], back, random),
         )
-        self.demand_pps, self.offered, self.dropped = math.inf, 0, 0
+        self.demand_pps = math.inf
         self._clock, self._random, self._hello_size = clock, random, 200 if encrypted else 500
         self._rate_pps = self._due = self._probed = self._fast_until = self._reviewed = 0.0
         clock.at(random.random() / 100, self._step, 0.0)
@@ -97,10 +97,9 @@ class BareLink:
             bond.charge(1, now)
             near.send_control(float(near.capacity_pps), now, self._hello_size)
         if (packets := int(self._due)) > 0:
-            self._due, self.offered = self._due - packets, self.offered + packets
+            self._due -= packets
             near.queued += packets
         for _, taken in bond.take(near.queued, now) if near.queued else ():
             near.queued -= taken
             near.send_data(taken, now)
-        if (excess := near.queued - int(bond.buffer_packets)) > 0:
-            near.queued, self.dropped = near.queued - excess, self.dropped + excess
+        near.queued = min(near.queued, int(bond.buffer_packets))

@@ -41,16 +41,16 @@ def test_it_finds_the_capacity_and_holds_a_queue_under_the_target(capacity_pps, 
     bench = Bench(f"{capacity_pps}pps", round_trip)
     bench.run(start := 3 + 30 * round_trip)
     assert bench.modes(2) <= {Mode.PROBING, Mode.DRAINING}
-    assert bench.line.use(start, start + 1.5) > 0.97
-    assert bench.line.wait(start, start + 2) < 2 * TARGET
-    assert bench.estimate_pps == approx(capacity_pps, rel=0.1)
+    assert bench.line.use(start, start + 1.5) > 0.98
+    assert max(bench.line.waits(start, start + 2)) < 2 * TARGET
+    assert bench.estimate_pps == approx(capacity_pps, rel=0.05)
 
 
 def test_a_fall_is_followed_and_its_queue_drained(seed):
     bench = Bench([[0, "2000pps"], [4, "300pps"]], seed=seed)
     bench.run(4)
     assert Mode.DRAINING in bench.modes(3)
-    assert bench.line.wait(6, 7) < 2 * TARGET + 2 / 300
+    assert max(bench.line.waits(6, 7)) < 2 * TARGET
     assert bench.estimate_pps == approx(300, rel=0.1)
 
 
@@ -79,7 +79,7 @@ def test_a_light_flow_that_fills_a_fallen_line_is_slowed():
     assert max(bench.line.waits(4, 7)) < 0.1
 
 
-@pytest.mark.parametrize("loss", [0.02, 0.08])
+@pytest.mark.parametrize("loss", [0.01, 0.02, 0.05, 0.08])
 def test_random_loss_is_learned(seed, loss):
     bench = Bench("2000pps", seed=seed, loss=loss)
     bench.run(14)
