@@ -113,7 +113,7 @@ class Load:
         if control:
             [position] = MARKER_LAYOUT.unpack_from(control[-1], MARKER_AT)
             meter.on_marker(position, batch.after_last_control(received), arrived)
-        if now >= meter.next_report(1e6) or now >= self._greeted.get(end, 0) + HELLO_GAP:
+        if now >= meter.next_report(0) or now >= self._greeted.get(end, 0) + HELLO_GAP:
             meter.report(now).write(hello := packet.build(Kind.HELLO, Envelope(1)))
             end.send(hello, self.address)
             self._greeted[end] = now

@@ -70,8 +70,8 @@ class Daemon:
                     stats, [f for f in LinkStatus.__struct_fields__ if f != "lines"]
                 )
                 stack.enter_context(closing(self._stats))
-            machine = Emulation(router, Random()) if emulate else router
-            self._forwarder = Forwarder(machine, self._sockets)
+            self._emulation = Emulation(router, Random()) if emulate else None
+            self._forwarder = Forwarder(self._emulation or router, self._sockets)
             self._forwarder.on_late = router.on_late
             self._sockets.on_error = lambda peer, why: router.on_send_error(
                 peer, why, self._clock()
@@ -182,3 +182,5 @@ class Daemon:
                 rows: list[LinkStatus | LineStatus] = [link, *link.lines]
                 for row in rows:
                     self._stats.write(msgspec.structs.asdict(row) | {"up": int(row.up)})
+            for access in self._emulation.access_rows() if self._emulation else ():
+                self._stats.write(access)

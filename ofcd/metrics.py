@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from prometheus_client import Metric
 
 from protocol.io.metrics import family
-from protocol.wire.messages import GroupStatus, LineStatus, LinkStatus, Status
+from protocol.wire.messages import AccessStatus, GroupStatus, LineStatus, LinkStatus, Status
 from protocol.wire.packet import SIZE
 
 _PER_LINK: dict[str, tuple[str, Callable[[LinkStatus], float | None]]] = {
@@ -40,6 +40,19 @@ _PER_LINE: dict[str, tuple[str, Callable[[LineStatus], float]]] = {
     "round_trip_seconds": ("Its round trip.", lambda line: line.round_trip_seconds),
     "loss_ratio": ("The share of packets that it loses.", lambda line: line.loss),
 }
+_PER_ACCESS: dict[str, tuple[str, Callable[[AccessStatus], float | None]]] = {
+    "price": ("The price of an uplink or a downlink.", lambda each: each.price),
+    "rate_bytes_per_second": ("What crosses it.", lambda each: each.rate_pps * SIZE),
+    "capacity_bytes_per_second": (
+        "What its price aims at, once it has been found full.",
+        lambda each: each.capacity_pps and each.capacity_pps * SIZE,
+    ),
+    "line_delay_seconds": ("The queue in it.", lambda each: each.line_delay_seconds),
+    "queue_delay_seconds": (
+        "The longest wait for it in the daemon, in the last interval.",
+        lambda each: each.queue_delay_seconds,
+    ),
+}
 _PER_GROUP: dict[str, tuple[str, Callable[[GroupStatus], float]]] = {
     "weight": ("The group's weight.", lambda group: group.weight),
     "rate_bytes_per_second": ("What it sends from this node.", lambda group: group.rate_pps * SIZE),
@@ -55,6 +68,9 @@ def collect(status: Status) -> Iterator[Metric]:
     for name, (text, measure) in _PER_LINE.items():
         samples = (([link, line.link], measure(line)) for link, line in lines)
         yield family(f"ofcd_line_{name}", text, ["link", "line"], samples)
+    for name, (text, reading) in _PER_ACCESS.items():
+        samples = (([each.link, each.end], reading(each)) for each in status.access)
+        yield family(f"ofcd_access_{name}", text, ["link", "end"], samples)
     rates = defaultdict[tuple[str, str], float](float)
     for flow in status.flows:
         rates[flow.link, flow.name] += flow.rate_pps * SIZE

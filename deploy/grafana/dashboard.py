@@ -20,6 +20,7 @@ Panel = TypeVar("Panel", stat.Panel, bargauge.Panel, timeseries.Panel)
 
 LINK_RATE, CAPACITY = "ofcd_link_rate_bytes_per_second", "ofcd_link_capacity_bytes_per_second"
 STATED = "ofcd_link_stated_capacity_bytes_per_second"
+PRICES = "ofcd_link_price or ofcd_access_price"
 RECEIVED = '8 * sum by (flow) (ofc_flow_rate_bytes_per_second{job="ofc-sink"})'
 SENT = '8 * sum by (flow) (ofc_flow_rate_bytes_per_second{job="ofc-source"})'
 
@@ -75,7 +76,7 @@ def build() -> str:
         .reduce_options(latest())
         .orientation(styles.VizOrientation.HORIZONTAL)
         .thresholds(colours("blue")),
-        figure("Bottleneck and its price", "none", {"topk(1, ofcd_link_price)": "{{link}}"}, 4)
+        figure("Bottleneck and its price", "none", {f"topk(1, {PRICES})": "{{link}}"}, 4)
         .thresholds(colours("blue")),
         figure("Longest queue", "s", {"max(ofcd_link_queue_delay_seconds)": "any link"}, 3)
         .thresholds(colours("green", (0.01, "orange"), (0.025, "red"))),
@@ -97,6 +98,22 @@ def build() -> str:
             },
         ),
         graph("Line loss", "percentunit", {"ofcd_link_loss_ratio": "{{link}}"}),
+        graph(
+            "Access lines",
+            "bps",
+            {
+                "8 * ofcd_access_rate_bytes_per_second": "{{link}} {{end}}",
+                "8 * ofcd_access_capacity_bytes_per_second": "{{link}} {{end}} capacity",
+            },
+        ),
+        graph(
+            "Access lines' queues",
+            "s",
+            {
+                "ofcd_access_line_delay_seconds": "{{link}} {{end}} in the line",
+                "ofcd_access_queue_delay_seconds": "{{link}} {{end}} in the daemon",
+            },
+        ),
         graph("Named flows", "bps", {"8 * ofcd_flow_rate_bytes_per_second": "{{name}} {{link}}"}),
         graph("Groups", "bps", {"8 * ofcd_group_rate_bytes_per_second": "{{group}} {{instance}}"}),
         graph(
@@ -109,7 +126,7 @@ def build() -> str:
         ),
         graph("Bonded lines' round trips", "s", {"ofcd_line_round_trip_seconds": "{{line}}"}),
         graph("Path price", "none", {'ofc_flow_path_price{job="ofc-source"}': "{{flow}}"}),
-        graph("Link price", "none", {"ofcd_link_price": "{{link}}"}),
+        graph("Link price", "none", {PRICES: "{{link}}"}),
         graph("Queue delay", "s", {"ofcd_link_queue_delay_seconds": "{{link}}"}),
         graph(
             "Drops and losses",

@@ -10,11 +10,11 @@ from ofc.transport import datagrams, payload, reliable
 from ofcd.routing.link_state import ADVERT
 from ofcd.sessions.authentication import HELLO
 from protocol.units import DEFAULT_PORT
-from protocol.wire import label, messages, packet, probe, report
+from protocol.wire import advice, label, messages, packet, probe, report
 from protocol.wire.packet import BODY_AT, Kind
 
 FILE = Path(__file__).parent / "ofc.lua"
-_MARKER = report.MARKER_AT, c.Struct("position" / report.MARKER)
+_MARKER = advice.DUE_AT, c.Struct(*advice.DUE.subcons, "position" / report.MARKER)
 _NAME = (
     BODY_AT + packet.offset(probe.PROBE, "elastic") - label.NAME.sizeof(),
     c.Struct("name" / label.NAME),

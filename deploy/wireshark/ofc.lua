@@ -43,6 +43,7 @@ local LAYOUTS = {
     {"ack.limit", "uint32", 24, 4, 0, 1, 0},
     {"ack.holes", "uint16", 28, 2, 0, 200, 2},
     {"ack.closed", "uint8", 428, 1, 0, 1, 0},
+    {"ack.due", "uint32", 467, 4, 0, 1, 0},
     {"ack.position", "uint32", 471, 4, 0, 1, 0},
   },
   PROBE = {
@@ -79,7 +80,9 @@ local LAYOUTS = {
     {"probe.crowd", "uint8", 456, 1, 0, 1, 0},
     {"probe.crowd_hops", "uint8", 457, 1, 0, 1, 0},
     {"probe.interval", "float", 458, 4, 0, 1, 0},
+    {"probe.downlinks", "uint32", 462, 4, 0, 1, 0},
     {"probe.name", "stringz", 368, 70, 0, 1, 0},
+    {"probe.due", "uint32", 467, 4, 0, 1, 0},
     {"probe.position", "uint32", 471, 4, 0, 1, 0},
   },
   ECHO = {
@@ -116,7 +119,9 @@ local LAYOUTS = {
     {"echo.crowd", "uint8", 456, 1, 0, 1, 0},
     {"echo.crowd_hops", "uint8", 457, 1, 0, 1, 0},
     {"echo.interval", "float", 458, 4, 0, 1, 0},
+    {"echo.downlinks", "uint32", 462, 4, 0, 1, 0},
     {"echo.name", "stringz", 368, 70, 0, 1, 0},
+    {"echo.due", "uint32", 467, 4, 0, 1, 0},
     {"echo.position", "uint32", 471, 4, 0, 1, 0},
   },
   NOTICE = {
@@ -126,6 +131,7 @@ local LAYOUTS = {
     {"notice.rate", "float", 421, 4, 0, 1, 0},
     {"notice.probe_time", "double", 425, 8, 0, 1, 0},
     {"notice.unseen", "float", 433, 4, 0, 1, 0},
+    {"notice.due", "uint32", 467, 4, 0, 1, 0},
     {"notice.position", "uint32", 471, 4, 0, 1, 0},
   },
   HELLO = {
@@ -138,11 +144,13 @@ local LAYOUTS = {
     {"hello.count", "uint8", 150, 1, 0, 1, 0},
     {"hello.samples.position", "uint32", 151, 4, 0, 40, 8},
     {"hello.samples.age", "float", 155, 4, 0, 40, 8},
+    {"hello.due", "uint32", 467, 4, 0, 1, 0},
     {"hello.position", "uint32", 471, 4, 0, 1, 0},
   },
   ADVERT = {
     {"advert.sequence", "uint64", 16, 8, 0, 1, 0},
     {"advert.dead", "uint16", 24, 2, 0, 200, 2},
+    {"advert.due", "uint32", 467, 4, 0, 1, 0},
     {"advert.position", "uint32", 471, 4, 0, 1, 0},
   },
   REQUEST = {

@@ -9,6 +9,7 @@ from ofc.cli.query import fetch
 from ofc.cli.tables import print_table
 from protocol.io.command import discard
 from protocol.io.environment import daemon_address
+from protocol.network.model import title_of
 from protocol.units import format_rate
 from protocol.wire.messages import LineStatus, LinkStatus, Status, Topic
 
@@ -60,6 +61,25 @@ def _print_status(status: Status, clear: bool) -> None:
     ]
     heads = "link", "state", "law", "price", "rate", "capacity", "queue", "flows", "dropped"
     print_table(heads, links, title=f"node {status.node}", clear=clear)
+    if access := [
+        (
+            *(
+                title_of(each.link),
+                each.end or "-",
+                f"{each.price:.4g}",
+                format_rate(each.rate_pps),
+            ),
+            *(
+                format_rate(each.capacity_pps) if each.capacity_pps else "not found",
+                each.mode or "-",
+            ),
+            *(f"{s * 1000:.1f} ms" for s in (each.queue_delay_seconds, each.line_delay_seconds)),
+        )
+        for each in status.access
+    ]:
+        print_table(
+            ("access line", "at", "price", "rate", "capacity", "mode", "queue", "delay"), access
+        )
     if lines := [_line_row(link) for link in status.links]:
         print_table(("line", "to", "encrypted", "stated", "measuring", "mode", *LINE_HEADS), lines)
     if bonded := [

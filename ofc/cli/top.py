@@ -1,5 +1,6 @@
 """`ofc top`: each link, and under it the flows that fill it, in 80 columns."""
 
+import math
 import shutil
 import sys
 import time
@@ -17,8 +18,9 @@ from ofc.cli.query import fetch
 from ofc.cli.status import line_state
 from protocol.errors import OfcError, sanitize
 from protocol.io.environment import daemon_address
+from protocol.network.model import title_of
 from protocol.units import format_rate
-from protocol.wire.messages import FlowStatus, LineStatus, LinkStatus, Status, Topic
+from protocol.wire.messages import AccessStatus, FlowStatus, LineStatus, LinkStatus, Status, Topic
 
 REFRESH, ALL = 1.0, 0xFFFF
 ENDS, HELD = 17, 17
@@ -63,19 +65,28 @@ def rows(status: Status, height: int, width: int) -> Iterator[Row]:
     if sum(map(_rows_of, links)) > height // 3:  # then the flows come first
         folded = [link for link in links if not (link.up and link.flows)]
         links = [link for link in links if link.up and link.flows]
-    room = height - 2 - 2 * bool(folded) - sum(_rows_of(link) + bool(link.flows) for link in links)
+    access = [each for each in status.access if each.capacity_pps]
+    room = (
+        height
+        - len(access)
+        - 2
+        - 2 * bool(folded)
+        - sum(_rows_of(link) + bool(link.flows) for link in links)
+    )
     shown = dict[str, int]()
     for number, link in enumerate(sorted(links, key=lambda link: len(flows[link.link]))):
         shown[link.link] = min(len(flows[link.link]), max(room, 0) // (len(links) - number))
         room -= shown[link.link]
     wider = max(min(width, 120) - 80, 0) // 2
     yield _fit(f"node {status.node}", width), "bold"
+    for each in access:
+        yield _fit(_access_head(each, len(status.access) > 2), width), "bold"
     yield _columns([head for head, _ in COLUMNS], wider), "underline"
     for state, style in ("down", "bold red"), ("idle", "dim"):
         if names := [link.link for link in folded if link.up == (state == "idle")]:
             yield _fit(f"{len(names)} {state}: {' '.join(names)}", width), style
     for link in links:
-        use = f"{link.rate_pps / link.capacity_pps:.0%} of {format_rate(link.capacity_pps)}"
+        use = _use(link.rate_pps, link.capacity_pps)
         head = f"{link.link}  {use}  price {link.price:.3g}" if link.up else f"{link.link}  down"
         yield _fit(head, width), "bold" if link.up else "bold red"
         for line in link.lines:
@@ -90,6 +101,18 @@ def rows(status: Status, height: int, width: int) -> Iterator[Row]:
             yield _columns(_cells(flow, link), wider), ""
         if (more := link.flows - shown[link.link]) > 0:
             yield f"  and {more:,} more flows", "dim"
+
+
+def _access_head(access: AccessStatus, has_providers: bool) -> str:
+    name = title_of(access.link) + f" at {access.end}" * has_providers
+    use = _use(access.rate_pps, access.capacity_pps or math.inf)
+    return (
+        f"{name}  {use}  price {access.price:.3g}  queue {1000 * access.line_delay_seconds:.0f} ms"
+    )
+
+
+def _use(rate_pps: float, capacity_pps: float) -> str:
+    return f"{rate_pps / capacity_pps:.0%} of {format_rate(capacity_pps)}"
 
 
 def _rows_of(link: LinkStatus) -> int:
@@ -107,7 +130,7 @@ def _rate(rate_pps: float) -> str:
 
 def _cells(flow: FlowStatus, link: LinkStatus) -> list[str]:
     limits = {"demand": "its demand", "maximum": "its maximum", "group": "its group"}
-    ends, held = f"{flow.source}>{flow.destination}", f"link {flow.limit}"
+    ends, held = f"{flow.source}>{flow.destination}", title_of(flow.limit)
     if len(ends) > ENDS:  # the source's port says least
         ends = f"{flow.source.partition(':')[0]}>{flow.destination}"
     if len(held) > HELD:

@@ -15,6 +15,10 @@ class FluidLink:
         self.passing = 1 - self.loss  # the share of what arrives that reaches the next node
         self._random, self._time, self._longest_queue = random, 0.0, 0.0
 
+    @property
+    def price(self) -> float:
+        return self.priced.price
+
     def configure(self, link: Link, network: Network, now: float) -> None:
         self.priced.configure(link, network, now, link.capacity_pps)
 

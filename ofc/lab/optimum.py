@@ -15,6 +15,7 @@ from protocol.errors import OfcError
 from protocol.network.model import Link
 from protocol.schemes.groups import MINIMUMS_YIELD
 from protocol.schemes.laws.published import Backlog, Load, Penalty, Rem
+from protocol.units import MAX_RATE_PPS
 
 
 class Optimum(msgspec.Struct):
@@ -44,6 +45,8 @@ _SUPPLIES: dict[type, Callable[[Any, Link, float], Supply]] = {
 
 
 def _supply(link: Link, unit_pps: float) -> Supply:
+    if link.capacity_pps == math.inf:  # only an access line limits it
+        return Supply(lambda p: MAX_RATE_PPS)
     if special := _SUPPLIES.get(type(link.law)):
         return special(link.law, link, unit_pps)
     return Supply(lambda p: link.capacity_pps, getattr(link.law, "max_price", math.inf))
@@ -74,7 +77,7 @@ def solve(scenario: Scenario) -> list[Optimum]:
     optima, prices = [], list[float]()
     index = {ends: number for number, ends in enumerate(scenario.used_links)}
     for phase in scenario.phases:
-        links = phase.network.links
+        links = phase.network.every_link
         demands = {
             flow.name: solver.Demand(
                 _rate_at(phase, flow),

@@ -26,7 +26,7 @@ from protocol.errors import BadInput, OfcError
 from protocol.network.capacity import Capacity, Steps
 from protocol.network.capacity import Trace as Recording
 from protocol.network.link_keys import MIN_INTERVAL
-from protocol.network.model import LineSettings, Link, Network
+from protocol.network.model import EVERYONE, LineSettings, Link, Network
 from protocol.parsing import choices
 from protocol.schemes.feedback import FEEDBACKS
 from protocol.schemes.laws import LAWS
@@ -45,7 +45,7 @@ def run(scenario: Scenario, speed: float, progress: Callable[[float], object]) -
     if scenario.lines and speed != 1:
         raise BadInput("--speed: a link measures its `line` in real time; leave the flag out")
     shortest = min(
-        network.interval, *(link.measurement_interval for link in network.links.values())
+        network.interval, *(link.measurement_interval for link in network.every_link.values())
     )
     if shortest / speed < MIN_INTERVAL * 0.999999:
         raise BadInput(f"--speed: at most {shortest / MIN_INTERVAL:g} for this scenario's interval")
@@ -80,9 +80,12 @@ class _Run:
         speed = self._speed
         lines = [f"interval = {network.interval / speed:.12g}"]
         lines.append(f'rate_unit = "{network.rate_unit_pps * speed}pps"')
+        for access in list(network.access.values())[:1]:  # they are all alike
+            lines += _assignments(self._law_keys(access))
         for name, node in network.nodes.items():
             lines += [f'[nodes."{name}"]', f'address = "{self._ports[name]}"', f"id = {node.id}"]
             lines += [f"max_weight = {node.max_weight}"] if node.max_weight else []
+            lines += _assignments(self._access_keys(network, name, started))
         for name, group in network.groups.items():
             lines += [f'[groups."{name}"]', f"weight = {group.weight}"]
             lines += [f'parent = "{group.parent}"'] if group.parent else []
@@ -92,18 +95,8 @@ class _Run:
             if one > other:
                 continue
             both = link, network.links[other, one]
-            keys = {
-                "between": [one, other],
-                **self._rate_keys(both),
-                "estimate": "declared" if link.declared else "count",
-                "law": choices.name_in(LAWS, link.law),
-                **choices.settings(link.law),
-                **{key: getattr(link, key) for key in ("cost", "average", "target_delay")},
-                **{
-                    key: self._scaled(getattr(link, key))
-                    for key in ("buffer", "feedback_interval", "measurement_interval")
-                },
-            }
+            keys = {"between": [one, other], "cost": link.cost, **self._rate_keys(both)}
+            keys |= self._law_keys(link)
             if ceiling := link.fixed_ceiling_pps:
                 keys["ceiling"] = self._spell(ceiling, "none")
             pairs = list(zip(link.lines, both[1].lines, strict=True))
@@ -120,6 +113,26 @@ class _Run:
         draft = self._file.with_suffix(".new")
         draft.write_text("\n".join(lines), encoding="utf-8")
         draft.replace(self._file)
+
+    def _law_keys(self, link: Link) -> dict[str, object]:
+        times = "buffer", "feedback_interval", "measurement_interval"
+        return {
+            "estimate": "declared" if link.declared else "count",
+            "law": choices.name_in(LAWS, link.law),
+            **choices.settings(link.law),
+            **{key: getattr(link, key) for key in ("average", "target_delay")},
+            **{key: self._scaled(getattr(link, key)) for key in times},
+        }
+
+    def _access_keys(self, network: Network, node: str, started: bool) -> dict[str, object]:
+        keys: dict[str, object] = {}
+        for key, ends in ("uplink", (node, EVERYONE)), ("downlink", (EVERYONE, node)):
+            link = network.access.get(ends)
+            keys[key] = self._spell(link.capacity_pps) if link and link.priced else "none"
+            if link and (carries := link.lines[0].imposed.carries) and started:
+                keys[f"{key}_line"] = self._line(carries)
+                keys["line_buffer"] = link.lines[0].imposed.buffer_bytes
+        return keys
 
     def _scaled(self, seconds: float) -> float:
         return float(f"{seconds / self._speed:.12g}")
@@ -295,11 +308,11 @@ class _Run:
 
     def line_rows(self) -> list[LineRow]:
         interval, result = self._scenario.network.interval, []
-        links = map(self._scenario.network.links.__getitem__, self._scenario.lines)
-        for line in (line for link in links for line in link.lines):
+        links = map(self._scenario.network.every_link.__getitem__, self._scenario.lines)
+        for node, line in ((link.node, line) for link in links for line in link.lines):
             imposed = line.imposed
             assert imposed.carries
-            rows = self._stats(f"daemon {line.sender}", "link")[line.name]
+            rows = self._stats(f"daemon {node}", "link")[line.name]
             times = self._times(rows)
             capacities, trips, losses = (
                 self._latest(times, rows, key, 0)
@@ -317,7 +330,11 @@ class _Run:
 
 
 def _table(name: str, keys: dict[str, object]) -> list[str]:
-    return [f"[[{name}]]", *(f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in keys.items())]
+    return [f"[[{name}]]", *_assignments(keys)]
+
+
+def _assignments(keys: dict[str, object]) -> list[str]:
+    return [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items()]
 
 
 def _whole(gains: list[float]) -> list[int]:

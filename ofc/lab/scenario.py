@@ -17,7 +17,7 @@ from protocol.network.capacity import Steps
 from protocol.network.file import parse_ends, parse_network, parse_node
 from protocol.network.link_keys import check_link
 from protocol.network.membership import lineage, parse_group
-from protocol.network.model import Link, Network
+from protocol.network.model import EVERYONE, Ends, Link, Network
 from protocol.network.priced_link import GUARANTEED
 from protocol.network.routes import Routes
 from protocol.parsing import choices
@@ -33,15 +33,13 @@ BUILT_IN = Path(__file__).parent / "scenarios"
 MAX_FLOWS, MAX_CHANGES, MAX_ROWS = 100_000, 10_000, 20_000_000
 LAST_PHASE = 60  # intervals after the last event, if nothing says when the scenario ends
 
-Ends = tuple[str, str]
-
 
 @dataclass(frozen=True)
 class Flow:
     name: str
     sender: str
     receiver: str
-    path: tuple[Ends, ...]
+    path: tuple[Ends, ...]  # its links and access lines
     preferences: Preferences
     start: float
     stop: float
@@ -58,7 +56,7 @@ class Phase:
 
     def link(self, ends: Ends) -> Link:
         """With the capacity that it really has: its line's mean, if that is below the stated."""
-        link = self.network.links[ends]
+        link = self.network.every_link[ends]
         line = carried_by(link)
         if line and (mean := mean_pps(line, self.start, self.end)) < link.capacity_pps:
             return replace(link, capacity_pps=mean, fixed_ceiling_pps=None)
@@ -70,7 +68,7 @@ class Phase:
 
     def _limit_pps(self, ends: Ends) -> float:
         """What a probe tells its source that the link can carry."""
-        stated, real = self.network.links[ends], self.link(ends)
+        stated, real = self.network.every_link[ends], self.link(ends)
         if real is stated or not stated.measured:
             return stated.capacity_pps
         probe = Probe(Envelope(), 0)
@@ -92,7 +90,7 @@ class Phase:
             rooms = {
                 ends: GUARANTEED * real.capacity_pps
                 for ends in flow.path
-                if (real := self.link(ends)) is not self.network.links[ends]
+                if (real := self.link(ends)) is not self.network.every_link[ends]
             }
             if not all(rooms.values()):
                 continue
@@ -142,13 +140,21 @@ class Scenario:
     @cached_property
     def used_links(self) -> list[Ends]:
         used = {ends for flow in self.flows for ends in flow.path}
-        return [ends for ends in self.network.links if ends in used]
+        return [ends for ends in self.network.every_link if ends in used]
 
     @cached_property
     def lines(self) -> dict[Ends, Carried]:
-        """Of the links that flows use."""
-        links = self.network.links
+        """Of the links and access lines that flows use."""
+        links = self.network.every_link
         return {ends: line for ends in self.used_links if (line := carried_by(links[ends]))}
+
+    @cached_property
+    def measured_links(self) -> list[Ends]:
+        """Both directions of those that flows use, if their packets cross any line."""
+        narrow = {link.node for link in self.network.access.values() if carried_by(link)}
+        used = (ends for ends in self.used_links if EVERYONE not in ends)
+        lined = {ends for ends in used if ends in self.lines or narrow.intersection(ends)}
+        return [ends for ends in self.network.links if ends in lined or ends[::-1] in lined]
 
     @cached_property
     def groups(self) -> dict[str, list[str]]:
@@ -167,7 +173,7 @@ class Scenario:
 
     @property
     def laws(self) -> list[str]:
-        links = (self.network.links[ends] for ends in self.used_links)
+        links = (self.network.every_link[ends] for ends in self.used_links)
         return list(dict.fromkeys(choices.spell(LAWS, link.law) for link in links))
 
     def with_law(self, spec: str) -> "Scenario":
@@ -178,14 +184,17 @@ class Scenario:
             def choose(own: Law) -> Law:
                 return own if type(own) is type(law) and ":" not in spec else law
 
-            links = {
-                e: replace(link, law=choose(link.law)) for e, link in self.network.links.items()
-            }
-            return _checked(replace(self, network=replace(self.network, links=links)))
+            links, access = (
+                {e: replace(link, law=choose(link.law)) for e, link in each.items()}
+                for each in (self.network.links, self.network.access)
+            )
+            return _checked(
+                replace(self, network=replace(self.network, links=links, access=access))
+            )
 
 
 def _step_times(network: Network, flows: Iterable[Flow]) -> set[float]:
-    lines = (carried_by(network.links[e]) for e in {e for flow in flows for e in flow.path})
+    lines = (carried_by(network.every_link[e]) for e in {e for flow in flows for e in flow.path})
     return {time for line in lines if isinstance(line, Steps) for time in line.times}
 
 
@@ -242,7 +251,7 @@ def parse_scenario(text: str, name: str = "scenario", folder: Path = Path()) -> 
         )
     if duration < network.interval:
         raise BadInput("it lasts less than one interval; lengthen it")
-    if duration / network.interval * (len(flows) + len(network.links)) > MAX_ROWS:
+    if duration / network.interval * (len(flows) + len(network.every_link)) > MAX_ROWS:
         raise BadInput(f"its results would pass the limit of {MAX_ROWS:,} rows; shorten it")
     if len({*times, *stops, *steps}) * len(flows) > MAX_ROWS // 10:
         raise BadInput(f"flows times phases is over the limit of {MAX_ROWS // 10:,}")
@@ -265,9 +274,8 @@ def _parse_flows(top: Section, network: Network, folder: Path) -> dict[str, Flow
                 trees[sender] = routes.paths_from(sender)
             if receiver not in trees[sender]:
                 raise BadInput(f"flow {name} has no route from {sender} to {receiver}; add a link")
-            path = tuple(pairwise(trees[sender][receiver]))
-            if not 0 < len(path) <= MAX_HOPS:
-                raise BadInput(f"flow {name} crosses {len(path)} links, not 1 to {MAX_HOPS}")
+            path = network.crossed(trees[sender][receiver])
+            _check_path(name, [network.every_link[ends] for ends in path])
             start = section.get("start", partial(parse_time, zero=True), 0.0)
             stop = section.get("stop", parse_time, math.inf)
             if stop <= start:
@@ -277,6 +285,15 @@ def _parse_flows(top: Section, network: Network, folder: Path) -> dict[str, Flow
     if not flows:
         raise BadInput("there are no flows; add [[flows]] tables with `from` and `to`")
     return flows
+
+
+def _check_path(flow: str, links: list[Link]) -> None:
+    if not 0 < len(links) <= MAX_HOPS:
+        raise BadInput(f"flow {flow} crosses {len(links)} links, not 1 to {MAX_HOPS}")
+    if not any(carried_by(link) or link.capacity_pps < math.inf for link in links):
+        raise BadInput(
+            f"nothing limits flow {flow}; give {links[0].title} a `capacity` or a `line`"
+        )
 
 
 def _parse_changes(
@@ -310,8 +327,8 @@ def _parse_changes(
 
 def _checked(scenario: Scenario) -> Scenario:
     """Refuse what the daemons would refuse, before anything runs."""
-    for link in scenario.network.links.values():
-        with error_context(f"link {link.name}"):
+    for link in scenario.network.every_link.values():
+        with error_context(link.title):
             check_link(link)
     seen: set[int] = set()
     for phase in scenario.phases:
@@ -325,10 +342,10 @@ def _checked(scenario: Scenario) -> Scenario:
                     _check_feedback(flow, phase.network)
                     _check_round_trip(flow, phase.network)
         for ends, total in phase.reserved_pps.items():
-            link = phase.network.links[ends]
+            link = phase.network.every_link[ends]
             if total > link.capacity_pps * 1.000001:
                 raise BadInput(
-                    f"at {phase.start:g}s the minimum rates on link {link.name} add up to"
+                    f"at {phase.start:g}s the minimum rates on {link.title} add up to"
                     f" {format_rate(total)}, above its {format_rate(link.capacity_pps)};"
                     " lower them or raise the capacity"
                 )
@@ -336,7 +353,7 @@ def _checked(scenario: Scenario) -> Scenario:
 
 
 def _check_round_trip(flow: Flow, network: Network) -> None:
-    seconds = 2 * sum(delay_of(network.links[ends]) for ends in flow.path)
+    seconds = 2 * sum(delay_of(network.every_link[ends]) for ends in flow.path)
     if seconds >= max(TIMEOUT, 3 * network.interval):
         raise BadInput(
             f"its round trip is {seconds:g}s, so its source would give up;"
@@ -348,7 +365,7 @@ def _check_feedback(flow: Flow, network: Network) -> None:
     feedback = flow.preferences.feedback
     probe = Probe(Envelope(), 0, maximum=feedback.maximum, feedback=feedback.code)
     for probe.hop_count, ends in enumerate(flow.path):
-        link = network.links[ends]
+        link = network.every_link[ends]
         try:
             feedback_of(probe).check_link(probe, link.name, link.law.marking_base)
         except Refused as refusal:

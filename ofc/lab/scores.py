@@ -50,7 +50,7 @@ def score(law: str, scenario: Scenario, optima: Sequence[Optimum], trace: Trace)
         times.append(settling_time(trace, optimum))
         worst += [max(each) for _, each in errors(trace, optimum)[-1:]]
         capacities = {link.name: link.capacity_pps for link in map(phase.link, scenario.used_links)}
-        stated = {link.name: link.capacity_pps for link in phase.network.links.values()}
+        stated = {link.name: link.capacity_pps for link in phase.network.every_link.values()}
         for row in between(trace.links, optimum.start, optimum.end):
             if optimum.link_prices[row.link]:
                 rate, wait = min(row.rate_pps, stated[row.link]), row.queue_delay_seconds

@@ -2,7 +2,7 @@
 
 Probes and echoes are events, which take each link's delay and may be lost. Data is a rate: a link
 adds up the rates that reach it, queues what exceeds its ceiling, and thins what it passes on.
-A link with a `line` sends packets instead, and has a module of its own.
+A link that crosses a `line`, its own or an access line, sends packets instead: see `line.py`.
 
 When synchronous, every link updates at the same instant and every source then hears its price at
 once. That is Low and Lapsley's algorithm A1.
@@ -20,11 +20,14 @@ from typing import Any
 import numpy as np
 
 from ofc.lab.fluid import FluidLink
-from ofc.lab.line import TICK, LineLink
+from ofc.lab.line import TICK, AccessLink, LineLink
 from ofc.lab.results import FlowRow, LinkRow, Trace
-from ofc.lab.scenario import Ends, Flow, Phase, Scenario
+from ofc.lab.scenario import Flow, Phase, Scenario
+from ofc.lab.wire import deliver
 from protocol.errors import BadInput, OfcError
-from protocol.network.model import Link
+from protocol.line.site import Site
+from protocol.network.model import EVERYONE, Ends, Link
+from protocol.network.priced_link import PricedLink
 from protocol.schemes.controller import Controller
 from protocol.schemes.feedback import STAMPED_ECHOES
 from protocol.schemes.groups import Account, Member, open_accounts
@@ -32,6 +35,7 @@ from protocol.wire.packet import Envelope
 from protocol.wire.probe import Probe, Refused, Slowdown
 
 THINNING_TICKS = 20  # how often a line's drops are charged to its flows
+REVIEW_TICKS = 10  # how often a daemon looks at its access lines
 MAX_LINE_WORK = 1e8  # packets and ticks
 
 
@@ -66,6 +70,14 @@ class _Source:
                 self.member.leave()
             self.member = Member(account) if account else None
 
+    def priced(self, hop: int) -> PricedLink | None:
+        """What a probe pays there."""
+        if not isinstance(link := self.path[hop], AccessLink):
+            return link.priced
+        crossing = self.path[hop + (1 if link.priced.link.receiver == EVERYONE else -1)]
+        assert isinstance(crossing, LineLink)
+        return crossing.paid(link)
+
     def probe(self, now: float) -> Probe:
         probe = self.controller.probe(now)
         if self.member:
@@ -77,7 +89,8 @@ def _check_lines(scenario: Scenario, synchronous: bool) -> None:
     if synchronous and scenario.lines:
         raise BadInput("--synchronous: a `line` is measured by its delays, and A1 has none")
     whole = Phase(0, scenario.duration, scenario.network, ())
-    work = sum(whole.link(ends).capacity_pps + 2 / TICK for ends in scenario.lines)
+    work = sum(whole.link(ends).capacity_pps for ends in scenario.lines)
+    work += len(scenario.measured_links) / TICK
     if work * scenario.duration > MAX_LINE_WORK:
         raise BadInput(
             "a `line` is simulated packet by packet;"
@@ -97,18 +110,38 @@ class Simulation:
         self._sources: dict[str, _Source] = {}
         self._trace = Trace([], [], [])
         _check_lines(scenario, synchronous)
-        network, lined = scenario.network, {*scenario.lines, *(e[::-1] for e in scenario.lines)}
+        network, lined = scenario.network, {*scenario.measured_links}
         self._accounts = cache(lambda node: open_accounts(network.groups, network.rate_unit_pps))
         self._links: dict[Ends, FluidLink] = {}
-        for ends, link in network.links.items():
+        for ends, link in network.every_link.items():
             began = 0 if synchronous or in_step else -self._random.random() * link.feedback_interval
-            kind = LineLink if ends in lined else FluidLink
+            is_access = EVERYONE in ends and link.lines[0].imposed.carries
+            kind = LineLink if ends in lined else AccessLink if is_access else FluidLink
             self._links[ends] = kind(self._as_modelled(link), network, began, self._random)
         self._lines = {e: link for e, link in self._links.items() if isinstance(link, LineLink)}
         for (one, other), line in self._lines.items():
             line.face(self._lines[other, one])
+        self._access = {e: a for e, a in self._links.items() if isinstance(a, AccessLink)}
+        self._wires = [wire for line in self._lines.values() for wire in line.wires]
+        self._sites = [
+            *map(self._site, dict.fromkeys(a.priced.link.node for a in self._access.values()))
+        ]
         # The flows on each link, and which hop of theirs it is.
         self._users = {link: dict[_Source, int]() for link in self._links.values()}
+
+    def _site(self, node: str) -> Site:
+        """Take a node's wires through its access line."""
+        site, network = Site(node), self._scenario.network
+        wires = [wire for wire in self._wires if wire.link.sender == node]
+        access = {ends: network.access[ends] for ends in self._access}
+        site.configure(replace(network, access=access), wires, 0.0)
+        uplink, downlink = self._access.get((node, EVERYONE)), self._access.get((EVERYONE, node))
+        for wire in wires:
+            wire.uplink = uplink.pipe if uplink else None
+            wire.back.downlink = downlink.pipe if downlink else None
+        for each in site.access:
+            self._access[each.link.sender, each.link.receiver].access = each
+        return site
 
     def _as_modelled(self, link: Link) -> Link:
         if not self._synchronous:
@@ -141,8 +174,8 @@ class Simulation:
             for tick in ticks:
                 self._at(tick, self._step_together)
         else:
-            for ends in scenario.used_links:
-                self._at(max(self._links[ends].priced.deadline, 0), self._update, self._links[ends])
+            for link in (self._links[e] for e in scenario.used_links if e not in self._access):
+                self._at(max(link.priced.deadline, 0), self._update, link)
         if self._lines:
             self._at(0.0, self._poll_lines, 0)
         while events and events[0][0] <= ticks[-1]:
@@ -153,7 +186,7 @@ class Simulation:
     def _enter(self, phase: Phase) -> None:
         network, now = phase.network, self._now
         for ends, link in self._links.items():
-            if link.priced.link.capacity_pps != network.links[ends].capacity_pps:
+            if link.priced.link.capacity_pps != network.every_link[ends].capacity_pps:
                 link.catch_up(now)
                 link.configure(self._as_modelled(network.links[ends]), network, now)
         for source in self._sources.values():
@@ -207,14 +240,30 @@ class Simulation:
                 self._offer(source, hop, source.offered[hop])
 
     def _poll_lines(self, tick: int) -> None:
-        for line in self._lines.values():
-            if slowdowns := {each.flow: each for each in line.poll(self._now)}:
-                for source, hop in self._users[line].items():
-                    if source.number in slowdowns:
-                        self._return(source, hop, slowdowns[source.number])
+        now, lines = self._now, [*self._lines.values()]
+        for link in self._access.values():
+            link.pipe.advance(now)
+            if link.access and now >= link.access.priced.deadline:
+                link.access.advance(now)
+        deliver(self._wires, now)
+        if self._access:  # links that share an uplink take turns to be first
+            self._random.shuffle(lines)
+        for line in lines:
+            self._tell(line.poll(now), [line])
             if tick % THINNING_TICKS == 0:
                 self._thin(line)
+        for site in self._sites if tick % REVIEW_TICKS == 0 else ():
+            self._tell(
+                site.review(now), [a for a in self._access.values() if a.access in site.access]
+            )
         self._at((tick + 1) * TICK, self._poll_lines, tick + 1)
+
+    def _tell(self, slowdowns: list[Slowdown], links: list[FluidLink]) -> None:
+        """They are from one of these links."""
+        if words := {each.flow: each for each in slowdowns}:
+            for source, hop in (user for link in links for user in self._users[link].items()):
+                if source.number in words:
+                    self._return(source, hop, words.pop(source.number))
 
     def _send(self, source: _Source, rate_pps: float) -> None:
         if rate_pps != source.sent.rate:
@@ -253,11 +302,12 @@ class Simulation:
             self._cross(source, probe)
             self._set_alarm(source)
 
-    def _cross(self, source: _Source, probe: Probe) -> None:
-        now, path = self._now, source.path
-        while probe.hop_count < len(path):
-            link = path[probe.hop_count]
-            priced, price = link.priced, link.priced.price
+    def _cross(self, source: _Source, probe: Probe, first: int = 0) -> None:
+        now = self._now
+        for hop, link in enumerate(source.path[first:], first):
+            if (priced := source.priced(hop)) is None:
+                continue
+            price = priced.price
             try:
                 priced.stamp(probe, now)
             except Refused as refusal:
@@ -269,7 +319,7 @@ class Simulation:
             if (delay := link.carry(now)) is None:
                 return
             if delay:
-                self._at(now + delay, self._cross, source, probe)
+                self._at(now + delay, self._cross, source, probe, hop + 1)
                 return
         if not probe.last:
             self._echo(source, probe)
@@ -293,8 +343,12 @@ class Simulation:
             if (crossing := link.carry_back(now)) is None:
                 return
             delay += crossing
-            if isinstance(word, Probe) and word.feedback in STAMPED_ECHOES:
-                link.priced.stamp_echo(word)
+            if (
+                isinstance(word, Probe)
+                and word.feedback in STAMPED_ECHOES
+                and (priced := source.priced(hop))
+            ):
+                priced.stamp_echo(word)
         if delay:
             self._at(now + delay, self._on_return, source, word)
         else:
@@ -333,8 +387,9 @@ class Simulation:
             rate, link.reported = (priced.arrived - link.reported) / interval, priced.arrived
             delay, dropped = link.pop_longest_wait(), int(link.dropped)
             self._trace.links.append(
-                LinkRow(now, priced.link.name, max(rate, 0), priced.price, delay, dropped)
+                LinkRow(now, priced.link.name, max(rate, 0), link.price, delay, dropped)
             )
             link.dropped -= dropped
         for ends in self._scenario.lines:
-            self._trace.lines.extend(self._lines[ends].pop_rows(now - interval, now))
+            lined = self._access.get(ends) or self._lines[ends]
+            self._trace.lines.extend(lined.pop_rows(now - interval, now))

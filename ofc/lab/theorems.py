@@ -8,8 +8,9 @@ from dataclasses import replace
 import msgspec
 
 from ofc.lab.optimum import Optimum
-from ofc.lab.scenario import Ends, Flow, Phase, Scenario
+from ofc.lab.scenario import Flow, Phase, Scenario
 from protocol.errors import BadInput, unknown
+from protocol.network.model import Ends
 from protocol.schemes.laws.published import Gradient, Penalty
 from protocol.schemes.rules import DemandRule, Fair
 from protocol.schemes.utilities import Nash, Utility
@@ -28,7 +29,7 @@ def step_bound(scenario: Scenario) -> StepBound | None:
     """The step below which a theorem has every phase converge, if one covers the scenario."""
     if scenario.groups:  # the theorems are about independent flows
         return None
-    laws = [scenario.network.links[ends].law for ends in scenario.used_links]
+    laws = [scenario.network.every_link[ends].law for ends in scenario.used_links]
     bounds = [_bound(phase) for phase in scenario.phases if phase.flows]
     if None in bounds or len(set(map(type, laws))) > 1:
         return None

@@ -12,6 +12,7 @@ from protocol.line.line import MeasuredLine
 from protocol.machine import Outgoing
 from protocol.network.model import LineSettings, Link
 from protocol.units import Address, Peer, format_address, ip_version
+from protocol.wire.advice import write_due
 from protocol.wire.batch import Batch, coalesce, packets
 from protocol.wire.messages import LineStatus
 from protocol.wire.packet import SIZE, WRAP
@@ -71,9 +72,11 @@ class Line(MeasuredLine):
     def peer(self, address: Address) -> Peer:
         return (*address, near) if (near := self.settings.near) else address
 
-    def mark(self, packet: bytearray, now: float) -> None:
-        """Count a control packet that is about to leave, and write its position on it."""
-        MARKER_LAYOUT.pack_into(packet, MARKER_AT, self.sends.mark(now) % WRAP)
+    def write_marker(self, packet: bytearray, now: float) -> None:
+        """On a control packet that is about to leave."""
+        position, due = self.mark(now)
+        MARKER_LAYOUT.pack_into(packet, MARKER_AT, position % WRAP)
+        write_due(packet, due)
 
     def transmit(self, parts: list[Batch]) -> Outgoing:
         """Packets as they go on the line."""

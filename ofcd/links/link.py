@@ -26,24 +26,30 @@ class OutLink:
         self.priced, self.bond = PricedLink(link, network, now), Bond(link, lines, now)
         self.queue, self._striper = Queue(self.priced.share_pps), Striper()
         self.packets = self.dropped = 0
-        self._reported_wait = 0.0
+        self.wait = 0.0  # the longest in its queue, in the last interval
         self._draw = draw
 
     def configure(self, link: Link, network: Network, lines: list[Line], now: float) -> None:
         self.bond.configure(link, lines, now)
-        self.priced.configure(link, network, now, self.bond.review(self.queue.packets, now))
+        self.priced.configure(link, network, now, self._capacity_pps(now))
         self.queue.fair, self._is_striped = link.measured, link.bonded
 
     def review(self, now: float) -> list[Slowdown]:
         """Follow the lines. Returns what to tell sources, if the capacity has fallen."""
-        return self.priced.resize(self.bond.review(self.queue.packets, now), now)
+        return self.priced.resize(self._capacity_pps(now), now)
+
+    def _capacity_pps(self, now: float) -> float:
+        return self.bond.review(self.queue.packets, self.priced.price, now)
 
     def offer(self, batch: Batch, now: float) -> tuple[Batch, int]:
         """Take data. Returns what may leave at once on the first line, and how many it drops."""
         priced, bond, packets = self.priced, self.bond, len(batch) // SIZE
         priced.arrived += packets
         if priced.marking_base > 1:
-            mark(batch, 1 - priced.marking_base**-priced.price, self._draw)
+            self.mark(batch, priced)
+        if bond.first.pacer.parent and (uplink := bond.first.crossing.paid_uplink):
+            uplink.arrived += packets
+            self.mark(batch, uplink)
         if self._is_striped:
             ready, batch = self._striper.split(batch, bond.first.rate_pps, now)
         elif not self.queue.packets and bond.has_room(packets, now):
@@ -59,6 +65,10 @@ class OutLink:
         self.dropped += (dropped := self.queue.push(batch, math.ceil(room), now))
         return ready, dropped
 
+    def mark(self, batch: Batch, priced: PricedLink) -> None:
+        if priced.marking_base > 1:
+            mark(batch, 1 - priced.marking_base**-priced.price, self._draw)
+
     def admit_control(self, now: float) -> bool:
         """May a control packet skip the queue? Data waits for the token that it takes."""
         self.priced.arrived += 1
@@ -69,10 +79,10 @@ class OutLink:
         self.packets += 1
         return True
 
-    def release(self, now: float) -> list[tuple[Line, Batch]]:
+    def release(self, now: float, most: float) -> list[tuple[Line, Batch]]:
         """The queued data that the lines may now take."""
         released = []
-        for line, packets in self.bond.take(self.queue.packets, now):
+        for line, packets in self.bond.take(self.queue.packets, now, most):
             released.append((line, batch := join(self.queue.pop(packets, now))))
             self.packets += packets
             if self._is_striped:
@@ -88,7 +98,7 @@ class OutLink:
         return self.queue.drop_older(now - STALE - link.buffer_packets / link.ceiling_pps)
 
     def end_interval(self, now: float) -> None:
-        self._reported_wait, self.queue.longest_wait = self.queue.longest_wait, 0.0
+        self.wait, self.queue.longest_wait = self.queue.longest_wait, 0.0
         self.queue.forget_idle_flows()
         self._striper.forget_idle_flows(now)
         for line in self.bond.lines:
@@ -105,7 +115,7 @@ class OutLink:
             price=priced.price,
             rate_pps=priced.rate_pps,
             capacity_pps=priced.capacity_pps,
-            queue_delay_seconds=self._reported_wait,
+            queue_delay_seconds=self.wait,
             flows=len(priced.flows),
             packets=self.packets,
             dropped=self.dropped,

@@ -16,6 +16,7 @@ from protocol.line.health import ASLEEP, IDLE, State
 from protocol.network.model import LineSettings, Link, Network
 from protocol.units import Address, format_rate
 from protocol.wire import packet
+from protocol.wire.advice import Advice
 from protocol.wire.batch import Batch
 from protocol.wire.findings import Findings
 from protocol.wire.order import Usage
@@ -91,17 +92,17 @@ class Neighbour:
 
     def send_control(self, control: bytearray, line: Line, now: float) -> None:
         if line.remote.address:
-            line.mark(control, now)
+            line.write_marker(control, now)
             if self.authenticator:
                 self.authenticator.sign(control)
             self._out[line].append(control)
 
-    def release(self, now: float) -> list[tuple[Line, Batch]]:
+    def release(self, now: float, most: float = math.inf) -> list[tuple[Line, Batch]]:
         """The queued data that may now leave.
 
         A hello first names any line that it is new to, or the far end would not wait for that one.
         """
-        released = self.link.release(now)
+        released = self.link.release(now, most)
         if released and self.resequencer and self._usage(now).lines & ~self._told_lines:
             self.greet(self.first, now)
         return released
@@ -117,6 +118,7 @@ class Neighbour:
         body = nonces.ljust(agreement.OFFSET, b"\0") + self.agreement.tell(not self.session, now)
         hello = packet.build(Kind.HELLO, self._envelope, body)
         line.report(now).write(hello)
+        line.advise().write(hello)
         pairs = line.mtu.pairs if self.session else 0
         Findings(pairs, self.twins.has_seen(now), line.health.pace is IDLE).write(hello)
         if self.resequencer:
@@ -125,7 +127,7 @@ class Neighbour:
         self.link.priced.arrived += line.is_full  # then it takes a part of what the link sells
         self.send_control(hello, line, now)
         if line.remote.address and line.mtu.needs_probe(now):
-            line.mark(copy := hello.copy(), now)
+            line.write_marker(copy := hello.copy(), now)
             hello += copy
             line.mtu.probe = hello
 
@@ -158,6 +160,7 @@ class Neighbour:
         self.agreement.compare(hello)
         link, report, findings = self.link.priced.link, Report.read(hello), Findings.read(hello)
         is_old = report is None and line.reporting is not False
+        line.crossing.on_advice(Advice.read(hello, now), now)
         line.on_report(report, self.link.queue.packets, arrived, now)
         line.health.far_end_waits = findings.is_idle
         line.mtu.on_hello(findings.pairs, line.sends.reported, line.title, now)

@@ -90,14 +90,27 @@ class Queue:
                 flow = turns.popleft()
                 turn = min(flow.packets, packets // (len(turns) + 1) or 1)
                 if within_share:
-                    rate = SHARE_MARGIN * self._share_pps(flow.key)
-                    flow.allowance.adjust(rate, max(BURST_SECONDS * rate, BURST_PACKETS), now)
-                    turn = flow.allowance.take(turn, now)
+                    turn = self._allowance(flow, now).take(turn, now)
                 self._take(flow, turn, taken, now)
                 packets, passed_over = packets - turn, 0 if turn else passed_over + 1
                 if flow.packets:
                     turns.append(flow)
         return taken
+
+    def within_shares(self, most: int, now: float) -> int:
+        """How many packets, up to `most`, `pop` would now take from flows within their shares."""
+        packets = 0
+        for flow in self._turns:
+            if (
+                packets := packets + min(flow.packets, int(self._allowance(flow, now).tokens))
+            ) >= most:
+                return most
+        return packets
+
+    def _allowance(self, flow: _Flow, now: float) -> Bucket:
+        rate = SHARE_MARGIN * self._share_pps(flow.key)
+        flow.allowance.adjust(rate, max(BURST_SECONDS * rate, BURST_PACKETS), now)
+        return flow.allowance
 
     def _take(self, flow: _Flow, packets: int, taken: list[Batch], now: float) -> None:
         flow.packets -= packets

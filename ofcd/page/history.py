@@ -1,10 +1,10 @@
-"""The last few minutes of each link, a sample a second."""
+"""The last few minutes of each link and access line, a sample a second."""
 
 from collections import defaultdict, deque
 
 import msgspec
 
-from protocol.wire.messages import FlowStatus, LinkStatus
+from protocol.wire.messages import AccessStatus, FlowStatus, LinkStatus
 
 SECONDS, FLOWS = 180, 6  # the second is of each link's flows that a sample names
 
@@ -22,7 +22,9 @@ class History:
         self.count = 0
         self._moments = deque[tuple[int, dict[str, Sample]]](maxlen=SECONDS)
 
-    def add(self, links: list[LinkStatus], flows: list[FlowStatus]) -> None:
+    def add(
+        self, links: list[LinkStatus], access: list[AccessStatus], flows: list[FlowStatus]
+    ) -> None:
         rates = defaultdict[str, dict[str, float]](dict)
         for flow in flows:
             name, own = flow.name or f"{flow.source}>{flow.destination}", rates[flow.link]
@@ -34,6 +36,11 @@ class History:
             )
             for link in links
         }
+        for each in (each for each in access if each.capacity_pps):
+            samples[f"{each.link} {each.end}"] = Sample(
+                *(each.capacity_pps or 0, each.rate_pps, each.price),
+                *(each.queue_delay_seconds + each.line_delay_seconds, {}),
+            )
         self.count += 1
         self._moments.append((self.count, samples))
 

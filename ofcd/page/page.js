@@ -22,6 +22,11 @@ const milliseconds = (seconds) => `${(seconds * 1000).toFixed(seconds < 0.01 ? 1
 const percent = (share) => `${(100 * share).toFixed(share < 0.1 ? 1 : 0)}%`;
 const nameOf = (flow) => flow.name || `${flow.source}>${flow.destination}`;
 
+function titleOf(link) {
+  const [sender, receiver] = link.split(">");
+  return receiver === "*" ? `${sender}'s uplink` : sender === "*" ? `${receiver}'s downlink` : `link ${link}`;
+}
+
 function rate(pps) {
   const bits = pps * BITS;
   const [size, prefix] = [[1e9, "G"], [1e6, "M"], [1e3, "k"]].find(([s]) => bits >= s) ?? [1, ""];
@@ -67,18 +72,35 @@ function flowTable(link, flows, colours) {
     const swatch = make("span", { class: "swatch" });
     swatch.style.background = colours.get(nameOf(flow)) ?? OTHERS;
     return row("td", [[swatch, nameOf(flow)], `${flow.source} → ${flow.destination}`, flow.group || "–",
-      String(flow.weight ?? "–"), rate(flow.rate_pps), LIMITS.get(flow.limit) ?? `link ${flow.limit}`]);
+      String(flow.weight ?? "–"), rate(flow.rate_pps), LIMITS.get(flow.limit) ?? titleOf(flow.limit)]);
   });
   const more = link.flows - flows.length;
   return [make("table", {}, row("th", heads), ...rows),
     make("p", { class: "quiet" }, more > 0 ? `and ${more} more flows` : "")];
 }
 
-function linkCard(link, flows, width) {
-  const samples = moments.filter(([, all]) => Object.hasOwn(all, link.link)).map(([, all]) => {
-    const [capacity, total, price, delay, rates] = all[link.link];
+function samplesOf(name) {
+  return moments.filter(([, all]) => Object.hasOwn(all, name)).map(([, all]) => {
+    const [capacity, total, price, delay, rates] = all[name];
     return { capacity, total, price, delay, rates: new Map(Object.entries(rates)) };
   });
+}
+
+function accessCard(access, width) {
+  const samples = samplesOf(`${access.link} ${access.end}`), column = (key) => samples.map((s) => s[key]);
+  const use = `${percent(access.rate_pps / access.capacity_pps)} of ${rate(access.capacity_pps)}`;
+  const where = access.end ? `At ${access.end}: ` : "";
+  return make("section", {},
+    make("h2", {}, `${titleOf(access.link)}: ${use}`),
+    make("p", { class: "quiet" }, `${where}queue ${milliseconds(access.line_delay_seconds)} · `
+      + `shared by ${access.lines.length} lines and ${access.flows} flows`),
+    graph("Capacity", width, 110, column("capacity"), rate, [[COLOURS[0], column("total")]]),
+    graph("Price", width, 56, column("price"), figure),
+    graph("Delay", width, 56, column("delay"), milliseconds));
+}
+
+function linkCard(link, flows, width) {
+  const samples = samplesOf(link.link);
   const column = (key) => samples.map((sample) => sample[key]);
   const volumes = new Map();
   for (const { rates } of samples) for (const [k, v] of rates) volumes.set(k, (volumes.get(k) ?? 0) + v);
@@ -126,7 +148,8 @@ function draw() {
   const cards = document.getElementById("links"), width = Math.max(cards.clientWidth - 28, 200);
   document.title = document.querySelector("h1").textContent = `OFC node ${latest.node}`;
   const links = [...latest.links].sort((a, b) => (b.flows > 0) - (a.flows > 0));
-  cards.replaceChildren(...links.map((link) =>
+  const access = latest.access.filter((each) => each.capacity_pps).map((each) => accessCard(each, width));
+  cards.replaceChildren(...access, ...links.map((link) =>
     linkCard(link, latest.flows.filter((flow) => flow.link === link.link), width)));
   drawMap(latest);
 }

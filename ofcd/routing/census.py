@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from operator import attrgetter
 
 from ofcd.routing.tables import Tables
+from protocol.network.model import name_hops
 from protocol.network.priced_link import PricedFlow, PricedLink
 from protocol.network.traffic import Bid
-from protocol.wire.messages import FlowStatus, GroupStatus
+from protocol.wire.messages import AccessStatus, FlowStatus, GroupStatus
 from protocol.wire.probe import UNLIMITED, Probe
 
 MAX_NAMED = 500
@@ -72,6 +73,34 @@ class Census:
             for name, group in groups.groups.items()
         ]
 
+    def access(self) -> list[AccessStatus]:
+        links, rows = [each.link for each in self._tables.neighbours.values()], []
+        for access in self._tables.site.access:
+            link, priced, is_up = access.link, access.priced, access.link.sender == access.link.node
+            inside = {member for member in access.sharing.members if not member.is_outside}
+            crossing = [
+                (out, line)
+                for out in links
+                for line in out.bond.lines
+                if line.crossing.up in inside or line.crossing.down in inside
+            ]
+            rows.append(
+                AccessStatus(
+                    *(link.name, access.end, [line.settings.name for _, line in crossing]),
+                    *(priced.price, access.rate_pps),
+                    capacity_pps=priced.capacity_pps if access.is_priced else None,
+                    stated_capacity_pps=link.capacity_pps if link.capacity_pps < math.inf else None,
+                    queue_delay_seconds=max(
+                        (out.wait for out, _ in crossing if is_up), default=0.0
+                    ),
+                    line_delay_seconds=access.delay,
+                    flows=len(priced.flows),
+                    packets=access.packets,
+                    mode=access.estimator.mode if access.is_found else "",
+                )
+            )
+        return rows
+
     def _row(self, priced: PricedLink, flow: PricedFlow) -> FlowStatus:
         probe, share = flow.probe, priced.share_pps(flow.probe.key)
         destination, port, source, source_port = probe.envelope
@@ -101,8 +130,7 @@ class Census:
         if probe.label.group and NEARLY * top < probe.rate_pps < NEARLY * probe.max_rate_pps:
             return "group"  # its curve, which the group has cut, allows no more at any price
         index = max(range(len(hops)), key=lambda at: (hops[at].price, -hops[at].capacity_pps))
-        nodes = [*(hop.node for hop in hops), probe.envelope.destination]
-        return f"{self._name(nodes[index])}>{self._name(nodes[index + 1])}"
+        return name_hops(hops, probe.downlinks, probe.envelope.destination, self._name)[index]
 
 
 def _idle(bid: Bid, source: str, destination: str) -> FlowStatus:

@@ -15,6 +15,7 @@ from ofcd.links.line import Line
 from ofcd.links.neighbour import Neighbour
 from ofcd.routing.link_state import LinkStateTable
 from ofcd.routing.tables import Tables
+from protocol.network.priced_link import PricedLink
 from protocol.schemes.feedback import STAMPED_ECHOES
 from protocol.schemes.groups import Account
 from protocol.units import Address, format_address
@@ -25,6 +26,7 @@ from protocol.wire.packet import (
     CONTROL_AT,
     DESTINATION_AT,
     HOP_LIMIT,
+    MAX_HOPS,
     PORT_AT,
     SIZE,
     SOURCE_AT,
@@ -63,6 +65,13 @@ _HELLO = TYPE_OF[Kind.HELLO]
 _END_TO_END, _ORIGIN = (_PROBE, _ECHO, _ACK, _NOTICE), struct.Struct(">HH").unpack_from
 
 
+def _stamp_echo(packet: bytearray, *crossed: PricedLink | None) -> None:
+    echo = Probe.read(packet)
+    for priced in filter(None, crossed):
+        priced.stamp_echo(echo)
+    echo.write(packet)
+
+
 class ControlPlane:
     def __init__(self, tables: Tables, link_state: LinkStateTable) -> None:
         self._tables, self._link_state = tables, link_state
@@ -70,7 +79,7 @@ class ControlPlane:
         self._out, self._drops = tables.out, tables.drops
         self._id, self._name = tables.node.id, tables.node.name
         self._next_stranger_log, self._told = -math.inf, dict[str, float]()
-        self.waiting, self._turn = deque[tuple[bytearray, Client | None]](), TURN
+        self.waiting, self._turn = deque[tuple[bytearray, Client | PricedLink | None]](), TURN
 
     def verify(self, packet: bytearray, neighbour: Neighbour, line: Line, now: float) -> bool:
         is_hello, authenticator = kind_of(packet) is Kind.HELLO, neighbour.authenticator
@@ -94,11 +103,9 @@ class ControlPlane:
         kind = packet[TYPE_AT]
         line.on_heard(sender, now)
         if kind == _ECHO and packet[FEEDBACK_AT] in STAMPED_ECHOES:
-            echo = Probe.read(packet)
-            neighbour.link.priced.stamp_echo(echo)
-            echo.write(packet)
+            _stamp_echo(packet, neighbour.link.priced, line.crossing.paid_uplink)
         if kind in _END_TO_END:
-            self._take(packet, None, now)
+            self._take(packet, line.crossing.paid_downlink if kind == _PROBE else None, now)
         elif kind == TYPE_OF[Kind.ADVERT]:
             if self._link_state.on_advert(packet, now):
                 self._flood(packet, neighbour, now)
@@ -123,34 +130,41 @@ class ControlPlane:
         else:
             self._tables.count_policed(client, 1)
 
-    def _take(self, packet: bytearray, client: Client | None, now: float) -> None:
+    def _take(self, packet: bytearray, origin: Client | PricedLink | None, now: float) -> None:
+        """It comes from a client, or from a neighbour, and then perhaps by a priced downlink."""
         if packet[TYPE_AT] == _ACK:
             self._route(packet, now)
         elif self._turn and not self.waiting:
             self._turn -= 1
-            self._handle(packet, client, now)
+            self._handle(packet, origin, now)
         elif len(self.waiting) < MAX_WAITING:
-            self.waiting.append((packet, client))
+            self.waiting.append((packet, origin))
         else:
             self._drops["queue_full"] += 1
 
     def take_turn(self, now: float) -> None:
         """Call at each poll."""
         for _ in range(min(self._turn, len(self.waiting))) if self.waiting else ():
-            packet, client = self.waiting.popleft()
+            packet, origin = self.waiting.popleft()
             try:
-                if client is None or self._clients.by_port.get(client.port) is client:
-                    self._handle(packet, client, now)
+                if (
+                    not isinstance(origin, Client)
+                    or self._clients.by_port.get(origin.port) is origin
+                ):
+                    self._handle(packet, origin, now)
             except Malformed:
                 self._drops["malformed"] += 1
         self._turn = TURN
 
-    def _handle(self, packet: bytearray, client: Client | None, now: float) -> None:
+    def _handle(self, packet: bytearray, origin: Client | PricedLink | None, now: float) -> None:
         if packet[TYPE_AT] != _PROBE:
             self._route(packet, now)
-        elif self._repeat(packet, client, now):
+        elif isinstance(origin, PricedLink):
+            if self._pay_access(probe := Probe.read(packet), origin, now):
+                self._route(packet, now, probe)
+        elif self._repeat(packet, origin, now):
             pass
-        elif client is None:
+        elif (client := origin) is None:
             self._route(packet, now)
         else:
             gist, probe, interval = (
@@ -172,6 +186,8 @@ class ControlPlane:
         fields = DESTINATION_AND_KEY.unpack_from(packet)
         neighbour, key = self._next_hop.get(fields[0]), fields[1:]
         if not (neighbour and (flow := neighbour.link.priced.flows.get(key)) and flow.gists):
+            return False
+        if neighbour.link.bond.first.pacer.parent:  # it has an uplink to pay too
             return False
         head, sent, flags, time, trip, limits, granted, tail = GIST_AND_NEWS.unpack_from(packet)
         if (head, flags, limits, tail) != flow.gists[0] or not (
@@ -246,17 +262,20 @@ class ControlPlane:
             self._drops["no_route"] += 1
             if probe:
                 self._notify(probe, f"node {self._name} has no route there; compare the files", now)
-        elif probe is None or self._stamp(packet, probe, gist, neighbour, now):
+        elif probe is None:
+            if packet[TYPE_AT] == _ECHO and packet[FEEDBACK_AT] in STAMPED_ECHOES:
+                _stamp_echo(packet, neighbour.first.crossing.paid_downlink)
+            self._pass_on(packet, neighbour, now)
+        elif self._stamp(packet, probe, gist, neighbour, now):
             self._pass_on(packet, neighbour, now)
 
     def _stamp(
         self, packet: bytearray, probe: Probe, gist: Gist | None, neighbour: Neighbour, now: float
     ) -> bool:
-        priced = neighbour.link.priced
-        try:
-            self.tell(priced.stamp(probe, now), now)
-        except Refused as refusal:
-            self._notify(probe, str(refusal), now, final=True)
+        priced, uplink = neighbour.link.priced, neighbour.first.crossing.paid_uplink
+        if (uplink and not self._pay_access(probe, uplink, now)) or not self._pay(
+            probe, priced, now
+        ):
             return False
         probe.write(packet)
         if neighbour.is_down:
@@ -264,9 +283,23 @@ class ControlPlane:
         elif neighbour.is_deaf:
             name = neighbour.node.name
             self._notify(probe, f"{self._name} hears {name}, but {name} does not hear it", now)
-        elif gist and not (probe.last or probe.urgent or priced.link.declared):
+        elif gist and not (uplink or probe.last or probe.urgent or priced.link.declared):
             priced.flows[probe.key].gists = gist, gist_of(packet)
         return True
+
+    def _pay(self, probe: Probe, priced: PricedLink, now: float) -> bool:
+        """False if the flow is refused."""
+        try:
+            self.tell(priced.stamp(probe, now), now)
+        except Refused as refusal:
+            self._notify(probe, str(refusal), now, final=True)
+            return False
+        return True
+
+    def _pay_access(self, probe: Probe, priced: PricedLink, now: float) -> bool:
+        """On the longest paths, the links that are still ahead need all of the probe's hops."""
+        ahead = self._link_state.distances.get(probe.envelope.destination, 0)
+        return probe.hop_count + ahead >= MAX_HOPS or self._pay(probe, priced, now)
 
     def _pass_on(self, packet: bytearray, neighbour: Neighbour, now: float) -> None:
         if neighbour.link.admit_control(now):

@@ -5,6 +5,7 @@ Every packet that the daemon receives comes here first. Control packets are hand
 
 import logging
 import math
+from collections import deque
 
 from ofcd.clients.registry import Client
 from ofcd.links.line import Line
@@ -14,6 +15,7 @@ from ofcd.routing.control_plane import ControlPlane
 from ofcd.routing.tables import Tables
 from ofcd.sessions.authentication import Authenticator
 from protocol.units import Address
+from protocol.wire.advice import read_due
 from protocol.wire.batch import (
     Batch,
     after_last_control,
@@ -85,15 +87,16 @@ class DataPlane:
             data = self._authentic(data, neighbour.authenticator) if data else data
             control = [each for each in control if self._control.verify(each, neighbour, line, now)]
         if data or control:
-            line.arrivals.on_packets(len(data) // SIZE + len(control), arrived, waited is not None)
-        if control and control[-1] is last:
-            line.arrivals.on_marker(
-                MARKER_LAYOUT.unpack_from(control[-1], MARKER_AT)[0], behind, arrived
-            )
+            line.on_packets(count(data) + len(control), len(control), arrived, waited is not None)
+        if last and control and control[-1] is last:
+            due = read_due(last, now) if line.crossing.downlink and waited is not None else None
+            line.on_marker(MARKER_LAYOUT.unpack_from(last, MARKER_AT)[0], due, behind, arrived)
         if neighbour.side is not None:
             data, control = self._from_side(data, control, neighbour, neighbour.side)
         if data:
             line.arrivals.data_arrived = True
+            if line.crossing.downlink and (downlink := line.crossing.paid_downlink):
+                neighbour.link.mark(data, downlink)
             if resequencer := neighbour.resequencer:
                 data = join(resequencer.put(data, line.settings.number, now))
                 self._holding[resequencer] = None
@@ -113,15 +116,38 @@ class DataPlane:
             deadline = min(deadline, resequencer.deadline)
             if resequencer.deadline == math.inf:
                 del self._holding[resequencer]
+        if len(self._backlogged) > 1:
+            self._take_turns(now)
         for neighbour in list(self._backlogged):
             link = neighbour.link
-            for line, batch in neighbour.release(now):
-                self._send(batch, neighbour, line, now)
+            self._release(neighbour, math.inf, now)
             if link.queue.packets:
                 deadline = min(deadline, link.bond.ready(link.queue.packets, now))
             else:
                 del self._backlogged[neighbour]
         return deadline
+
+    def _take_turns(self, now: float) -> None:
+        """Links that share an uplink are served as one queue's flows are: within shares first."""
+        backlogged = self._backlogged
+        for within_shares in True, False:
+            turns = deque(each for each in backlogged if each.first.pacer.parent)
+            while turns:
+                neighbour = turns.popleft()
+                uplink = neighbour.first.pacer.parent
+                if not (room := uplink.room(now) if uplink else 0):
+                    continue
+                turn = max(room // (len(turns) + 1), 2)
+                if within_shares:
+                    turn = neighbour.link.queue.within_shares(turn, now)
+                if turn and self._release(neighbour, turn, now):
+                    backlogged[neighbour] = backlogged.pop(neighbour)
+                    turns.append(neighbour)
+
+    def _release(self, neighbour: Neighbour, most: float, now: float) -> bool:
+        for line, batch in (released := neighbour.release(now, most)):
+            self._send(batch, neighbour, line, now)
+        return bool(released)
 
     def forget(self, neighbour: Neighbour) -> None:
         """A reload has removed it. Its queue would wait for reports for ever."""

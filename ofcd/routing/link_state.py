@@ -32,6 +32,7 @@ class LinkStateTable:
         self._name, self._sequence = name, sequence
         self._adverts: dict[str, _Advert] = {}
         self.dead = frozenset[str]()
+        self.distances: dict[int, int] = {}  # in links, by node id, as of the last `next_hops`
         self._advertised = self._repeat_until = -math.inf
         self.configure(network)
 
@@ -67,6 +68,7 @@ class LinkStateTable:
         self.changed = False
         dead = self._dead_links()
         paths = self.configured | (self._routes.paths_from(self._name, dead) if dead else {})
+        self.distances = {self._nodes[name].id: len(path) - 1 for name, path in paths.items()}
         return {self._nodes[name].id: path[1] for name, path in paths.items() if len(path) > 1}
 
     def sides(self) -> dict[str, frozenset[int]]:

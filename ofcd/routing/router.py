@@ -24,7 +24,7 @@ from protocol.machine import Outgoing, Waited
 from protocol.network.model import Link
 from protocol.units import Address, Peer
 from protocol.wire.batch import Batch, coalesce
-from protocol.wire.messages import Directory, FlowStatus, LinkStatus, Status
+from protocol.wire.messages import AccessStatus, Directory, FlowStatus, LinkStatus, Status
 from protocol.wire.sealed import Sealed
 
 ANNOUNCEMENTS = 64  # of a new price, for a link at a time, which is every 10 ms while it is busy
@@ -49,6 +49,7 @@ class Router:
         self._tables = Tables(network, network.nodes[name], Registry(self.status, random))
         self.neighbours, self.drops = self._tables.neighbours, self._tables.drops
         self.clients, self._census = self._tables.clients, Census(self._tables)
+        self.site = self._tables.site
         self._link_state = LinkStateTable(network, name, counter)
         self._control = ControlPlane(self._tables, self._link_state)
         self._data = DataPlane(self._tables, self._control)
@@ -74,6 +75,8 @@ class Router:
                 self.neighbours[name] = self._configure_link(old.get(name), link, key, now)
         for name in old.keys() - self.neighbours.keys():
             self._data.forget(old[name])
+        self.site.configure(network, self.lines(), now)
+        self.access_links = [link for link in network.access.values() if link.node == self._name]
         self._index_addresses()
         self._link_state.configure(network)
         self._reroute()
@@ -180,6 +183,13 @@ class Router:
     def links(self) -> list[LinkStatus]:
         return [neighbour.link.status() for neighbour in self.neighbours.values()]
 
+    def access(self) -> list[AccessStatus]:
+        return self._census.access()
+
+    def is_neighbour(self, sender: Peer) -> bool:
+        """On a plain link."""
+        return sender in self._tables.by_address
+
     def status(self, now: float, flows: int = 0) -> Status:
         """With so many `flows` of any kind, or else with those that have names."""
         clients = [client.status() for client in self._tables.clients.by_port.values()]
@@ -191,6 +201,7 @@ class Router:
             self._census.busiest(flows) if flows else self._census.named(),
             self._census.groups(),
             self.clients.gateway(),
+            self.access(),
         )
 
     def busiest(self, flows: int) -> list[FlowStatus]:
@@ -235,6 +246,9 @@ class Router:
 
     def _poll_neighbours(self, now: float) -> None:
         self._next_hello, self._polled = math.inf, now
+        self._control.tell(self.site.review(now), now)
+        for access in self.site.access:
+            self._control.tell(access.priced.announce(ANNOUNCEMENTS), now)
         for neighbour in self.neighbours.values():
             slowdowns, deadline = neighbour.poll(now)
             self._control.tell(slowdowns + neighbour.link.priced.announce(ANNOUNCEMENTS), now)
@@ -245,9 +259,14 @@ class Router:
         for link in links:
             if now >= link.priced.deadline:
                 link.priced.advance(now, link.queue.packets)
+        for access in self.site.access:
+            if now >= access.priced.deadline:
+                access.advance(now)
         if now >= self._next_tick:
             self._next_tick, self._next_hello = next_tick(self._next_tick, HELLO_GAP, now), now
             flows = sum(len(link.priced.flows) for link in links)
+            for access in self.site.access:
+                access.priced.set_crowd(flows)
             for name, neighbour in self.neighbours.items():
                 neighbour.link.priced.set_crowd(flows)
                 neighbour.is_deaf = self._link_state.is_deaf(name)
@@ -263,4 +282,5 @@ class Router:
                 link.end_interval(now)
             self.on_interval(now)
         updates = [link.priced.deadline for link in links]
+        updates += [access.priced.deadline for access in self.site.access]
         self._next_timer = min(self._next_tick, self._next_interval, *updates)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from ofcd.clients.registry import Client, Registry
 from ofcd.links.line import Line
 from ofcd.links.neighbour import Neighbour, Outbox
+from protocol.line.site import Site
 from protocol.network.model import Network, Node
 from protocol.network.traffic import Traffic
 from protocol.units import Peer
@@ -30,6 +31,7 @@ class Tables:
     def __init__(self, network: Network, node: Node, clients: Registry) -> None:
         self.network, self.node, self.clients = network, node, clients
         self.traffic = Traffic()
+        self.site = Site(node.name)
         self.neighbours: dict[str, Neighbour] = {}
         self.by_address: dict[Peer, tuple[Neighbour, Line]] = {}  # of plain links
         self.next_hop: dict[int, Neighbour] = {}  # by the destination's id

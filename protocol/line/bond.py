@@ -13,16 +13,15 @@ from typing import Generic, TypeVar
 
 from protocol.bucket import Bucket
 from protocol.line.health import State
-from protocol.line.line import MeasuredLine, burst_of
-from protocol.line.pacer import UNLIMITED_PPS
+from protocol.line.line import MeasuredLine
+from protocol.line.pacer import UNLIMITED_PPS, burst_of, work_off
 from protocol.network.model import DEFAULT_CEILING, Link
+from protocol.network.priced_link import DEADBAND
 
 SPILL_AFTER = 0.01  # seconds of queue before the next line is used: more than a source's burst
 IN_USE = 0.3  # seconds for which a line counts as in use after its last packet: over a hello's gap
 INCUMBENCY = 0.005  # seconds by which a line must be quicker to come first, so that calls stay put
 RETURN = 0.25  # of its old estimate, if others have stood in for a line: it may be slower now
-DRAIN_TIME = 0.2  # seconds to work off the link's own queue: about two turns of a price
-DEADBAND = 0.002  # a change of capacity that is not worth a new price
 ORDER_MARGIN, MAX_ORDER_WAIT = 0.04, 0.4  # seconds: a line's queue swings less; TCP bears no more
 ORDER_PACKETS = 6  # the margin on a slow line, whose queue grows in large steps
 
@@ -46,7 +45,7 @@ class Bond(Generic[L]):
         self._ceiling.adjust(rate, burst_of(rate), now)
         self._ceiling.tokens = self._ceiling.depth
 
-    def review(self, queued: float, now: float) -> float:
+    def review(self, queued: float, price: float, now: float) -> float:
         """Call after each report, and at a line's `next_review`. Returns the capacity to sell."""
         for line in self.lines:
             line.health.advance(
@@ -56,8 +55,19 @@ class Bond(Generic[L]):
         for line in self.lines:  # each makes up what the others leave of the link's least
             others = sum(other.rate_pps for other in working if other is not line)
             line.keep_above(max(self.link.min_capacity_pps - others, 0) * (line in working), now)
+            line.buy(price, now)
         self.buffer_packets = sum(line.buffer_packets for line in self._ranked)
-        return self._sell(queued)
+        return self._sell(queued - self._note_waiting(queued, now))
+
+    def _note_waiting(self, queued: float, now: float) -> float:
+        """Tell the uplink how many packets wait for it, and not for the link's own lines."""
+        if (uplink := self.first.pacer.parent) is None:
+            return 0
+        if queued and any(line.pacer.room(now) for line in self._ranked):
+            uplink.waiting[self] = queued
+            return queued
+        uplink.waiting.pop(self, None)
+        return 0
 
     def _rank(self, now: float) -> list[L]:
         """Returns the lines that are in use, or soon may be."""
@@ -82,7 +92,7 @@ class Bond(Generic[L]):
             queued -= sum(line.pacer.bucket.depth + line.pacer.held for line in self._ranked)
             queued -= SPILL_AFTER * (rate - self._ranked[-1].rate_pps)
             excess = max(queued, 0) - sum(line.estimator.backlog for line in self._ranked)
-            rate = max(rate - excess / DRAIN_TIME, rate / 2, link.min_capacity_pps)
+            rate = max(work_off(rate, excess), link.min_capacity_pps)
         rate = min(rate, link.capacity_pps)
         if abs(rate / self._capacity_pps - 1) > DEADBAND or rate == link.capacity_pps:
             self._capacity_pps = rate
@@ -100,17 +110,18 @@ class Bond(Generic[L]):
 
     def charge(self, packets: int, now: float) -> None:
         """These skip the queue, and take the first line."""
-        for bucket in self._ceiling, self.first.pacer.bucket:
-            bucket.tokens = bucket.fill(now) - packets
+        self._ceiling.tokens = self._ceiling.fill(now) - packets
+        self.first.pacer.charge(packets, now)
 
-    def take(self, queued: int, now: float) -> list[tuple[L, int]]:
+    def take(self, queued: int, now: float, most: float = math.inf) -> list[tuple[L, int]]:
         """How many of the queue's packets each line takes now."""
-        shares, left = [], min(queued, max(int(self._ceiling.fill(now)), 0))
+        shares, left = [], max(int(min(queued, most, self._ceiling.fill(now))), 0)
         for line in self._open(queued, now):
             if left and (packets := line.pacer.take(left, now)):
                 shares.append((line, packets))
                 self._used[line], left = now, left - packets
                 self._ceiling.tokens -= packets
+        self._note_waiting(queued - sum(packets for _, packets in shares), now)
         return shares
 
     def ready(self, queued: int, now: float) -> float:

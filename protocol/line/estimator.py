@@ -40,9 +40,11 @@ from protocol.line.delay import Delay, FeedbackDelay
 from protocol.line.delivery import Delivery
 from protocol.line.logs import REPORT_GAP, Feedback
 from protocol.line.loss import MAX_CHANCE, Loss
+from protocol.line.pacer import Pulse
 from protocol.line.rivals import NEAR_CLAIM, SHORTEST_TRAIN, Rivals
 from protocol.line.stalls import Stalls
 from protocol.line.windowed import weight
+from protocol.wire.advice import NO_VERDICT, Verdict
 
 FIRST_PPS = 250.0  # 1 Mbit/s, which few lines lack
 LEAST_PPS = 32.0  # 128 kbit/s: below that, probes and hellos would leave nothing for data
@@ -85,6 +87,7 @@ ERRATIC_PACING = 0.3  # of the rate, more: a radio's good moments are about so m
 ERRATIC_BACKLOG = 0.03  # seconds, which feed such a moment until the sources have sped up
 
 PULSE_GAP, WARY_PULSE_GAP = 2.0, 0.5  # seconds: as seldom as the base and a claim allow
+PULSE_SPREAD = 0.4  # of the gap, so that lines which start together do not pulse together
 EMPTY_FOR, LONGEST_DIP = 0.006, 0.3  # seconds: to leave the line empty; and to hold flows back
 TRAIN_DIP = 0.04  # seconds, which gather a train that is long enough to time on a fast line
 
@@ -105,11 +108,17 @@ class Estimator:
         self.delay, self.feedback_delay, self.delivery = Delay(), FeedbackDelay(), Delivery()
         self.loss, self.stalls = Loss(), Stalls()
         self.rivals = Rivals()
+        self.source_lag = 0.0  # seconds that sources take to follow a price, if its owner knows
         self._growth_gain, self._erratic = FIRST_GAIN, 0.0
         self._least, self._most = LEAST_PPS, math.inf
 
     def assume(self, capacity_pps: float) -> None:
         self.rate_pps = self.estimate_pps = capacity_pps
+
+    def settle(self, capacity_pps: float) -> None:
+        """The line is full at about this rate, so the estimate is to grow slowly from it."""
+        self.assume(capacity_pps)
+        self._growth_gain = LEAST_GAIN
 
     def bound(self, least_pps: float, most_pps: float) -> None:
         self._least, self._most = min(max(least_pps, LEAST_PPS), most_pps), most_pps
@@ -134,21 +143,32 @@ class Estimator:
     def _loop(self) -> float:
         """A report's delay, and then half a round trip and a lag for the price to reach sources."""
         seconds = self.feedback_delay.seconds
-        return seconds + max(seconds - REPORT_GAP, 0) / 2 + SOURCE_LAG
+        return seconds + max(max(seconds - REPORT_GAP, 0) / 2 + SOURCE_LAG, self.source_lag)
 
-    def update(self, news: Feedback, was_blocked: bool, now: float) -> None:
-        """`was_blocked` is whether the window has held packets back since the last report."""
+    def update(
+        self, news: Feedback, was_blocked: bool, now: float, access: Verdict = NO_VERDICT
+    ) -> None:
+        """`was_blocked` is whether the window has held packets back since the last report.
+
+        What the `access` lines at its ends account for is left to their own estimators.
+        """
         elapsed, self._updated_at = min(max(now - self._updated_at, 0), self._loop), now
+        if access.is_holding:  # whatever slowed its growth was not this line
+            self._growth_gain = FIRST_GAIN
         self.delivery.update(news)
         self.rivals.trains.update(news, self.delivery)
         load = 1.0 if was_blocked else min(self.delivery.sent_pps / (BUSY * self.estimate_pps), 1)
-        if self.loss.update(news, self.delivery, self._least_chance(load, now), now):
-            self.assume(LOSS_CUT * min(self.loss.limit_pps, self.estimate_pps))
-            self._growth_gain = LEAST_GAIN
+        if self.loss.update(
+            news._replace(lost=0) if access.is_dropping else news,
+            self.delivery,
+            self._least_chance(load, now),
+            now,
+        ):
+            self.settle(LOSS_CUT * min(self.loss.limit_pps, self.estimate_pps))
         if news.timed:  # or else a daemon was held up, and nothing is known of the queue
             self.stalls.update(news, self.delivery, now)
             jitter = self.stalls.excess_jitter(self.estimate_pps)
-            self.delay.update(news, self.delivery.sent_pps, jitter, now)
+            self.delay.update(news, self.delivery.sent_pps, jitter, access.queue, now)
             self.mode = self._choose_mode(load)
             if self.mode is Mode.DRAINING:
                 self._drain(was_blocked, elapsed, now)
@@ -157,7 +177,7 @@ class Estimator:
                 self.assume(self.estimate_pps * (1 + creep * elapsed))
             else:
                 self._grow(elapsed, now)
-            self._compete(news, now)
+            self._compete(news, access.is_competing, now)
         self._clamp()
 
     @property
@@ -215,16 +235,16 @@ class Estimator:
             self.estimate_pps += max(served - self.estimate_pps, 0) * weight(elapsed, TRACKING)
         self.rate_pps = self.estimate_pps
 
-    def _compete(self, news: Feedback, now: float) -> None:
+    def _compete(self, news: Feedback, access_competes: bool, now: float) -> None:
         patience = STUCK + STUCK_LOOPS * self._loop
         self.rivals.update(self.delay.queue / self.set_point, self.rate_pps, patience, now)
         if self.rate_pps < (claim := self.rivals.claim_pps):
             self.mode, self.rate_pps = Mode.COMPETING, claim
             self.estimate_pps = max(self.estimate_pps, claim)
         # A rival's queue is part of the round trip, and its packets make the line seem uneven.
-        is_foreign = self.estimate_pps < NEAR_CLAIM * claim
+        is_foreign = access_competes or self.estimate_pps < NEAR_CLAIM * claim
         self._erratic = 0.0 if is_foreign else self.stalls.erratic(self.estimate_pps)
-        own_queue = 0.0 if is_foreign else self.delay.queue
+        own_queue = 0.0 if is_foreign else self.delay.whole
         self.feedback_delay.update(max(news.round_trip - own_queue, 0), now)
 
     # What its line is to do
@@ -254,18 +274,23 @@ class Estimator:
     def report_timeout(self) -> float:
         """How long news of a packet may take, if the line is well."""
         feedback = self.feedback_delay
-        return feedback.seconds + 2 * feedback.spread + self.delay.queue + SLACK
+        return feedback.seconds + 2 * feedback.spread + self.delay.whole + SLACK
 
-    def pulse(self, queued: float, now: float) -> tuple[float, int] | None:
-        """If one is due: for how long to halve the rate, and the packets that then make a train."""
-        gap = WARY_PULSE_GAP if self.rivals.is_wary else PULSE_GAP
-        if self.queue_seen_at < now or now < self._pulsed_at + gap:
+    def pulse(self, queued: float, draw: float, now: float, is_asked: bool = False) -> Pulse | None:
+        """If one is due. `draw` is at random from 0 to 1. An access line may ask for trains."""
+        is_wary = self.rivals.is_wary or is_asked
+        gap = WARY_PULSE_GAP if is_wary else PULSE_GAP
+        if (self.queue_seen_at < now and not is_asked) or now < self._pulsed_at + gap:
             return None
-        self._pulsed_at, half_pps = now, self.rate_pps / 2
-        if self.rivals.is_wary:  # the queue is not this link's to empty, so only the train counts
+        self._pulsed_at, half_pps = now + (draw - 0.5) * PULSE_SPREAD * gap, self.rate_pps / 2
+        if is_asked:  # the access line's price keeps the link well below its own rate
+            half_pps = min(half_pps, self.delivery.sent_pps / 2 or half_pps)
+        if is_wary:  # the queue is not this link's to empty, so only the train counts
             train = max(self.rivals.trains.packets, math.ceil(half_pps * TRAIN_DIP))
-            return max(train - queued, 0) / half_pps, train
+            seconds = min(max(train - queued, 0) / half_pps, LONGEST_DIP)
+            return Pulse(half_pps / self.rate_pps, seconds, train)
         # On a shared line the dip is longer, but the train puts back only the link's own part.
-        seconds = min(2 * (self.delay.queue + EMPTY_FOR) / self._share, LONGEST_DIP)
+        seconds = min(2 * (self.delay.whole + EMPTY_FOR) / self._share, LONGEST_DIP)
         held = half_pps * seconds
-        return seconds, math.ceil(max(held * self._share, min(held, SHORTEST_TRAIN)))
+        train = math.ceil(max(held * self._share, min(held, SHORTEST_TRAIN)))
+        return Pulse(1 / 2, seconds, train)

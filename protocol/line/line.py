@@ -3,23 +3,19 @@
 import math
 from random import Random
 
-from protocol.line.estimator import FIRST_PPS, Estimator
+from protocol.line.access import Downlink, Uplink
+from protocol.line.crossing import Crossing
+from protocol.line.estimator import FIRST_PPS, LEAST_PPS, Estimator
 from protocol.line.health import Health
-from protocol.line.logs import ArrivalLog, Feedback, SendLog
-from protocol.line.pacer import UNLIMITED_PPS, Pacer
+from protocol.line.logs import REPORT_SHARE, ArrivalLog, Feedback, SendLog
+from protocol.line.pacer import BURST, FULL_BURST, SHALLOW_BURST, UNLIMITED_PPS, Pacer, burst_of
 from protocol.line.windowed import weight
 from protocol.network.model import DEFAULT_CEILING, LineSettings, Link
+from protocol.wire.advice import Advice
 from protocol.wire.report import Report
 
-BURST = 0.01, 4  # seconds, or at least packets: what may leave at once after a lull
-FULL_BURST = 0.003, 2  # the same on a line that is full, whose buffer may be short
-SHALLOW_BURST = 0.002, 2  # on one that has shown that it is, by dropping packets
 MIN_FULL_BUFFER = 32  # packets; with fewer, flows on a slow line would collide
 STATUS_MEMORY = 1.0  # seconds
-
-
-def burst_of(rate_pps: float, burst: tuple[float, int] = BURST) -> float:
-    return max(burst[0] * rate_pps, burst[1])
 
 
 class MeasuredLine:
@@ -30,6 +26,8 @@ class MeasuredLine:
             self.sends, lambda train: self.estimator.rivals.trains.on_sent(train), now
         )
         self.health, self.estimator = Health(now), Estimator(math.inf, link.target_delay)
+        self.crossing, self._bought_pps = Crossing(self.sends.sent), math.inf
+        self._draw = Random(self.sends.sent).random
         self.reporting: bool | None = None  # whether the neighbour reports, once that is known
         self.delay = self.round_trip = self.loss = 0.0  # smoothed, for people
         self.stated_pps = self._floor_pps = 0.0
@@ -47,6 +45,21 @@ class MeasuredLine:
         self.estimator.target_delay = link.target_delay
         self._bound(now)
         self.pacer.bucket.tokens = self.pacer.bucket.depth
+
+    def attach(
+        self, uplink: Uplink | None, downlink: Downlink | None, is_buying: bool, now: float
+    ) -> None:
+        """These are the access lines at its near end."""
+        self.crossing.attach(uplink, downlink, is_buying)
+        self._pace(now)
+
+    def buy(self, price: float, now: float) -> None:
+        """Its link has this price."""
+        self.crossing.up.is_full = self.is_full and bool(price)
+        bought_pps = self.crossing.buy(price * self.rate_pps, self.rate_pps, now)
+        if (bought_pps := max(bought_pps, LEAST_PPS)) != self._bought_pps:
+            self._bought_pps = bought_pps
+            self._pace(now)
 
     @property
     def _most_pps(self) -> float:
@@ -75,10 +88,10 @@ class MeasuredLine:
 
     def _pace(self, now: float) -> None:
         estimator, link = self.estimator, self.link
-        self.rate_pps = estimator.rate_pps
+        self.rate_pps = min(estimator.rate_pps, self._bought_pps)
         self.is_full = self.rate_pps < self.stated_pps  # the line sets its rate, and not the file
         if self.is_full:
-            rate = estimator.pacing_pps
+            rate = estimator.pacing_pps * self.rate_pps / estimator.rate_pps
             burst = SHALLOW_BURST if estimator.loss.limit_pps else FULL_BURST
             self.buffer_packets = max(estimator.buffer_packets(link.buffer), MIN_FULL_BUFFER)
         else:
@@ -86,6 +99,9 @@ class MeasuredLine:
             self.buffer_packets = link.buffer_at(rate)
         window = estimator.window if self.is_measuring else math.inf
         self.pacer.adjust(rate, burst_of(rate, burst), window, now)
+        uplink = None if self.crossing.up.is_outside else self.crossing.uplink
+        self.sends.parent = uplink.sends if uplink else None
+        self.pacer.parent = uplink.pacer if uplink and uplink.is_priced else None
 
     @property
     def is_measuring(self) -> bool:
@@ -100,13 +116,40 @@ class MeasuredLine:
             return due
         is_known = self.estimator.queue_seen_at > -math.inf
         known_pps = self.estimator.estimate_pps if is_known else self.stated_pps
-        return min(due, self.arrivals.next_report(known_pps), self.sends.next_marker())
+        gap = max(1 / (REPORT_SHARE * known_pps), self.crossing.report_gap)
+        return min(due, self.arrivals.next_report(gap), self.sends.next_marker())
 
     def report(self, now: float) -> Report:
         """For a hello that is about to leave. On a full line that takes the place of data."""
         self._greeted = now
         self.pacer.bucket.tokens -= self.is_full
+        if self.pacer.parent:
+            self.pacer.parent.charge(1, now)
         return self.arrivals.report(now)
+
+    def advise(self) -> Advice:
+        """For the same hello."""
+        estimator = self.estimator
+        return self.crossing.advise(estimator.delay.empty, estimator.rivals.trains.latest_pps)
+
+    def mark(self, now: float) -> tuple[int, float | None]:
+        """Count a control packet that is leaving. Returns its position, and when it is due."""
+        if uplink := self.crossing.paid_uplink:
+            uplink.arrived += 1
+            uplink.control += 1
+        empty = self.estimator.delay.empty
+        return self.sends.mark(now), now + empty if self.is_measuring and empty < math.inf else None
+
+    def on_packets(self, packets: int, control: int, arrived: float, is_timed: bool) -> None:
+        """So many of them are control packets."""
+        self.arrivals.on_packets(packets, arrived, is_timed)
+        if downlink := self.crossing.downlink:
+            downlink.on_packets(self.crossing.down, packets, control)
+
+    def on_marker(self, position: int, due: float | None, behind: int, arrived: float) -> None:
+        """What `mark` gave is on a packet among those, before `behind` of them."""
+        lost = self.arrivals.on_marker(position, behind, arrived)
+        self.crossing.on_marker(lost, due, behind, arrived)
 
     def on_report(self, report: Report | None, queued: float, arrived: float, now: float) -> None:
         """A hello has come. `queued` packets wait in the link's queue."""
@@ -120,10 +163,16 @@ class MeasuredLine:
         if (news := self.sends.on_report(report, arrived)) is None:
             return
         was_blocked, self.pacer.was_blocked = self.pacer.was_blocked, False
-        self.estimator.update(news, was_blocked, arrived)
+        estimator, trains = self.estimator, self.estimator.rivals.trains
+        verdict = self.crossing.on_feedback(news, estimator.delay.empty, arrived)
+        train_pps, is_asked = trains.latest_pps, verdict.wants_trains
+        estimator.update(news, was_blocked, arrived, verdict)
+        if trains.latest_pps != train_pps:
+            self.crossing.on_train(trains.latest_pps)
         self._pace(now)
-        if self.is_full and (pulse := self.estimator.pulse(queued, arrived)):
-            self.pacer.pulse(*pulse, now)
+        pulses = self.is_full or is_asked
+        if pulses and (pulse := estimator.pulse(queued, self._draw(), arrived, is_asked)):
+            self.pacer.pulse(pulse, now)
         self._smooth(news, arrived)
 
     def _smooth(self, news: Feedback, now: float) -> None:

@@ -30,7 +30,7 @@ MAX_LATE = 64  # hold-ups that are remembered, which is a round trip's worth at 
 class ArrivalLog:
     def __init__(self, epoch: int) -> None:
         self.data_arrived, self._unreported = False, 0  # since the last report
-        self._epoch, self._received, self._lost = epoch, 0, 0
+        self._epoch, self._received, self._lost, self._most_lost = epoch, 0, 0, 0
         self._arrivals, self._ends_untimed = list[tuple[int, float]](), False
         self._sampled = self._reported = self._reported_data = -math.inf
 
@@ -49,27 +49,31 @@ class ArrivalLog:
         self._ends_untimed = not is_timed
         self._arrivals.append((self._received + self._lost, arrived))
 
-    def on_marker(self, position: int, behind: int, arrived: float) -> None:
-        """A marker is among the packets just counted, with `behind` of them after it."""
+    def on_marker(self, position: int, behind: int, arrived: float) -> int:
+        """It is among the packets just counted, before `behind` of them. Returns the new losses."""
         self._lost = unwrap(position + behind - self._received, self._lost)
         self._arrivals[-1:] = [(self._received + self._lost, arrived)]
+        lost = self._lost - self._most_lost
+        if lost > 0 or lost < -MAX_REORDERED:
+            self._most_lost = self._lost
+        return lost if 0 < lost <= MAX_REORDERED else 0  # more is a new count, or an outage
 
-    def next_report(self, back_pps: float) -> float:
-        """When to report, on a way back that carries so much."""
+    def next_report(self, least_gap: float) -> float:
+        """When to report. The way back may allow no shorter gap than that."""
         many = self._unreported >= PACKETS_PER_REPORT
         # If data has stopped, the sender's window may be shut by lost packets or a lost report.
         may_wait = self._unreported and self._reported < self._reported_data + LINGER
         if not (many or self.data_arrived or may_wait):
             return math.inf
         gap = REPORT_GAP if many else SLOW_REPORT_GAP
-        return self._reported + max(gap, 1 / (REPORT_SHARE * back_pps))
+        return self._reported + max(gap, least_gap)
 
     def report(self, now: float) -> Report:
         arrivals, self._arrivals = self._arrivals, []
         if self.data_arrived:
             self._reported_data = now
         self.data_arrived, self._unreported, self._reported = False, 0, now
-        step = math.ceil(len(arrivals) / MAX_SAMPLES) or 1
+        step = math.ceil(len(arrivals) / (MAX_SAMPLES - 1)) or 1  # `due` has the last one's place
         return Report(self._epoch, now, self._lost, arrivals[::-step][::-1], self._ends_untimed)
 
 
@@ -99,6 +103,7 @@ class SendLog:
     def __init__(self, first: int) -> None:
         """From a random `first` position, reports of an earlier run make no sense."""
         self.sent = self.reported = first
+        self.parent: SendLog | None = None  # the uplink's, which counts these packets too
         self.epoch, self._report_time, self._lost = 0, -math.inf, 0
         self._positions, self._times = [first], [-math.inf]
         self._marked = first, -math.inf
@@ -106,6 +111,8 @@ class SendLog:
 
     def on_sent(self, packets: int, now: float) -> None:
         self.sent += packets
+        if self.parent:
+            self.parent.on_sent(packets, now)
         if now < self._times[-1] + RESOLUTION:
             self._positions[-1] = self.sent
             return
@@ -130,6 +137,9 @@ class SendLog:
         """When that packet was sent."""
         index = bisect_right(self._positions, self.reported)
         return self._times[index] if index < len(self._times) else math.inf
+
+    def position_at(self, time: float) -> int:
+        return self._positions[max(bisect_right(self._times, time) - 1, 0)]
 
     def next_marker(self) -> float:
         position, time = self._marked

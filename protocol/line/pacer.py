@@ -5,15 +5,38 @@ where flows are kept apart and can be put in order.
 
 In a pulse the line first sends at half its rate, so that its queue empties and its base delay
 shows. What it held back then leaves as a train, back to back, which shows the line's whole rate.
+
+A line's pacer may have its uplink's as a parent. A packet then leaves only when both allow it.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 from protocol.bucket import Bucket
 from protocol.line.logs import SendLog
 
 UNLIMITED_PPS = 1e12  # a bucket cannot count to infinity
+BURST = 0.01, 4  # seconds, or at least packets: what may leave at once after a lull
+FULL_BURST = 0.003, 2  # the same on a line that is full, whose buffer may be short
+SHALLOW_BURST = 0.002, 2  # on one that has shown that it is, by dropping packets
+IDLE_AFTER = 0.1  # seconds after a dip: if nothing has asked to leave by then, it held nothing back
+DRAIN_TIME = 0.2  # seconds to work off the daemon's own queue: about two turns of a price
+
+
+def burst_of(rate_pps: float, burst: tuple[float, int] = BURST) -> float:
+    return max(burst[0] * rate_pps, burst[1])
+
+
+def work_off(rate_pps: float, excess: float) -> float:
+    """What may be sold of a rate, when so many packets too many wait for the pacer."""
+    return max(rate_pps - excess / DRAIN_TIME, rate_pps / 2)
+
+
+class Pulse(NamedTuple):
+    part: float  # of the rate, during the dip
+    seconds: float
+    train: int  # packets
 
 
 class Pacer:
@@ -21,24 +44,41 @@ class Pacer:
         self.bucket, self.window_end = Bucket(0, 0, now), math.inf
         self.was_blocked = False  # by the window, since its owner last looked
         self.held = 0  # packets that the present pulse holds back
+        self.parent: Pacer | None = None
+        self.waiting: dict[Hashable, float] = {}  # of a parent: each link's packets that it holds
         self._sends, self._on_train = sends, on_train
-        self._rate_pps, self._dip_end = 0.0, math.inf
+        self._rate_pps, self._dip_part, self._dip_end = 0.0, 1.0, math.inf
 
     def adjust(self, rate_pps: float, burst: float, window: float, now: float) -> None:
         """`burst` and `window` are in packets."""
+        if now >= self._dip_end + IDLE_AFTER:
+            self._end_pulse(now)
         self._rate_pps, self.window_end = rate_pps, self._sends.reported + window
-        self.bucket.adjust(rate_pps / 2 if self.held else rate_pps, burst, now)
+        self.bucket.adjust(rate_pps * self._dip_part if self.held else rate_pps, burst, now)
 
-    def pulse(self, seconds: float, packets: int, now: float) -> None:
-        self._dip_end, self.held = now + seconds, packets
-        self.bucket.adjust(self._rate_pps / 2, self.bucket.depth, now)
+    def pulse(self, pulse: Pulse, now: float) -> None:
+        self._dip_end, self.held = now + pulse.seconds, pulse.train
+        self._dip_part = pulse.part
+        self.bucket.adjust(self._rate_pps * self._dip_part, self.bucket.depth, now)
         self.bucket.tokens = min(self.bucket.tokens, 0)
 
     def has_room(self, packets: int, now: float) -> bool:
         """Whether these may all leave now. They are then charged to the bucket by their sender."""
         if now >= self._dip_end:
             self._end_pulse(now)  # it held nothing back, or this would not be asked
+        if self.parent and (self.parent.waiting or not self.parent.has_room(packets, now)):
+            return False
         return self.bucket.fill(now) >= packets and self._sends.sent + packets <= self.window_end
+
+    def room(self, now: float) -> int:
+        """How many packets the bucket and the window allow, whatever the parent does."""
+        return max(int(min(self.bucket.fill(now), self.window_end - self._sends.sent)), 0)
+
+    def charge(self, packets: int, now: float) -> None:
+        """These leave at once, and what comes after them waits the longer."""
+        self.bucket.tokens = self.bucket.fill(now) - packets
+        if self.parent:
+            self.parent.charge(packets, now)
 
     def _end_pulse(self, now: float) -> int:
         held, self.held, self._dip_end = self.held, 0, math.inf
@@ -50,10 +90,14 @@ class Pacer:
         sent = self._sends.sent
         if now >= self._dip_end and (train := min(packets, self._end_pulse(now))):
             self._on_train(range(sent + 1, sent + 1 + train))
+            if self.parent:
+                self.parent.charge(train, now)
             return train
         if packets > (room := self.window_end - sent):
             packets = max(int(room), 0)
             self.was_blocked |= not packets
+        if self.parent and (packets := min(packets, self.room(now))):
+            packets = self.parent.take(packets, now)
         return self.bucket.take(packets, now)
 
     def ready(self) -> float:
@@ -61,4 +105,5 @@ class Pacer:
         if self.window_end - self._sends.sent < 1:
             self.was_blocked = True
             return self._dip_end
-        return min(self.bucket.ready(), self._dip_end)
+        parent = self.parent.ready() if self.parent else -math.inf
+        return min(max(self.bucket.ready(), parent), self._dip_end)

@@ -44,6 +44,7 @@ LONG_TRAIN, ONE_READ = 12, 0.002  # if the far end read a train at once; and the
 class Trains:
     def __init__(self) -> None:
         self.packets = TRAIN  # how many the next should have
+        self.latest_pps = 0.0
         self._rates_pps = deque[float](maxlen=TRAINS)
         self._awaited = deque[tuple[range, list[Arrival]]](maxlen=MAX_AWAITED)
 
@@ -63,7 +64,11 @@ class Trains:
             arrivals += [arrival for arrival in news.timed if arrival.position in train]
         while self._awaited and news.arrivals[-1].position >= self._awaited[0][0][-1]:
             if rate := self._time(*self._awaited.popleft(), news.lost):
-                self._rates_pps.append(rate)
+                self.add(rate)
+
+    def add(self, rate_pps: float) -> None:
+        self.latest_pps = rate_pps
+        self._rates_pps.append(rate_pps)
 
     def _time(self, train: range, arrivals: list[Arrival], lost: int) -> float:
         """Zero if the train shows nothing."""

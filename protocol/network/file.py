@@ -1,12 +1,14 @@
 """The network file: nodes, links and their laws. docs/network-file.md describes it."""
 
 import zlib
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import replace
 from functools import cache, partial
 
 from protocol import units
 from protocol.errors import BadInput, error_context, quote, unknown
+from protocol.network.access_keys import ACCESS_KEYS, parse_access, parse_template
 from protocol.network.addressing import (
     MATCH_KEYS,
     listed,
@@ -27,7 +29,7 @@ from protocol.network.link_keys import (
     parse_node_address,
 )
 from protocol.network.membership import parse_groups
-from protocol.network.model import Link, Network, Node
+from protocol.network.model import EVERYONE, Ends, Link, Network, Node
 from protocol.network.revocation import keyless, leave_out
 from protocol.parsing.document import Section
 from protocol.schemes.preferences import KEYS
@@ -43,7 +45,8 @@ _TOP_KEYS = {
     *_LAB_KEYS,
 }
 _NODE_KEYS = {
-    *("address", "port", "metrics", "id", "clients", "max_weight", "public_key", "ip", "subnets")
+    *("address", "port", "metrics", "id", "clients", "max_weight", "public_key", "ip", "subnets"),
+    *ACCESS_KEYS,
 }
 _LINK_KEYS = {"between", "cost", "lines", *SHARED_KEYS}
 _HOMES = {  # of a key that has several, the last counts
@@ -92,7 +95,13 @@ def parse_network(
                 " but then a public_key"
             )
     parse_law(top, top)  # so that a fault at the top is not blamed on the first link
-    links: dict[tuple[str, str], Link] = {}
+    template, access = parse_template(top, interval), dict[Ends, Link]()
+    for key, table in top.named("nodes").items():
+        with error_context(f"[nodes.{(name := parse_name(key))}]"):
+            if ACCESS_KEYS & (section := Section(table)).values.keys():
+                access |= parse_access(name, section, template, read, lab)
+    narrow = {link.node for link in access.values() if link.lines[0].imposed.carries}
+    links: dict[Ends, Link] = {}
     for where, section in entries.items():
         with error_context(where):
             one, other = section.require("between", partial(parse_ends, nodes=known))
@@ -110,12 +119,19 @@ def parse_network(
                     link = parse_direction(
                         (pair[way], pair[1 - way]), way, section, top, interval, read
                     )
-                    links[ends] = in_lab(link) if lab else replace(link, encrypted=encrypted)
+                    if not lab:
+                        link = replace(link, encrypted=encrypted)
+                    elif link.bonded or not narrow.intersection(ends):
+                        link = in_lab(link)
+                    links[ends] = link
             if not lab:
                 _check_ends(pair, links[one, other], links[other, one], "lines" in section.values)
     if known is None:
         names = dict.fromkeys(sender for sender, _ in links)
         nodes = {name: Node(name, number) for number, name in enumerate(names, 1)}
+    for name, degree in Counter(sender for sender, _ in links).items():
+        if degree > 1 and not lab and (name, EVERYONE) not in access:
+            access |= parse_access(name, Section({}), template, None, lab)
     network = Network(
         interval,
         top.get("rate_unit", parse_rate, 2.0),
@@ -124,6 +140,7 @@ def parse_network(
         top.get("key_file", units.parse_text, None),
         tuple(sorted(revoked)),
         parse_groups(top),
+        access,
     )
     _check_shape(network)
     return network

@@ -2,7 +2,10 @@
 
 import ipaddress
 import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
 
 from protocol import units
 from protocol.errors import BadInput
@@ -12,8 +15,33 @@ from protocol.network.keys import spell_key
 from protocol.schemes.groups import Group
 from protocol.schemes.laws import Law
 from protocol.units import Address, End
+from protocol.wire.probe import Hop
 
 DEFAULT_CEILING = 1.05
+EVERYONE = "*"  # the far end of an access line: `a>*` is a's uplink, and `*>a` its downlink
+
+Ends = tuple[str, str]  # a link's sender and receiver
+
+
+def name_hops(
+    hops: Sequence[Hop], downlinks: int, destination: int, name_of: Callable[[int], str]
+) -> list[str]:
+    """The names of the links and access lines that a probe has crossed."""
+    names, nodes = [], [*(hop.node for hop in hops), destination]
+    for index, (node, following) in enumerate(pairwise(nodes)):
+        if downlinks >> index & 1 or node == destination:
+            names.append(f"{EVERYONE}>{name_of(node)}")
+        else:
+            names.append(f"{name_of(node)}>{EVERYONE if node == following else name_of(following)}")
+    return names
+
+
+def title_of(name: str) -> str:
+    """A link's name, or an access line's, as it is said to people."""
+    sender, _, receiver = name.partition(">")
+    if EVERYONE not in (sender, receiver):
+        return f"link {name}"
+    return f"{receiver}'s downlink" if sender == EVERYONE else f"{sender}'s uplink"
 
 
 @dataclass(frozen=True)
@@ -73,7 +101,7 @@ class LineSettings:
 
 @dataclass(frozen=True)
 class Link:
-    """One direction of a link."""
+    """One direction of a link, or of a node's access line."""
 
     sender: str
     receiver: str
@@ -90,10 +118,20 @@ class Link:
     min_capacity_pps: float
     target_delay: float
     encrypted: bool = False
+    priced: bool = True  # only an access line can do without a price
 
     @property
     def name(self) -> str:
         return f"{self.sender}>{self.receiver}"
+
+    @property
+    def title(self) -> str:
+        return title_of(self.name)
+
+    @property
+    def node(self) -> str:
+        """The one that prices it."""
+        return self.receiver if self.sender == EVERYONE else self.sender
 
     @property
     def bonded(self) -> bool:
@@ -128,10 +166,11 @@ class Network:
     interval: float
     rate_unit_pps: float
     nodes: dict[str, Node]
-    links: dict[tuple[str, str], Link]
+    links: dict[Ends, Link]
     key_file: str | None = None
     revoked: tuple[str, ...] = ()  # nodes that the file still names, but which have no key
     groups: dict[str, Group] = field(default_factory=dict)
+    access: dict[Ends, Link] = field(default_factory=dict)  # of the nodes that may have some
 
     def check_successor(self, new: "Network", name: str) -> None:
         """Refuse a file that a running node cannot take."""
@@ -140,6 +179,16 @@ class Network:
             raise BadInput(
                 f"it removes {name} or changes its address, port or id; restart for that"
             )
+
+    @cached_property
+    def every_link(self) -> dict[Ends, Link]:
+        """With the access lines."""
+        return self.links | self.access
+
+    def crossed(self, nodes: Iterable[str]) -> tuple[Ends, ...]:
+        """The links and access lines of a path."""
+        ends = (e for a, b in pairwise(nodes) for e in ((a, EVERYONE), (a, b), (EVERYONE, b)))
+        return tuple(each for each in ends if each in self.every_link)
 
     @property
     def keyed(self) -> list[str]:

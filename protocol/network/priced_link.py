@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from statistics import fmean
 
 from protocol.bucket import next_tick
-from protocol.network.model import Link, Network
+from protocol.network.model import EVERYONE, Link, Network
 from protocol.schemes.feedback import feedback_of
 from protocol.schemes.laws import LinkState
 from protocol.units import MAX_RATE_PPS, format_rate
@@ -19,6 +19,7 @@ MAX_FLOWS = 20_000
 RATE_SPAN = 0.45  # seconds
 GUARANTEED = 0.95  # of a line that has fallen below its minimum rates; the rest is for probes
 NEWS = 0.02  # a change of price that a crowd is told of
+DEADBAND = 0.002  # a change of capacity that is not worth a new price
 CROWDED_LINKS = 8
 MAX_ANNOUNCED = 8  # the crowd beyond which flows could not ask much sooner if they were told
 
@@ -45,8 +46,10 @@ class PricedFlow:
 class PricedLink:
     def __init__(self, link: Link, network: Network, now: float) -> None:
         self.arrived = 0.0  # packets, before any drop
+        self.control = self._probes = 0  # since the last update; only an access line counts both
         self.rate_pps = 0.0
         self.flows: dict[FlowKey, PricedFlow] = {}
+        self._bids: dict[FlowKey, float] = {}  # of lines, and when each expires
         self.link = link
         self._law = replace(link.law)  # a copy, as a law may keep state
         self._state = LinkState(0, 0, 0)
@@ -62,14 +65,18 @@ class PricedLink:
     def price(self) -> float:
         return self._state.price
 
+    @property
+    def lag(self) -> float:
+        return self._state.lag
+
     def configure(self, link: Link, network: Network, now: float, capacity_pps: float) -> None:
         """Take new settings, and the capacity to aim at. The price and the flows stay."""
         if link.law != self.link.law:
             self._law = replace(link.law)
         self.link = link
         self.marking_base = self._law.marking_base
-        self._name = link.name
-        self._hop = Hop(network.nodes[link.sender].id, self.price, capacity_pps)
+        self._name, self._state.is_access = link.name, EVERYONE in (link.sender, link.receiver)
+        self._hop = Hop(network.nodes[link.node].id, self.price, capacity_pps)
         self._state.unit_pps, self._state.interval = network.rate_unit_pps, network.interval
         self._aim(capacity_pps)
         self._next_update = min(self._next_update, now + link.feedback_interval)
@@ -137,6 +144,9 @@ class PricedLink:
         """Forget the flows that have stopped probing. Each update does."""
         for key in [key for key, flow in self.flows.items() if flow.expires < now]:
             self._forget(key, now)
+        for key in [key for key, expires in self._bids.items() if expires < now]:
+            del self._bids[key]
+            self._law.forget(key, now)
 
     def update(self, now: float, queue: float) -> None:
         began, count = self._window
@@ -151,6 +161,8 @@ class PricedLink:
         state = self._state
         state.rate = (self._declared() if self.link.declared else self.rate_pps) / state.unit_pps
         state.queue, state.elapsed, self._updated = queue, max(now - self._updated, 1e-6), now
+        state.overhead_pps = max(self.control - self._probes, 0) / state.elapsed
+        self.control = self._probes = 0
         price = self._law.update(state, now)
         state.price = min(price, MAX_PRICE) if price > MIN_PRICE else 0.0
         self._next_update = next_tick(self._next_update, self.link.feedback_interval, now)
@@ -171,7 +183,7 @@ class PricedLink:
         feedback, key, state = feedback_of(probe), probe.key, self._state
         if probe.hop_count >= MAX_HOPS:
             raise Refused(f"the path is longer than {MAX_HOPS} hops")
-        flow = None
+        flow, self._probes = None, self._probes + 1
         if probe.last:
             self._forget(key, now)
         else:
@@ -183,7 +195,8 @@ class PricedLink:
                 probe.granted_pps = max(probe.granted_pps, min(rates.pop(key, 0.0), granted_pps))
         if self._hop.price != state.price:
             self._hop = self._hop._replace(price=state.price)
-        probe.add_hop(self._hop, elastic=self._limited and self._law.follows_line)
+        is_elastic = self._limited and self._law.follows_line
+        probe.add_hop(self._hop, is_elastic, self.link.sender == EVERYONE)
         feedback.on_way_out(probe, state.price)
         if flow:
             flow.hop, flow.gists = self._hop, None
@@ -191,6 +204,11 @@ class PricedLink:
             probe.crowd_hops = (probe.crowd_hops + 1) % 256
             probe.crowd = state.crowd if state.crowd > probe.crowd else probe.crowd
         return self._slowdowns(rates) if rates else []
+
+    def stamp_bid(self, bid: Probe, now: float) -> None:
+        """A line bids as a flow would, but it is never refused, and has no source to tell."""
+        self._law.on_probe(self._state, bid.key, bid, now)
+        self._bids[bid.key] = now + bid.timeout(self._state.interval)
 
     def repeat(
         self, key: FlowKey, flow: PricedFlow, granted_pps: float, now: float
@@ -227,11 +245,11 @@ class PricedLink:
         running = probe.established and (known is None or is_lower or is_declared)
         if probe.min_rate_pps > left * 1.000001 and not running:
             raise Refused(
-                f"a minimum rate of {format_rate(probe.min_rate_pps)} does not fit on link"
-                f" {self._name}, which has {format_rate(left)} left; ask for less"
+                f"a minimum rate of {format_rate(probe.min_rate_pps)} does not fit on"
+                f" {self.link.title}, which has {format_rate(left)} left; ask for less"
             )
         if known is None and len(self.flows) >= MAX_FLOWS:
-            raise Refused(f"link {self._name} is at its limit of {MAX_FLOWS} flows")
+            raise Refused(f"{self.link.title} is at its limit of {MAX_FLOWS} flows")
         self._reserved_pps += probe.min_rate_pps - flow.min_rate_pps
         flow.min_rate_pps = probe.min_rate_pps
         return flow

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, partial
 from ipaddress import ip_network
-from itertools import pairwise
 
 from protocol import units
 from protocol.errors import BadInput, doubt, error_context
@@ -185,11 +184,11 @@ def _check_minimums(
     reserved = defaultdict[tuple[str, str], float](float)
     for name, tunnel in tunnels.items():
         path = paths_from(tunnel.source)[tunnel.sink]
-        for ends in [*pairwise(path), *pairwise(reversed(path))]:
+        for ends in network.crossed(path) + network.crossed(reversed(path)):
             reserved[ends] += tunnel.preferences.min_rate_pps
-            if reserved[ends] > 1.000001 * (link := network.links[ends]).capacity_pps:
+            if reserved[ends] > 1.000001 * (link := network.every_link[ends]).capacity_pps:
                 raise BadInput(
-                    f"[tunnels.{name}]: min_rate: the minimum rates on link {link.name} come to"
+                    f"[tunnels.{name}]: min_rate: the minimum rates on {link.title} come to"
                     f" {format_rate(reserved[ends])}, and its capacity is"
                     f" {format_rate(link.capacity_pps)}; they hold both ways"
                 )

@@ -59,7 +59,7 @@ class Controller:
         self.price = 0.0
         self.share_pps = 0.0  # what the price entitles the flow to, room for it or not
         self.round_trip = 0.0
-        self.hops: list[Hop] = []
+        self.hops, self.downlinks = list[Hop](), 0  # as in the latest echo
         self.established = False
         self.heard = now  # the last echo
         self.offered_pps = UNLIMITED  # the owner lowers this when it has less to send
@@ -193,6 +193,7 @@ class Controller:
             offered_pps=self.offered_pps,
             curve=None if self._withdrawn else self._curve,
             hops=self.hops.copy(),
+            downlinks=self.downlinks,
             urgent=urgent,
             label=self.label if self.uses_peer_curve else self._own_label(),
             spacing=self._crowd,
@@ -233,6 +234,7 @@ class Controller:
         sample = min(now - echo.time, MAX_RTT)
         self.round_trip += (sample - self.round_trip) * (RTT_GAIN if self.established else 1)
         self._newest, self.heard, self.hops = echo.time, now, echo.hops
+        self.downlinks = echo.downlinks
         if self._withdrawn:  # the way is open again, so bid
             self._withdrawn, self.next_probe = False, now
             self._unheard_after = now + self.round_trip + flow_timeout(0, self.probe_interval)

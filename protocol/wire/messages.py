@@ -111,6 +111,23 @@ class LinkStatus(msgspec.Struct, frozen=True):
     mode: str = ""  # of its quickest line
 
 
+class AccessStatus(msgspec.Struct, frozen=True):
+    """One direction of an access line: `a>*` is a's uplink, and `*>a` its downlink."""
+
+    link: str
+    end: str  # the address or `%DEVICE` at which it is; empty if the routes choose
+    lines: list[str]  # that cross it, named from this node
+    price: float
+    rate_pps: float
+    capacity_pps: float | None  # None until it has been found full
+    stated_capacity_pps: float | None
+    queue_delay_seconds: float  # in this daemon
+    line_delay_seconds: float
+    flows: int
+    packets: int
+    mode: str
+
+
 class ClientStatus(msgspec.Struct, frozen=True):
     port: int
     address: str
@@ -130,7 +147,7 @@ class FlowStatus(msgspec.Struct, frozen=True):
     weight: float | None = None
     rate_pps: float = 0.0
     share_pps: float = 0.0
-    limit: str = "demand"  # or "maximum", "group", or the name of a link
+    limit: str = "demand"  # or "maximum", "group", or the name of a link or access line
 
 
 class GroupStatus(msgspec.Struct, frozen=True):
@@ -159,3 +176,4 @@ class Status(msgspec.Struct, frozen=True):
     flows: list[FlowStatus] = []  # those with names
     groups: list[GroupStatus] = []
     gateway: GatewayStatus | None = None
+    access: list[AccessStatus] = []

@@ -60,6 +60,7 @@ PROBE = c.Struct(
     "crowd" / c.Int8ub,
     "crowd_hops" / c.Int8ub,
     "interval" / c.Float32b,
+    "downlinks" / c.Int32ub,
 )
 NOTICE = c.Struct(*packet.FLOW.subcons, "final" / c.Flag, "text" / c.Bytes(400))
 SLOWDOWN = c.Struct(*NOTICE.subcons, "rate" / c.Float32b, "probe_time" / c.Float64b)
@@ -76,7 +77,7 @@ _URGENT_AT, _LABEL_AT, _SPACING_AT, _INTERVAL_AT, _SENT_AT, _TIME_AT, _GRANTED_A
 )
 _NAME_AT, _END = _ELASTIC_AT - label.NAME.sizeof(), BODY_AT + PROBE.sizeof()
 _WHOLE = struct.Struct(
-    f"{_FIXED.format}{CURVE.sizeof()}s{MAX_HOPS * _HOP.size}sI?{label.FIELDS.sizeof()}sBBBf"
+    f"{_FIXED.format}{CURVE.sizeof()}s{MAX_HOPS * _HOP.size}sI?{label.FIELDS.sizeof()}sBBBfI"
 )
 _envelope = partial(tuple.__new__, Envelope)  # twice as quick as calling the class
 _NAMED_HOPS = (_NAME_AT - _HOPS_AT) // _HOP.size
@@ -102,7 +103,7 @@ _SERVICES = tuple(Service)
 
 
 class Hop(NamedTuple):
-    """A link of a path, named by the node that sends on it."""
+    """A link of a path, named by the node that prices it. An uplink comes just before its link."""
 
     node: int
     price: float
@@ -144,6 +145,7 @@ class Probe:
     crowd: int = 0  # the largest on the path
     crowd_hops: int = 0  # how many links have told theirs
     interval: float = 0.0  # that which its source probes by, if shorter than the network's
+    downlinks: int = 0  # a bit for each hop that is its node's downlink
 
     @property
     def key(self) -> FlowKey:
@@ -184,9 +186,10 @@ class Probe:
             limit = min(limit, capacity)
         return limit
 
-    def add_hop(self, hop: Hop, elastic: bool = False) -> None:
+    def add_hop(self, hop: Hop, elastic: bool = False, downlink: bool = False) -> None:
         index = self.hop_count
         self.elastic |= elastic << index
+        self.downlinks = self.downlinks & ~(1 << index) | downlink << index
         if index < len(self.hops) and self.hops[index].node == hop.node:
             self.hops[index] = hop
         else:  # a new path: what was known of the old one is of no use
@@ -200,7 +203,7 @@ class Probe:
             _, control, destination, price, rate, port, source, source_port,
             flow, sent, received, marked, lost, service, feedback, established, last,
             hop_count, known, time, round_trip, low, high, offered, granted, explicit_rate, phi,
-            points, path, elastic, urgent, tags, spacing, crowd, crowd_hops, interval,
+            points, path, elastic, urgent, tags, spacing, crowd, crowd_hops, interval, downlinks,
         ) = _WHOLE.unpack_from(data)  # fmt: skip
         if not (
             hop_count <= known <= MAX_HOPS and service < len(_SERVICES)
@@ -220,6 +223,7 @@ class Probe:
             None if points == _NO_CURVE else _read_curve(points),
             [*_read_hops(path[: known * _HOP.size])],
             elastic, urgent, read_label(name, tags), spacing, crowd, crowd_hops, interval,
+            downlinks,
         )  # fmt: skip
 
     def write(self, data: bytearray) -> bytearray:
@@ -240,6 +244,7 @@ class Probe:
             _HOP.pack_into(data, _HOPS_AT + index * _HOP.size, *hop)
         data[_ELASTIC_AT : _ELASTIC_AT + 4] = self.elastic.to_bytes(4)
         data[_SPACING_AT:_INTERVAL_AT] = self.spacing, self.crowd, self.crowd_hops
+        data[_END - 4 : _END] = self.downlinks.to_bytes(4)
         return data
 
     def write_label(self, data: bytearray) -> None:

@@ -49,7 +49,7 @@ def test_every_panel_has_data_with_scrapes_a_minute_apart_until_they_end(bookwor
 
 
 def test_a_daemon_exports_every_metric_of_its_that_a_panel_or_an_alert_asks_for():
-    net = Net({"ab": lines_text("", "")}, end="[groups.staff]")
+    net = Net({"ab": lines_text("", "")}, nodes={"a": 'uplink = "1Mbit"'}, end="[groups.staff]")
     net.sink("b")
     flow = net.source("ab", group="staff")
     flow.source.controller.label = Label("named")

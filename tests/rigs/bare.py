@@ -19,7 +19,7 @@ class End(MeasuredLine):
     def __init__(self, link, wire, random):
         super().__init__(link, link.lines[0], random, 0.0)
         self.bond, self.wire, self.flying = Bond(link, [self], 0.0), wire, []
-        self.queued, self.capacity_pps = 0, self.bond.review(0, 0.0)
+        self.queued, self.capacity_pps = 0, self.bond.review(0, 0.0, 0.0)
 
     def send_data(self, packets, now):
         self.on_data_sent(packets, now)
@@ -46,7 +46,7 @@ class End(MeasuredLine):
                 yield content
             else:
                 self.on_report(content, self.queued, arrived, now)
-                self.capacity_pps = self.bond.review(self.queued, now)
+                self.capacity_pps = self.bond.review(self.queued, 0.0, now)
 
 
 class BareLink:

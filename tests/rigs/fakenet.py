@@ -38,7 +38,7 @@ def network_text(
     text = f"capacity = {json.dumps(capacity)}\n{top}\n"
     for name in sorted({*"".join(links), *(nodes or ())}):
         port = ports[name] if ports else 7000 + ord(name)
-        text += f"[nodes.{name}]\n{(nodes or {}).get(name, '')}\n"
+        text += f"[nodes.{name if name.isascii() else repr(name)}]\n{(nodes or {}).get(name, '')}\n"
         text += f'address = "127.0.0.1:{port}"\n' * (name not in hidden)
         if name in keyed:
             text += f'public_key = "{spell_key(public_key_of(private_key(name)))}"\n'
@@ -120,12 +120,15 @@ class Net(Clock):
         self.lateness = lambda: 0.0  # of every timer
         self.cut = set()  # such as "ab", or "a>b" for one way
         self.lines = {}  # by direction, such as "ab": when a packet sent now arrives, or None
+        self.access = {}  # the same for "a*", which is a's uplink, and "*a", its downlink
+        self.local = set()  # directions that cross neither, as on a LAN
         self.hosts = {}  # by node: the host that its datagrams seem to come from, as behind NAT
         self.private_key, self.epoch = private_key, 1e9  # the second is the date at time zero
         self.tap = lambda sender, receiver, batch: None
         self.accounts, self.account = {}, 0  # by a client's address, and of the next one
         self._read(network_text(*shape, **more))
         self.routers, self.machines, self._alarms = {}, {}, {}
+        self._unread = {}
         self._ports = itertools.count(40000)
         for name in self.network.nodes:
             self.start(name)
@@ -251,9 +254,9 @@ class Net(Clock):
         if ends in self.cut or ends[::-1] in self.cut or ">".join(ends) in self.cut:
             return
         if peer[2:]:  # a bond's line N has the hosts 127.0.N.x, or the device wanN
-            place, near = peer[0].split(".")[2], peer[2]
-            far = (f"127.0.{place}.{ord(ends[1])}", peer[1])
-            far = f"wan{place}" if peer[0].endswith(".9") else far
+            near = peer[2]
+            place = max(peer[0].split(".")[2], near[-1] if isinstance(near, str) else near[0][6])
+            far = f"wan{place}" if peer[0].endswith(".9") else peer[:2]
             host = f"127.0.{place}.9" if isinstance(near, str) else near[0]
             sender, ends = (host, sender[1], far), ends + place
         elif peer[0] == self.hosts.get(ends[1], "127.0.0.1"):
@@ -263,6 +266,16 @@ class Net(Clock):
         if ends in self.cut:
             return
         peer = self.address(ends[1])
+        if self.access and ends not in self.local:
+            place = ends[2:]  # "a*1" is the uplink of a's first provider, if it has several
+            up, down = (
+                self.access.get(name + place) or self.access.get(name)
+                for name in (ends[0] + "*", "*" + ends[1])
+            )
+            stages = [*filter(None, (up, self.lines.get(ends), down))]
+            for part, size in datagrams(batch):
+                self._cross(stages, sender, peer, part, size)
+            return
         if line := self.lines.get(ends):
             arrivals = [(line(self.now, None, size), part) for part, size in datagrams(batch)]
             for time, part in gathered(arrivals):
@@ -285,6 +298,22 @@ class Net(Clock):
             self.at(
                 self.now + self.delay + self.jitter * draw(), self.deliver, sender, peer, join(part)
             )
+
+    def _cross(self, stages, sender, peer, part, size):
+        """Take a datagram through several lines in turn."""
+        if (time := stages[0](self.now, None, size) if stages else self.now) is None:
+            return
+        if len(stages) > 1:
+            self.at(time, self._cross, stages[1:], sender, peer, part, size)
+        elif unread := self._unread.get(key := (sender, peer, time // 0.001)):
+            unread.append((time, part))
+        else:
+            self._unread[key] = [(time, part)]
+            self.at((key[2] + 1) * 0.001, self._read_batch, key)
+
+    def _read_batch(self, key):
+        for time, batch in gathered(self._unread.pop(key)):
+            self.deliver(*key[:2], batch, max(self.now - time, 0))
 
     def deliver(self, sender, peer, batch, waited=0.0):
         if batch and (machine := self.machines.get(peer)):

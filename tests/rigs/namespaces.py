@@ -5,6 +5,7 @@ import heapq
 import itertools
 import os
 import secrets
+import socket
 import struct
 import subprocess
 import time
@@ -50,9 +51,28 @@ class Namespaces(ExitStack):
         ends = [self._tun(site, f"line{number}") for site in (one, other)]
         _raise(one, f"line{number}", f"10.9.{number}.1")
         _raise(other, f"line{number}", f"10.9.{number}.2")
-        line = RunningLine(dict(zip(ends, (forward, back), strict=True)))
-        self.callback(line.kill)
-        return line
+        ways = {
+            (ends[0], f"10.9.{number}.2"): ([0], ends[1]),
+            (ends[1], f"10.9.{number}.1"): ([1], ends[0]),
+        }
+        return self._run({0: forward, 1: back}, ways)
+
+    def internet(self, nodes, lines):
+        """A site for each node. `lines` are by direction, with "a*" and "*a" for access lines."""
+        sites = {node: self.add(f"10.9.0.{number}") for number, node in enumerate(nodes, 1)}
+        ends = {node: self._tun(site, "wan") for node, site in sites.items()}
+        ways = {}
+        for a, b in itertools.permutations(nodes, 2):
+            stages = [name for name in (f"{a}*", a + b, f"*{b}") if name in lines]
+            ways[ends[a], sites[b].address] = stages, ends[b]
+        for site in sites.values():
+            _raise(site, "wan", site.address)
+        return sites, self._run(lines, ways)
+
+    def _run(self, lines, ways):
+        running = RunningLines(lines, ways)
+        self.callback(running.kill)
+        return running
 
     def pair(self, forward, back):
         sites = {"a": self.add("10.9.0.1"), "b": self.add("10.9.0.2")}
@@ -70,11 +90,16 @@ def _raise(site, device, address):
     site.run(f"ip address add {address}/24 dev {device}; ip link set {device} up txqueuelen 10000")
 
 
-class RunningLine(Process):
-    """Carries packets between two TUN devices, as not every kernel has netem."""
+class RunningLines(Process):
+    """Carries packets between TUN devices, as not every kernel has netem.
 
-    def __init__(self, lines):
+    For a device and a destination, `ways` has the names of the lines to cross and the far device.
+    """
+
+    def __init__(self, lines, ways):
         super().__init__(daemon=True)
+        self._ways = {(end, socket.inet_aton(host)): way for (end, host), way in ways.items()}
+        self._ends = [*{end for end, _ in ways}]
         self._lines, (self._orders, self._orders_end) = lines, Pipe()
         self.began = time.monotonic()
         self.start()
@@ -84,8 +109,8 @@ class RunningLine(Process):
         """On the lines' clock."""
         return time.monotonic() - self.began
 
-    def records(self) -> list[FakeLine]:
-        """Copies of the two directions, with what they have done."""
+    def records(self) -> dict[object, FakeLine]:
+        """Copies of the lines, with what they have done. Of a pair, 0 is forward and 1 back."""
         self._orders.send(None)
         return self._orders.recv()
 
@@ -96,13 +121,24 @@ class RunningLine(Process):
         with suppress(PermissionError):  # a line does not wait for the CPU
             os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
         lines, orders, flying, order = self._lines, self._orders_end, [], itertools.count()
-        ends = sum(lines)
+
+        def carry(now, stages, far, packet):
+            if due := lines[stages[0]](now, PROTOCOLS.get(packet[9]), len(packet)):
+                heapq.heappush(flying, (due, next(order), stages[1:], far, packet))
+
         while True:
             time.sleep(0.0004)
             ready = select(
-                [*lines, orders], [], [], max(flying[0][0] - self.now, 0) if flying else 1
+                [*self._ends, orders], [], [], max(flying[0][0] - self.now, 0) if flying else 1
             )
             now = self.now
+            while flying and flying[0][0] <= now:
+                due, _, stages, far, packet = heapq.heappop(flying)
+                if stages:
+                    carry(due, stages, far, packet)
+                else:
+                    with suppress(OSError):  # the device is down
+                        os.write(far, packet)
             for end in ready[0]:
                 if end is orders:
                     self._obey(orders)
@@ -110,14 +146,12 @@ class RunningLine(Process):
                 with suppress(BlockingIOError):
                     for _ in range(1000):
                         packet = os.read(end, 2048)
-                        if time_due := lines[end](now, PROTOCOLS.get(packet[9]), len(packet)):
-                            heapq.heappush(flying, (time_due, next(order), ends - end, packet))
-            while flying and flying[0][0] <= now:
-                with suppress(OSError):  # the device is down
-                    os.write(*heapq.heappop(flying)[2:])
+                        stages, far = self._ways.get((end, packet[16:20]), ((), None))
+                        if stages:
+                            carry(now, stages, far, packet)
 
     def _obey(self, orders):
         if (attributes := orders.recv()) is None:
-            orders.send(list(self._lines.values()))
+            orders.send(self._lines)
         for line in self._lines.values():
             vars(line).update(attributes or {})

@@ -19,6 +19,9 @@ class LinkState:
     guarantee: float = 1.0  # the part of each minimum rate that the capacity has room for
     elapsed: float = 1.0  # seconds since the update before
     crowd: int = 0  # as in a probe
+    lag: float = 0.0  # seconds that flows take to follow a new price, if the law knows
+    is_access: bool = False
+    overhead_pps: float = 0.0  # of an access line: its hellos, echoes and acks
 
 
 @dataclass

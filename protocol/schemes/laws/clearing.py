@@ -13,7 +13,9 @@ gradient law's optimum, and there is no step to choose. Three things make it hol
   When two links only hand a price from one to the other, in small steps, those gather momentum.
 - Flows hear of a new price at different times. So the link books the rate of each, and lets one
   speed up only into room that the others have left.
-- What arrives beyond the bookings is measured every interval, and taken off the capacity.
+- What arrives beyond the bookings is measured every interval, and taken off the capacity. An access
+  line takes off only the daemons' own packets. If a neighbour ignores its price, the queue shows
+  that to the estimator, which does not give way without end.
 
 When the capacity falls, or an idle flow has a backlog, the link clears at once and names the flows
 that must slow down.
@@ -44,6 +46,7 @@ FIRST_STRIDE, SHORTEST_STRIDE, LONGEST_STRIDE = 0.7, 0.1, 1.0
 CRAWL, MOMENTUM = 0.02, 0.85
 ARREARS_KEPT = 0.8  # from one update to the next
 FALL = 0.08  # by which demand must exceed a new capacity for sources to be told at once
+OVERHEAD_GAIN, MOST_OVERHEAD = 0.5, 0.5  # for each update; and of an access line's capacity
 REST = 50e-6  # seconds for each flow between clearings, which bounds the CPU that they take
 MAX_SLOWDOWNS = 64  # for one fall; the other flows hear of it from their echoes
 MANY, SAMPLE, QUOTES_PER_PROBE = 512, 256, 24  # flows
@@ -146,6 +149,8 @@ class Clearing(Law):
     def on_resize(self, link: LinkState, now: float) -> dict[FlowKey, float]:
         supply, rested = self._supply(link), self._cleared + REST * len(self._bids)
         self._ready = min(self._ready, rested)
+        if link.is_access:  # its capacity always moves, and to follow that is not to turn back
+            self._stride, self._last_move = FIRST_STRIDE, 0.0
         if self._wanted < (1 + FALL) * supply or not self._bids or now < rested or self._unquoted:
             return {}
         link.price = self._clear(link, now)
@@ -195,6 +200,9 @@ class Clearing(Law):
         return self._clear(link, now) if now >= self._ready else link.price
 
     def _measure(self, link: LinkState, now: float) -> None:
+        if link.is_access:
+            self._unaccounted += OVERHEAD_GAIN * (link.overhead_pps - self._unaccounted)
+            return
         packets = self._booked_packets + self._booked * (now - self._tallied)
         surplus = link.rate * link.unit_pps - packets / link.elapsed
         self._tallied, self._booked_packets = now, 0.0
@@ -211,7 +219,8 @@ class Clearing(Law):
     def _supply(self, link: LinkState) -> float:
         capacity = link.capacity * link.unit_pps
         supply = AIM * capacity - self._unaccounted
-        return supply if supply > 0.01 * capacity else 0.01 * capacity
+        least = (1 - MOST_OVERHEAD if link.is_access else 0.01) * capacity
+        return supply if supply > least else least
 
     def _imbalance(self, link: LinkState) -> float:
         excess = self._wanted / self._supply(link) - 1
@@ -244,7 +253,8 @@ class Clearing(Law):
             if price != self._quoted:
                 self._quote(price)
             lag = sum([bid.wanted * bid.trip for bid in bids])
-        self._ready = now + max(min(link.interval, PROMPT_INTERVAL) / 12, lag / self._wanted)
+        link.lag = lag / self._wanted
+        self._ready = now + max(min(link.interval, PROMPT_INTERVAL) / 12, link.lag)
         return price
 
     def _quote(self, price: float) -> float:

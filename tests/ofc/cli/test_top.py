@@ -74,7 +74,7 @@ def test_completion(hosts):
 
     hosts.write("ab")
     assert offers("ofc up --node ") == offers("ofcd --config network.toml --node ") == ["a", "b"]
-    assert offers("ofc lab run h") == ["heterogeneous", "homogeneous"]
+    assert offers("ofc lab run h") == ["heterogeneous", "homogeneous", "hub"]
     hosts.daemon("a").says("listening")
     hosts.file.unlink()
     assert offers("ofc source b") == ["b:"] and offers("ofc path ") == ["a", "b"]

@@ -26,7 +26,7 @@ def test_clocks_may_differ_and_drift(drift):
         sends.on_sent(1, now)
         arrivals.on_packets(1, there := 7200 + (now + 0.02 + queue) * (1 + drift))
         if news := sends.on_report(arrivals.report(there + 0.03 * (not queue) + 0.006), now + 0.08):
-            delay.update(news, 50, 0, now)
+            delay.update(news, 50, 0, 0, now)
             assert delay.queue == approx(queue, abs=0.001)
     assert delay.queue == approx(0.025, abs=0.001)
 
@@ -69,7 +69,7 @@ def test_a_marker_that_overtakes_data_does_not_lower_the_base():
             if index == (step != 30):
                 arrivals.on_marker(marker, 0, time)
         if news := news_of(sends, arrivals, now + 0.12):
-            delay.update(news, 50, 0, now)
+            delay.update(news, 50, 0, 0, now)
     assert delay.queue < 0.002
 
 

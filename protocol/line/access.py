@@ -1,0 +1,243 @@
+"""One direction of an access line: an estimator and a price, for what several lines share.
+
+It has no reports of its own. `sharing` picks out its queue from those of the lines that cross it,
+and it counts their packets. Together those give what a report would: when each of its packets
+entered it, and when it left. The estimator takes that as it would a line's.
+
+Until it is first found full it has no capacity, and no probe pays it, unless the file gives a rate.
+
+A downlink can hold packets back only by its price. So an access line shows its base delay by
+selling less for a moment, and has one of its lines send the trains that it needs beside TCP.
+"""
+
+import math
+from operator import attrgetter
+
+from protocol.line.estimator import FIRST_PPS, LEAST_PPS, SET_POINT, Estimator, Mode
+from protocol.line.logs import REPORT_GAP, Arrival, Feedback, SendLog
+from protocol.line.pacer import BURST, FULL_BURST, UNLIMITED_PPS, Pacer, burst_of, work_off
+from protocol.line.sharing import Member, Sample, Sharing
+from protocol.line.windowed import WindowedMax, weight
+from protocol.network.model import Link, Network
+from protocol.network.priced_link import DEADBAND, PricedLink
+from protocol.wire.advice import Verdict
+from protocol.wire.probe import Slowdown
+
+DIP, EMPTY_FOR = 0.15, 0.1  # of the rate, and seconds: in so long every busy line has a sample
+LAGS = 1.5  # times the flows' own: a price that shares them with others takes more than one turn
+# Lines are told of more queue than there is, as they hear of it at other times than they meet it.
+MARGIN, HOLD = 1.25, 0.3  # times the longest of so many seconds
+TOLERANCE = 0.3  # of the set point, and a packet's time more: lines that differ by less agree
+WINDOW_LASTS = 1.0  # seconds without a report; the lines that still send may be of those with none
+STATUS_MEMORY = 1.0  # seconds
+
+
+class AccessLine:
+    def __init__(self, link: Link, network: Network, end: str, now: float) -> None:
+        """`end` is the device or the address at which the node's lines share it."""
+        self.end, self.priced, self.sharing = end, PricedLink(link, network, now), Sharing()
+        self.estimator, self.is_found = Estimator(FIRST_PPS, link.target_delay), False
+        self.delay = self.rate_pps = 0.0  # smoothed, for people
+        self.report_gap = 0.0  # for the reports of its lines
+        self._queue, self._queues, self._timer = 0.0, WindowedMax(), Member()
+        self._position, self._lost, self._counted = 0, 0, (now, 0)
+        self._learnt_at = self._dip_end = -math.inf
+        self.configure(link, network, now)
+
+    def configure(self, link: Link, network: Network, now: float) -> None:
+        self.link, most = link, link.capacity_pps
+        self.is_found &= link.measured
+        self.is_priced = self.is_found or most < math.inf
+        self.estimator.target_delay = link.target_delay
+        self.estimator.bound(0 if link.measured else most, most)
+        self.priced.configure(link, network, now, min(self._sell(now), UNLIMITED_PPS))
+
+    @property
+    def packets(self) -> int:
+        """All that have entered it."""
+        raise NotImplementedError
+
+    def backlog(self, elapsed: float) -> float:
+        """The packets that wait for it, for a law that prices them."""
+        raise NotImplementedError
+
+    # Its lines
+
+    def verdict(self, member: Member) -> Verdict:
+        estimator, price = self.estimator, self.priced.price
+        is_full = self.is_found and (price or estimator.mode is Mode.DRAINING)
+        if member.is_outside or not is_full:
+            return Verdict()
+        is_holding = bool(price) and member.is_witness
+        return Verdict(
+            self._queue,
+            is_holding,
+            is_dropping=is_holding and self.sharing.shares_loss(member, self._learnt_at),
+            is_competing=bool(estimator.rivals.claim_pps),
+            wants_trains=estimator.rivals.is_wary and member is self._timer,
+        )
+
+    def on_train(self, member: Member, rate_pps: float) -> None:
+        if self.estimator.rivals.is_wary and member.is_witness:
+            self.estimator.rivals.trains.add(rate_pps)
+
+    def on_losses(self, member: Member, lost: int, now: float) -> int:
+        """Returns how many are its own. If nothing holds a line back, it loses by chance."""
+        if not (lost and (member.is_full or self.priced.price)):
+            return 0
+        self._lost += (lost := self.sharing.add_losses(member, lost, now))
+        return lost
+
+    def _shared(self, member: Member, samples: list[Sample], far: float) -> list[Sample]:
+        if not (samples and self.link.measured):
+            return []
+        tolerance = TOLERANCE * self.estimator.set_point + 1 / max(self.rate_pps, LEAST_PPS)
+        shared = self.sharing.add(member, samples, far, tolerance)
+        return shared if self.is_found or self.sharing.witnesses else []
+
+    def _learn(self, arrivals: list[Arrival], trip: float, was_blocked: bool, now: float) -> None:
+        estimator, elapsed = self.estimator, max(now - self._learnt_at, 0)
+        packets = arrivals[-1].position - self._position
+        lost = min(self._lost, packets)
+        self._position, self._lost, self._learnt_at = arrivals[-1].position, self._lost - lost, now
+        # With no price, the estimate is only what has not been ruled out.
+        if not self.is_found or (estimator.mode is Mode.DRAINING and not self.priced.price):
+            estimator.settle(estimator.delivery.delivered_pps or FIRST_PPS)
+        estimator.source_lag = LAGS * self.priced.lag
+        estimator.update(Feedback(arrivals, arrivals, packets, lost, trip), was_blocked, now)
+        queue, least = estimator.delay.queue, SET_POINT * self.link.target_delay
+        if queue > least + 1 / estimator.rate_pps or estimator.loss.limit_pps:
+            self.is_found = self.is_priced = True
+        self._queue = MARGIN * self._queues.add(max(each.delay for each in arrivals), now, HOLD)
+        self.delay += weight(elapsed, STATUS_MEMORY) * (queue - self.delay)
+        if estimator.pulse(0, 0.5, now) and not estimator.rivals.is_wary:
+            self._dip_end = now + min(queue, 2 * estimator.set_point) / DIP + EMPTY_FOR
+
+    # Its price
+
+    @property
+    def _is_full(self) -> bool:
+        """The line sets its rate, and not the file."""
+        return self.is_found and self.estimator.rate_pps < self.link.capacity_pps
+
+    def _sell(self, now: float) -> float:
+        if not self._is_full:
+            return self.link.capacity_pps
+        return self.estimator.rate_pps * (1 - DIP * (now < self._dip_end))
+
+    def review(self, now: float) -> list[Slowdown]:
+        """Call often. Returns what to tell sources, if the capacity has fallen."""
+        if not self.is_found:
+            return []
+        rate = self._sell(now)
+        is_news = abs(rate / self.priced.capacity_pps - 1) > DEADBAND or not self._is_full
+        return self.priced.resize(rate, now) if is_news else []
+
+    def advance(self, now: float) -> None:
+        """Call at the deadline of `priced`."""
+        (then, before), self._counted = self._counted, (now, self.packets)
+        elapsed = max(now - then, 1e-6)
+        self.rate_pps = (self.packets - before) / elapsed
+        for member in self.sharing.members:
+            member.rate_pps, member.packets = member.packets / elapsed, 0
+        self._timer = max(self.sharing.witnesses, key=attrgetter("rate_pps"), default=self._timer)
+        self.priced.advance(now, self.backlog(elapsed))
+
+
+class Uplink(AccessLine):
+    """Its pacer is the parent of its lines' pacers, and its log of their logs."""
+
+    def __init__(self, link: Link, network: Network, end: str, now: float) -> None:
+        self.sends = SendLog(0)
+        self.pacer = Pacer(self.sends, lambda train: None, now)
+        super().__init__(link, network, end, now)
+
+    def configure(self, link: Link, network: Network, now: float) -> None:
+        super().configure(link, network, now)
+        self.pacer.waiting.clear()
+        self._pace(now)
+
+    @property
+    def packets(self) -> int:
+        return self.sends.sent
+
+    def backlog(self, elapsed: float = 0.0) -> float:
+        return sum(self.pacer.waiting.values())
+
+    def on_feedback(
+        self, member: Member, news: Feedback, empty: float, far: float, now: float
+    ) -> None:
+        """A line's report. It serves in order, so all that was sent before has passed it too.
+
+        `empty` is that line's delay with no queue.
+        """
+        sends, arrivals, newest = self.sends, [], self._position
+        member.packets += news.packets
+        self.on_losses(member, news.lost, now)
+        if not member.is_outside:
+            sends.reported = max(sends.reported, sends.position_at(news.arrivals[-1].sent))
+        samples = [(each.sent, max(each.delay - empty, 0)) for each in news.timed]
+        for sent, queue in self._shared(member, samples, far):
+            if (position := sends.position_at(sent)) > newest:
+                arrivals.append(Arrival(newest := position, sent, sent + queue))
+        if arrivals:
+            was_blocked, self.pacer.was_blocked = self.pacer.was_blocked, False
+            self._learn(arrivals, news.round_trip, was_blocked, now)
+        self._pace(now)
+
+    def _pace(self, now: float) -> None:
+        rate, burst, window = min(self.link.ceiling_pps, UNLIMITED_PPS), BURST, math.inf
+        if self._is_full:
+            rate, burst = self.estimator.pacing_pps, FULL_BURST
+            window = self.estimator.window if now < self._learnt_at + WINDOW_LASTS else window
+        self.pacer.adjust(rate, burst_of(rate, burst), window, now)
+
+    def _sell(self, now: float) -> float:
+        excess = max(self.backlog() - self.pacer.bucket.depth, 0) - self.estimator.backlog
+        rate = super()._sell(now)
+        return min(work_off(rate, excess), self.link.capacity_pps) if self._is_full else rate
+
+    def review(self, now: float) -> list[Slowdown]:
+        if self.pacer.window_end < math.inf and now >= self._learnt_at + WINDOW_LASTS:
+            self._pace(now)
+        return super().review(now)
+
+
+class Downlink(AccessLine):
+    def __init__(self, link: Link, network: Network, end: str, now: float) -> None:
+        self._packets, self._backlog, self._arrivals = 0, 0.0, list[Arrival]()
+        super().__init__(link, network, end, now)
+
+    @property
+    def packets(self) -> int:
+        return self._packets
+
+    def backlog(self, elapsed: float) -> float:
+        """Nothing waits here, so it is what would if there were a pacer."""
+        if self.link.capacity_pps == math.inf:
+            return 0.0
+        backlog = self._backlog + (self.rate_pps - self.link.ceiling_pps) * elapsed
+        self._backlog = min(max(backlog, 0), self.link.buffer_packets)
+        return self._backlog
+
+    def on_packets(self, member: Member, packets: int, control: int) -> None:
+        """So many of them are control packets."""
+        member.packets += packets
+        if not member.is_outside:
+            self._packets += packets
+            self.priced.arrived += packets
+            self.priced.control += control
+
+    def on_losses(self, member: Member, lost: int, now: float) -> int:
+        self._packets += (lost := super().on_losses(member, lost, now))
+        return lost
+
+    def on_due(self, member: Member, due: float, behind: int, far: float, arrived: float) -> None:
+        """A control packet is among those just counted, before `behind` of them."""
+        arrivals, position = self._arrivals, self._packets - behind
+        for _, queue in self._shared(member, [(arrived, max(arrived - due, 0))], far):
+            if position > (arrivals[-1].position if arrivals else self._position):
+                arrivals.append(Arrival(position, arrived - queue, arrived))
+        if arrivals and arrived >= self._learnt_at + REPORT_GAP:
+            self._arrivals = []
+            self._learn(arrivals, 0.0, False, arrived)
