@@ -2,10 +2,11 @@
 
 python -m benchmarks.access [--plain] [--alone] [WORD...]
 
-Words choose the cases that have them in their names. `--alone` leaves WireGuard out.
+Words choose the cases whose names they match, as regular expressions. `--alone` leaves WireGuard out.
 """
 
 import json
+import re
 import secrets
 import signal
 import sys
@@ -219,7 +220,7 @@ def main(*words):
     kinds = [own] + ["wireguard-go"] * ("--alone" not in flags)
 
     def is_chosen(name):
-        return not words or any(word in name for word in words)
+        return not words or any(re.search(word, name) for word in words)
 
     rows = [
         (name, kind, *steady(case, kind))

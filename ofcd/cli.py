@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from ofcd.capabilities import drop_capabilities
+from ofcd.capabilities import drop_capabilities, raise_priority
 from protocol.errors import some_of
 from protocol.io.command import (
     DISTRIBUTION,
@@ -80,5 +80,6 @@ def ofcd(
 
 
 def main() -> None:
+    raise_priority()
     drop_capabilities()
     run_command(ofcd, "ofcd")

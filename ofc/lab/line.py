@@ -47,7 +47,7 @@ class LineLink(FluidLink):
         self.priced.configure(link, network, now, self._review(now))
 
     def _review(self, now: float) -> float:
-        return self._bond.review(self.queue, self.priced.price, now)
+        return self._bond.review(self.queue, self.priced.spending, now)
 
     def paid(self, access: "AccessLink") -> PricedLink | None:
         """The price of an access line at one of its ends, if its flows pay that."""

@@ -39,7 +39,7 @@ class OutLink:
         return self.priced.resize(self._capacity_pps(now), now)
 
     def _capacity_pps(self, now: float) -> float:
-        return self.bond.review(self.queue.packets, self.priced.price, now)
+        return self.bond.review(self.queue.packets, self.priced.spending, now)
 
     def offer(self, batch: Batch, now: float) -> tuple[Batch, int]:
         """Take data. Returns what may leave at once on the first line, and how many it drops."""

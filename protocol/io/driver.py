@@ -13,6 +13,7 @@ from protocol.wire.sealed import Sealed
 
 # Flush this often while reading, or bursts grow with each round trip.
 FLUSH_GAP = 0.001
+READING, LONGEST_GAP = 4, 0.01
 
 
 class Driver:
@@ -27,7 +28,7 @@ class Driver:
 
     def _drain(self, sock: BatchSocket, end: End | None = None) -> int:
         """One wait serves everything in the buffer. A wait for each packet costs ten times more."""
-        now, size = self._clock(), 0
+        now, size, gap = self._clock(), 0, FLUSH_GAP
 
         def waited() -> float | None:
             """Until `now`. This process may have been held up since it read the clock."""
@@ -37,9 +38,9 @@ class Driver:
         for batch, sender in sock.receive():
             size += (length := len(batch.data if isinstance(batch, Sealed) else batch))
             self._machine.receive(batch, (*sender, end) if end else sender, now, waited)
-            if length > SIZE and self._clock() > now + FLUSH_GAP:
+            if length > SIZE and (began := self._clock()) > now + gap:
                 self.step()
-                now = self._clock()
+                gap = min(max(READING * ((now := self._clock()) - began), FLUSH_GAP), LONGEST_GAP)
         return size
 
     def step(self) -> None:

@@ -115,7 +115,8 @@ class BatchSocket:
             except OSError:  # so old a kernel would send a batch as one huge datagram
                 self._segments = 1
                 log.warning("this kernel has no UDP offload; sending packets singly")
-        self._has_read_on, self._emptied = False, 0.0
+        self._has_read_on, self._reads_singly = False, True
+        self._earliest = 0.0  # that the next batch can have come
         self._arena = bytearray(_BATCH_BYTES + _LARGEST_READ)
         self._messages: Messages | None = None
         self._reply_sources: dict[Address, Ancillary] = {}  # the address that each peer sent to
@@ -186,18 +187,21 @@ class BatchSocket:
         """Of the batch that `receive` has just given.
 
         The kernel tells only of the last datagram that was read. That serves for those before it,
-        unless they may have come much earlier.
+        unless they may have come much earlier. Where senders alternate, it is the first of the
+        next batch, and so says how early that one can have come.
         """
-        if self._has_read_on and time.monotonic() > self._emptied + LATE:
-            return None
         waited = age_of_last(self.socket)
-        return waited if 0 < waited < 10 else 0.0  # otherwise the clock has been set
+        waited = waited if 0 < waited < 10 else 0.0  # otherwise the clock has been set
+        earliest, arrived = self._earliest, time.monotonic() - waited
+        if self._reads_singly:
+            self._earliest = arrived
+        return None if self._has_read_on and arrived > earliest + LATE else waited
 
     def receive(self, reads: int = 256) -> Iterator[tuple[Batch | Sealed, Address]]:
         """What is waiting, with each run of like datagrams from one sender as one batch."""
         arena, read = self._arena, self.socket.recvmsg_into
         view, end, run, stride, lone = memoryview(arena), 0, None, SIZE, 0
-        self._has_read_on = True
+        self._has_read_on = self._reads_singly = True
         while reads > 0 and lone < _SEVERAL:
             reads -= 1
             try:
@@ -226,7 +230,7 @@ class BatchSocket:
         elif end:
             self._has_read_on = False
             yield _batch(arena[:end], stride), self._peer(run)
-        self._emptied = time.monotonic()
+        self._earliest = time.monotonic()
 
     def _many(self) -> Messages:
         self._messages = self._messages or Messages(self.socket)
@@ -236,7 +240,7 @@ class BatchSocket:
         self, batch: bytearray, stride: int, run: Any, packets: int
     ) -> Iterator[tuple[Batch | Sealed, Address]]:
         """Go on with a `batch` that has been begun, for about so many more packets."""
-        is_more = True
+        is_more, self._reads_singly = True, False
         while is_more and packets > 0:
             reads, is_more = self._many().receive()
             for data, size, ancillary, sender in reads:

@@ -16,7 +16,7 @@ from operator import attrgetter
 from protocol.line.estimator import FIRST_PPS, LEAST_PPS, SET_POINT, Estimator, Mode
 from protocol.line.logs import REPORT_GAP, Arrival, Feedback, SendLog
 from protocol.line.pacer import BURST, FULL_BURST, UNLIMITED_PPS, Pacer, burst_of, work_off
-from protocol.line.sharing import Member, Sample, Sharing
+from protocol.line.sharing import TALLY, Member, Sample, Sharing
 from protocol.line.windowed import WindowedMax, weight
 from protocol.network.model import Link, Network
 from protocol.network.priced_link import DEADBAND, PricedLink
@@ -25,8 +25,9 @@ from protocol.wire.probe import Slowdown
 
 DIP, EMPTY_FOR = 0.15, 0.1  # of the rate, and seconds: in so long every busy line has a sample
 LAGS = 1.5  # times the flows' own: a price that shares them with others takes more than one turn
-# Lines are told of more queue than there is, as they hear of it at other times than they meet it.
+# A witness is told of more queue than there is, as it hears of that later than it meets it.
 MARGIN, HOLD = 1.25, 0.3  # times the longest of so many seconds
+MEAN = 0.2  # seconds: a line with a queue of its own is told the mean, or that queue would be long
 TOLERANCE = 0.3  # of the set point, and a packet's time more: lines that differ by less agree
 WINDOW_LASTS = 1.0  # seconds without a report; the lines that still send may be of those with none
 STATUS_MEMORY = 1.0  # seconds
@@ -39,7 +40,8 @@ class AccessLine:
         self.estimator, self.is_found = Estimator(FIRST_PPS, link.target_delay), False
         self.delay = self.rate_pps = 0.0  # smoothed, for people
         self.report_gap = 0.0  # for the reports of its lines
-        self._queue, self._queues, self._timer = 0.0, WindowedMax(), Member()
+        self._most_queue = self._mean_queue = 0.0
+        self._queues, self._timer = WindowedMax(), Member()  # the second is to send its trains
         self._position, self._lost, self._counted = 0, 0, (now, 0)
         self._learnt_at = self._dip_end = -math.inf
         self.configure(link, network, now)
@@ -57,7 +59,8 @@ class AccessLine:
         """All that have entered it."""
         raise NotImplementedError
 
-    def backlog(self, elapsed: float) -> float:
+    @property
+    def backlog(self) -> float:
         """The packets that wait for it, for a law that prices them."""
         raise NotImplementedError
 
@@ -70,9 +73,9 @@ class AccessLine:
             return Verdict()
         is_holding = bool(price) and member.is_witness
         return Verdict(
-            self._queue,
+            self._most_queue if member.is_witness else self._mean_queue,
             is_holding,
-            is_dropping=is_holding and self.sharing.shares_loss(member, self._learnt_at),
+            is_dropping=bool(price) and self.sharing.shares_loss(member, self._learnt_at),
             is_competing=bool(estimator.rivals.claim_pps),
             wants_trains=estimator.rivals.is_wary and member is self._timer,
         )
@@ -83,15 +86,17 @@ class AccessLine:
 
     def on_losses(self, member: Member, lost: int, now: float) -> int:
         """Returns how many are its own. If nothing holds a line back, it loses by chance."""
-        if not (lost and (member.is_full or self.priced.price)):
+        if lost <= 0 or not (member.is_full or self.priced.price):
             return 0
-        self._lost += (lost := self.sharing.add_losses(member, lost, now))
+        member.losses[-1] += lost
+        self._lost += (lost := lost * self.sharing.shares_loss(member, now))
         return lost
 
     def _shared(self, member: Member, samples: list[Sample], far: float) -> list[Sample]:
         if not (samples and self.link.measured):
             return []
         tolerance = TOLERANCE * self.estimator.set_point + 1 / max(self.rate_pps, LEAST_PPS)
+        self.sharing.is_priced = bool(self.priced.price)
         shared = self.sharing.add(member, samples, far, tolerance)
         return shared if self.is_found or self.sharing.witnesses else []
 
@@ -106,9 +111,13 @@ class AccessLine:
         estimator.source_lag = LAGS * self.priced.lag
         estimator.update(Feedback(arrivals, arrivals, packets, lost, trip), was_blocked, now)
         queue, least = estimator.delay.queue, SET_POINT * self.link.target_delay
-        if queue > least + 1 / estimator.rate_pps or estimator.loss.limit_pps:
-            self.is_found = self.is_priced = True
-        self._queue = MARGIN * self._queues.add(max(each.delay for each in arrivals), now, HOLD)
+        if not self.is_found and (
+            queue > least + 1 / estimator.rate_pps or estimator.loss.limit_pps
+        ):
+            self.is_found = any(each.is_full for each in self.sharing.members)
+            self.is_priced |= self.is_found
+        self._most_queue = MARGIN * self._queues.add(max(e.delay for e in arrivals), now, HOLD)
+        self._mean_queue += weight(elapsed, MEAN) * (arrivals[-1].delay - self._mean_queue)
         self.delay += weight(elapsed, STATUS_MEMORY) * (queue - self.delay)
         if estimator.pulse(0, 0.5, now) and not estimator.rivals.is_wary:
             self._dip_end = now + min(queue, 2 * estimator.set_point) / DIP + EMPTY_FOR
@@ -127,6 +136,8 @@ class AccessLine:
 
     def review(self, now: float) -> list[Slowdown]:
         """Call often. Returns what to tell sources, if the capacity has fallen."""
+        if now >= self._counted[0] + TALLY:
+            self._tally(now)
         if not self.is_found:
             return []
         rate = self._sell(now)
@@ -135,13 +146,14 @@ class AccessLine:
 
     def advance(self, now: float) -> None:
         """Call at the deadline of `priced`."""
+        self.priced.advance(now, self.backlog)
+
+    def _tally(self, now: float) -> None:
         (then, before), self._counted = self._counted, (now, self.packets)
-        elapsed = max(now - then, 1e-6)
-        self.rate_pps = (self.packets - before) / elapsed
-        for member in self.sharing.members:
-            member.rate_pps, member.packets = member.packets / elapsed, 0
+        self.rate_pps = (self.packets - before) / (now - then)
+        is_overflowing = self.estimator.rivals.is_wary
+        self.sharing.end_tally(now - then, is_overflowing, now)
         self._timer = max(self.sharing.witnesses, key=attrgetter("rate_pps"), default=self._timer)
-        self.priced.advance(now, self.backlog(elapsed))
 
 
 class Uplink(AccessLine):
@@ -161,7 +173,8 @@ class Uplink(AccessLine):
     def packets(self) -> int:
         return self.sends.sent
 
-    def backlog(self, elapsed: float = 0.0) -> float:
+    @property
+    def backlog(self) -> float:
         return sum(self.pacer.waiting.values())
 
     def on_feedback(
@@ -193,7 +206,7 @@ class Uplink(AccessLine):
         self.pacer.adjust(rate, burst_of(rate, burst), window, now)
 
     def _sell(self, now: float) -> float:
-        excess = max(self.backlog() - self.pacer.bucket.depth, 0) - self.estimator.backlog
+        excess = max(self.backlog - self.pacer.bucket.depth, 0) - self.estimator.backlog
         rate = super()._sell(now)
         return min(work_off(rate, excess), self.link.capacity_pps) if self._is_full else rate
 
@@ -206,19 +219,24 @@ class Uplink(AccessLine):
 class Downlink(AccessLine):
     def __init__(self, link: Link, network: Network, end: str, now: float) -> None:
         self._packets, self._backlog, self._arrivals = 0, 0.0, list[Arrival]()
+        self._advanced = now, 0
         super().__init__(link, network, end, now)
 
     @property
     def packets(self) -> int:
         return self._packets
 
-    def backlog(self, elapsed: float) -> float:
-        """Nothing waits here, so it is what would if there were a pacer."""
-        if self.link.capacity_pps == math.inf:
-            return 0.0
-        backlog = self._backlog + (self.rate_pps - self.link.ceiling_pps) * elapsed
-        self._backlog = min(max(backlog, 0), self.link.buffer_packets)
+    @property
+    def backlog(self) -> float:
+        """Nothing waits here, so it is what would at the ceiling."""
         return self._backlog
+
+    def advance(self, now: float) -> None:
+        (then, before), self._advanced = self._advanced, (now, self._packets)
+        drained = min(self.link.ceiling_pps, UNLIMITED_PPS) * (now - then)
+        backlog = self._backlog + self._packets - before - drained
+        self._backlog = min(max(backlog, 0), self.link.buffer_packets)
+        super().advance(now)
 
     def on_packets(self, member: Member, packets: int, control: int) -> None:
         """So many of them are control packets."""

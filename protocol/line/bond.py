@@ -45,8 +45,11 @@ class Bond(Generic[L]):
         self._ceiling.adjust(rate, burst_of(rate), now)
         self._ceiling.tokens = self._ceiling.depth
 
-    def review(self, queued: float, price: float, now: float) -> float:
-        """Call after each report, and at a line's `next_review`. Returns the capacity to sell."""
+    def review(self, queued: float, spending: float, now: float) -> float:
+        """Call after each report, and at a line's `next_review`. Returns the capacity to sell.
+
+        `spending` is the link's price, times the rate that its flows take at that price.
+        """
         for line in self.lines:
             line.health.advance(
                 line.settings.standby and not self.needs_standby, line.overdue_at, now
@@ -55,7 +58,7 @@ class Bond(Generic[L]):
         for line in self.lines:  # each makes up what the others leave of the link's least
             others = sum(other.rate_pps for other in working if other is not line)
             line.keep_above(max(self.link.min_capacity_pps - others, 0) * (line in working), now)
-            line.buy(price, now)
+            line.buy(spending * line.rate_pps / (others + line.rate_pps), now)
         self.buffer_packets = sum(line.buffer_packets for line in self._ranked)
         return self._sell(queued - self._note_waiting(queued, now))
 
@@ -63,7 +66,11 @@ class Bond(Generic[L]):
         """Tell the uplink how many packets wait for it, and not for the link's own lines."""
         if (uplink := self.first.pacer.parent) is None:
             return 0
-        if queued and any(line.pacer.room(now) for line in self._ranked):
+        if (
+            queued
+            and not self.first.crossing.is_buying
+            and any(line.pacer.room(now) for line in self._ranked)
+        ):
             uplink.waiting[self] = queued
             return queued
         uplink.waiting.pop(self, None)

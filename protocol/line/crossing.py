@@ -18,7 +18,7 @@ from protocol.wire.curve import MIN_PRICE, Curve
 from protocol.wire.packet import Envelope
 from protocol.wire.probe import Hop, Probe
 
-LAN_ROUND_TRIP = 0.003  # seconds: Wi-Fi can do it, and few providers can
+LAN_ROUND_TRIP = 0.005  # seconds: Wi-Fi can do it, and few providers can
 SPENDING_MEMORY = 0.5  # seconds: longer than the link's own price takes to follow
 BID_GAP = 0.04  # seconds, as between a flow's probes while its price moves
 BID_RANGE = 1e4  # times its rate, and as far below: a line's demand curve spans so much
@@ -89,6 +89,7 @@ class Crossing:
         self._lowest = [min(found, key=_delay)] if (found := news.timed + self._lowest) else []
         if news.timed and news.round_trip < LAN_ROUND_TRIP:
             self.up.is_near = self.down.is_near = True
+        self.up.reorders |= news.is_reordered
         if self.uplink is None:
             return verdict
         self.uplink.priced.arrived += news.packets * self.is_buying
@@ -100,8 +101,12 @@ class Crossing:
             self.uplink.on_train(self.up, rate_pps)
 
     def on_marker(self, lost: int, due: float | None, behind: int, arrived: float) -> None:
-        """A control packet, before `behind` others, has shown that so many more were lost."""
+        """A control packet, before `behind` others, has shown that so many more were lost.
+
+        Below zero, some that had seemed lost have come.
+        """
         if downlink := self.downlink:
+            self.down.reorders |= lost < 0
             downlink.on_losses(self.down, lost, arrived)
             if due is not None and self.advice.tells_due:
                 downlink.on_due(self.down, due, behind, self.advice.uplink_queue, arrived)

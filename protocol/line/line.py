@@ -53,10 +53,10 @@ class MeasuredLine:
         self.crossing.attach(uplink, downlink, is_buying)
         self._pace(now)
 
-    def buy(self, price: float, now: float) -> None:
-        """Its link has this price."""
-        self.crossing.up.is_full = self.is_full and bool(price)
-        bought_pps = self.crossing.buy(price * self.rate_pps, self.rate_pps, now)
+    def buy(self, spending: float, now: float) -> None:
+        """Its link's flows spend so much on it."""
+        self.crossing.up.is_full = self.is_full and bool(spending)
+        bought_pps = self.crossing.buy(spending, self.rate_pps, now)
         if (bought_pps := max(bought_pps, LEAST_PPS)) != self._bought_pps:
             self._bought_pps = bought_pps
             self._pace(now)

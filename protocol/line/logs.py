@@ -56,7 +56,7 @@ class ArrivalLog:
         lost = self._lost - self._most_lost
         if lost > 0 or lost < -MAX_REORDERED:
             self._most_lost = self._lost
-        return lost if 0 < lost <= MAX_REORDERED else 0  # more is a new count, or an outage
+        return lost if abs(lost) <= MAX_REORDERED else 0  # more is a new count, or an outage
 
     def next_report(self, least_gap: float) -> float:
         """When to report. The way back may allow no shorter gap than that."""

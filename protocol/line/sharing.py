@@ -20,21 +20,21 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from protocol.line.delay import BASE_MEMORY, EMPTY_MEMORY
-from protocol.line.windowed import WindowedMax, WindowedMin, weight
+from protocol.line.windowed import WindowedMax, WindowedMin
 
 SLOT = 0.1  # seconds, which a line with any traffic has a sample in
 LAG = 7  # slots, by when a report and then a hello have brought every sample of one
 BUSY_FOR = 1.0  # seconds that a line is counted on, after three slots in a row had its samples
-# What one pulse has shown holds until the next is overdue. It holds longer for being shown again,
-# as two lines that happen to pulse together show nothing.
-MEMORY, REPEATS, LONGEST_MEMORY = 3.0, 2, 8.0  # seconds; times how long it has held; seconds
+# What a pulse has shown holds until the next is overdue. If a later one shows it again it holds
+# for longer, as two lines that happen to pulse together show nothing.
+MEMORY, LATER, LONG_MEMORY = 3.0, 1.0, 7.0  # seconds
 LARGE = 0.15  # of a queue: a line's own that was less than this does not explain it
 STEEPEST = 0.25  # seconds a second, by which a queue may fall unseen between a line's packets
-OUTSIDE_FOR = 5.0  # seconds, or two of its own pulses
+OUTSIDE_FOR = 5.0  # seconds, or two pulses
 RECENT, SILENT = 0.25, 0.15  # seconds: a witness's word is of use; another line speaks for it
 
-LOSS_MEMORY = 0.5  # seconds
-MANY_LOST, FAIR_LOSS = 6, 0.2  # packets; and of their share, which a full buffer takes from all
+TALLY = 0.5  # seconds, by when every line has reported a burst of losses
+MANY_LOST, FAIR_LOSS = 4, 0.2  # packets; and of their share, which a full buffer takes from all
 LOSSY_FOR = 10.0  # seconds, in which a cautious link meets its limit again
 
 Sample = tuple[float, float]  # a time, and a queue in seconds
@@ -44,15 +44,15 @@ class Member:
     """A line, as the access line that it crosses knows it. Its times are those of the samples."""
 
     def __init__(self) -> None:
-        self.is_near = self.is_outside = self.is_witness = False
+        self.is_near = self.reorders = self.is_outside = self.is_witness = False
         self.is_full = False  # by its own estimate
         self.packets, self.rate_pps = 0, 0.0
         self.floor = 0.0  # its least queue in the three slots that were last compared
         # The shared queue that its base delay may have in it, and the far end's access line's.
         self.hidden, self.hiddens, self.far, self.fars = 0.0, WindowedMin(), 0.0, WindowedMax()
-        self.own, self.own_since, self.own_until = 0.0, 0.0, -math.inf
+        self.own, self.own_at, self.own_until = 0.0, -math.inf, -math.inf
         self.busy_at = self.queued_since = self.queued_at = self.outside_until = -math.inf
-        self.lost, self.lost_at, self.lossy_until = 0.0, 0.0, -math.inf
+        self.losses, self.lossy_until = [0, 0, 0], -math.inf  # in each of the last tallies
 
     def has_queue(self, time: float) -> bool:
         return time < self.queued_at + MEMORY
@@ -67,13 +67,10 @@ class Member:
         """Another line's queue was so short in the middle of this one's `floor`."""
         own = self.floor - least - self.far - STEEPEST / max(self.rate_pps, 1)
         if own > max(tolerance, LARGE * self.floor):
-            self.own, self.own_since = own, self.own_since if time < self.own_until else time
-            self.own_until = time + min(MEMORY + REPEATS * (time - self.own_since), LONGEST_MEMORY)
+            memory = LONG_MEMORY if self.own_at + LATER < time < self.own_until else MEMORY
+            self.own, self.own_at, self.own_until = own, time, max(self.own_until, time + memory)
         elif self.own < LARGE * self.floor:
             self.own_until = -math.inf
-
-    def lost_of_late(self, now: float) -> float:
-        return self.lost * (1 - weight(max(now - self.lost_at, 0), LOSS_MEMORY))
 
 
 class _Word(NamedTuple):
@@ -88,10 +85,10 @@ class _Word(NamedTuple):
 class Sharing:
     def __init__(self) -> None:
         self.members, self.witnesses, self.busy = list[Member](), list[Member](), 0
+        self.is_priced = False
         self._slots = defaultdict[int, dict[Member, float]](dict)  # each line's least queue
         self._compared, self._voters = -math.inf, list[Member]()
         self._words: list[_Word] = []  # of the last two witnesses to speak, the latest first
-        self._shares_loss = False
 
     def note(self, member: Member, time: float, queue: float) -> None:
         """Keep a sample for the comparison."""
@@ -113,6 +110,8 @@ class Sharing:
         # A line that has been heard only while the shared queue stood takes that for its base.
         memory = BASE_MEMORY + EMPTY_MEMORY
         member.hidden = member.hiddens.add(other.queue if other else 0.0, time, memory)
+        if far and not member.far:  # so what had seemed its own may have been that
+            member.own_until = -math.inf
         member.far = member.fars.add(far, time, SLOT * (LAG + 2))
         for sample in samples:
             self.note(member, *sample)
@@ -145,17 +144,23 @@ class Sharing:
             member.on_slot(time, min(each[member] for each in slots), queue > tolerance)
         awake = [each for each in self.members if time < each.busy_at + BUSY_FOR]
         inside = [each for each in awake if time >= each.outside_until]
-        distant = [each for each in inside if not each.is_near]
-        self.busy, self._voters = len(awake), distant if len(distant) > 1 else inside
+        # A marker that overtakes data makes that data seem early.
+        sound = [each for each in inside if not (each.is_near or each.reorders)]
+        self.busy, self._voters = len(awake), sound if len(sound) > 1 else inside
         agreeing = self._agreeing(slot, tolerance, time)
         # A line with no queue at all is the best witness: it shows that none is shared.
         self._choose([e for e in self._voters if not e.has_queue(time)] or agreeing, tolerance)
 
-        shared = min((each.floor - each.far for each in agreeing if each in slot), default=0.0)
+        seen = [each for each in agreeing if each in slot]
+        shared = min((each.floor - each.far for each in seen), default=0.0)
+        least = min((slot[each] for each in seen), default=math.inf)
         is_sure = sum(time > each.queued_since + MEMORY for each in agreeing) > 1
         for member, queue in slot.items():
-            is_lan = member.is_near and len(distant) > 1
-            if queue < shared - tolerance and (is_lan or (is_sure and not member.has_queue(time))):
+            if member.is_near and len(sound) > 1:
+                is_apart = queue < shared - tolerance or member.floor > least + tolerance
+            else:
+                is_apart = queue < shared - tolerance and is_sure and not member.has_queue(time)
+            if is_apart:
                 member.outside_until = time + OUTSIDE_FOR
         for member in self.members:
             member.is_outside = time < member.outside_until
@@ -175,21 +180,31 @@ class Sharing:
     def _choose(self, witnesses: list[Member], tolerance: float) -> None:
         """Prefer those whose far ends add least. Then two ends cannot both claim one queue."""
         most = min((each.far for each in witnesses), default=0.0) + tolerance
-        self.witnesses = [e for e in witnesses if e.far <= most and len(self._voters) > 1]
+        is_enough = len(self._voters if self.is_priced else witnesses) > 1  # to start a price
+        self.witnesses = [each for each in witnesses if each.far <= most and is_enough]
         for member in self.members:
             member.is_witness = False
         for member in self.witnesses:
             member.is_witness = True
 
-    def add_losses(self, member: Member, lost: int, now: float) -> int:
-        """Returns how many of these the access line has dropped."""
-        member.lost, member.lost_at = member.lost_of_late(now) + lost, now
-        losses = {each: each.lost_of_late(now) for each in self._voters}
-        fair = FAIR_LOSS * member.lost / max(member.rate_pps, 1)
-        if member.lost > MANY_LOST and any(n + 1 < fair * e.rate_pps for e, n in losses.items()):
-            member.lossy_until = now + LOSSY_FOR
-        self._shares_loss = sum(n > 0.5 and now >= e.lossy_until for e, n in losses.items()) > 1
-        return lost * self.shares_loss(member, now)
+    def end_tally(self, elapsed: float, is_overflowing: bool, now: float) -> None:
+        """Call every `TALLY`. The lines' losses are compared as their queues are.
+
+        An access line whose buffer `is_overflowing` may drop a burst from any one of them.
+        """
+        for member in self.members:
+            member.rate_pps, member.packets = member.packets / elapsed, 0
+        for member in self._voters if not is_overflowing else ():
+            if (lost := member.losses[1]) >= MANY_LOST:
+                fair = FAIR_LOSS * lost / max(member.rate_pps, 1)
+                if any(sum(each.losses) + 1 < fair * each.rate_pps for each in self._voters):
+                    member.lossy_until = now + LOSSY_FOR
+        for member in self.members:
+            member.losses = [*member.losses[1:], 0]
 
     def shares_loss(self, member: Member, now: float) -> bool:
-        return self._shares_loss and not member.is_outside and now >= member.lossy_until
+        """Unless the access line has a price, that takes another line with such losses."""
+        if member.is_outside or now < member.lossy_until:
+            return False
+        others = (each for each in self._voters if each is not member and now >= each.lossy_until)
+        return self.is_priced or any(any(each.losses[1:]) for each in others)

@@ -66,6 +66,10 @@ class PricedLink:
         return self._state.price
 
     @property
+    def spending(self) -> float:
+        return self.price * self._law.demand_pps(self._state)
+
+    @property
     def lag(self) -> float:
         return self._state.lag
 

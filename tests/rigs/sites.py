@@ -93,6 +93,14 @@ def hub(rate, inbound=False, weights=(5, 1, 1, 1), **lines):
     return Sites(" ".join(links), {"a*": rate, "*a": rate} | lines, (*flows,), delays)
 
 
+def crowded_hub(inbound):
+    """On 16 Mbit/s, with 50 branches, 20 of them busy. Names here have one letter."""
+    links = [f"a{chr(n)}" for n in (*range(ord("b"), ord("z") + 1), *range(0x430, 0x449))]
+    flows = (Flow(ends[:: -1 if inbound else 1], 5 if n < 2 else 1) for n, ends in enumerate(links))
+    delays = {link: 0.005 + 0.0005 * (7 * n % 50) for n, link in enumerate(links)}
+    return Sites(" ".join(links), {"a*": "16Mbit", "*a": "16Mbit"}, (*flows,)[:20], delays)
+
+
 def mbit(rate):
     return f"{rate:.4g}Mbit"
 
@@ -119,8 +127,8 @@ def named(size=16):
     }
 
 
-def random_sites(seed):
-    """3 to 12 sites: a hub, a tree or a mesh, with lines of 1.5 to 8 Mbit/s."""
+def random_sites(seed, slowest=4.0):
+    """3 to 12 sites in a hub, a tree or a mesh. Uplinks have up to five times `slowest` Mbit/s."""
     random = Random(seed)
     nodes = "abcdefghijkl"[: random.randint(3, 12)]
     hubs, density = random.choice([(1, 0), (2, 0), (12, 0), (2, 0.15), (12, 0.3)])
@@ -128,7 +136,7 @@ def random_sites(seed):
     links |= {a + b for a, b in combinations(nodes, 2) if random.random() < density}
     lines = {}
     for node in nodes:
-        up = 1.5 * 2 ** random.uniform(0, 2) * (1.3 if sum(node in e for e in links) > 2 else 1)
+        up = slowest * 4 ** random.random() * (1.25 if sum(node in e for e in links) > 2 else 1)
         lines |= {f"{node}*": mbit(up), f"*{node}": mbit(up * random.choice([1, 1, 2, 4]))}
     flows = [
         Flow("".join(random.sample(nodes, 2)), random.choice([1, 1, 2, 3, 5]))

@@ -52,6 +52,10 @@ class Law:
         """What the present price entitles a flow to, if the law knows."""
         return 0.0
 
+    def demand_pps(self, link: LinkState) -> float:
+        """What all flows take at the present price."""
+        return link.rate * link.unit_pps
+
     def on_resize(self, link: LinkState, now: float) -> dict[FlowKey, float]:
         """The capacity has changed. The law may change the price, and name flows to slow down."""
         return {}

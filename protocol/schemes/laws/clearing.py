@@ -146,6 +146,9 @@ class Clearing(Law):
         bid = self._bids.get(flow)
         return bid.entitled(self._quoted) if bid else 0.0
 
+    def demand_pps(self, link: LinkState) -> float:
+        return max(self._wanted, 0)
+
     def on_resize(self, link: LinkState, now: float) -> dict[FlowKey, float]:
         supply, rested = self._supply(link), self._cleared + REST * len(self._bids)
         self._ready = min(self._ready, rested)
