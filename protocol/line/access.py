@@ -71,13 +71,14 @@ class AccessLine:
         is_full = self.is_found and (price or estimator.mode is Mode.DRAINING)
         if member.is_outside or not is_full:
             return Verdict()
-        is_holding = bool(price) and member.is_witness
+        is_wary, shares_loss = estimator.rivals.is_wary, member.shares_loss(self._learnt_at)
+        is_dropping = bool(price) and shares_loss and (is_wary or not member.loses_much)
         return Verdict(
             self._most_queue if member.is_witness else self._mean_queue,
-            is_holding,
-            is_dropping=bool(price) and self.sharing.shares_loss(member, self._learnt_at),
+            is_holding=is_dropping and member.is_witness,
+            is_dropping=is_dropping,
             is_competing=bool(estimator.rivals.claim_pps),
-            wants_trains=estimator.rivals.is_wary and member is self._timer,
+            wants_trains=is_wary and member is self._timer,
         )
 
     def on_train(self, member: Member, rate_pps: float) -> None:
@@ -88,8 +89,10 @@ class AccessLine:
         """Returns how many are its own. If nothing holds a line back, it loses by chance."""
         if lost <= 0 or not (member.is_full or self.priced.price):
             return 0
-        member.losses[-1] += lost
-        self._lost += (lost := lost * self.sharing.shares_loss(member, now))
+        is_shared = self.sharing.add_losses(member, lost, now)
+        # A little loss on two lines at once may be that of two policers, each probed by its link.
+        lost *= is_shared and (bool(self.priced.price) or member.loses_much)
+        self._lost += lost
         return lost
 
     def _shared(self, member: Member, samples: list[Sample], far: float) -> list[Sample]:
@@ -98,13 +101,17 @@ class AccessLine:
         tolerance = TOLERANCE * self.estimator.set_point + 1 / max(self.rate_pps, LEAST_PPS)
         self.sharing.is_priced = bool(self.priced.price)
         shared = self.sharing.add(member, samples, far, tolerance)
-        return shared if self.is_found or self.sharing.witnesses else []
+        if self.sharing.witnesses:
+            return shared
+        return [(time, self.estimator.delay.base) for time, _ in shared if self.is_found]
 
     def _learn(self, arrivals: list[Arrival], trip: float, was_blocked: bool, now: float) -> None:
         estimator, elapsed = self.estimator, max(now - self._learnt_at, 0)
         packets = arrivals[-1].position - self._position
-        lost = min(self._lost, packets)
-        self._position, self._lost, self._learnt_at = arrivals[-1].position, self._lost - lost, now
+        # Losses come in batches that reach further back than these packets, so some have to wait.
+        lost = min(self._lost, packets // 2)
+        self._position, self._learnt_at = arrivals[-1].position, now
+        self._lost = min(self._lost - lost, packets)
         # With no price, the estimate is only what has not been ruled out.
         if not self.is_found or (estimator.mode is Mode.DRAINING and not self.priced.price):
             estimator.settle(estimator.delivery.delivered_pps or FIRST_PPS)
@@ -116,8 +123,9 @@ class AccessLine:
         ):
             self.is_found = any(each.is_full for each in self.sharing.members)
             self.is_priced |= self.is_found
-        self._most_queue = MARGIN * self._queues.add(max(e.delay for e in arrivals), now, HOLD)
-        self._mean_queue += weight(elapsed, MEAN) * (arrivals[-1].delay - self._mean_queue)
+        shared = [each.delay for each in arrivals] if self.sharing.witnesses else [0.0]
+        self._most_queue = MARGIN * self._queues.add(max(shared), now, HOLD)
+        self._mean_queue += weight(elapsed, MEAN) * (shared[-1] - self._mean_queue)
         self.delay += weight(elapsed, STATUS_MEMORY) * (queue - self.delay)
         if estimator.pulse(0, 0.5, now) and not estimator.rivals.is_wary:
             self._dip_end = now + min(queue, 2 * estimator.set_point) / DIP + EMPTY_FOR

@@ -9,7 +9,7 @@ buys, and so the link's price settles at that of the access lines which are full
 import math
 
 from protocol.line.access import AccessLine, Downlink, Uplink
-from protocol.line.logs import Arrival, Feedback
+from protocol.line.logs import MARKER_PACKETS, Arrival, Feedback
 from protocol.line.sharing import Member
 from protocol.line.windowed import weight
 from protocol.network.priced_link import PricedLink
@@ -21,6 +21,7 @@ from protocol.wire.probe import Hop, Probe
 LAN_ROUND_TRIP = 0.005  # seconds: Wi-Fi can do it, and few providers can
 SPENDING_MEMORY = 0.5  # seconds: longer than the link's own price takes to follow
 BID_GAP = 0.04  # seconds, as between a flow's probes while its price moves
+BOUGHT_MARKER_PACKETS = 24  # so that markers take 4% of the line, as reports may
 BID_RANGE = 1e4  # times its rate, and as far below: a line's demand curve spans so much
 
 
@@ -140,6 +141,11 @@ class Crossing:
             lowest_queue=max(lowest[0].delay - empty, 0) if lowest else 0.0,
             lowest_at=lowest[0].arrived if lowest else None,
         )
+
+    @property
+    def marker_packets(self) -> int:
+        """Probes take a bond's first line. A downlink that has only others needs samples too."""
+        return BOUGHT_MARKER_PACKETS if self.advice.downlink_price else MARKER_PACKETS
 
     @property
     def report_gap(self) -> float:

@@ -117,7 +117,8 @@ class MeasuredLine:
         is_known = self.estimator.queue_seen_at > -math.inf
         known_pps = self.estimator.estimate_pps if is_known else self.stated_pps
         gap = max(1 / (REPORT_SHARE * known_pps), self.crossing.report_gap)
-        return min(due, self.arrivals.next_report(gap), self.sends.next_marker())
+        marker = self.sends.next_marker(self.crossing.marker_packets)
+        return min(due, self.arrivals.next_report(gap), marker)
 
     def report(self, now: float) -> Report:
         """For a hello that is about to leave. On a full line that takes the place of data."""

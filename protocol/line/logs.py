@@ -141,9 +141,9 @@ class SendLog:
     def position_at(self, time: float) -> int:
         return self._positions[max(bisect_right(self._times, time) - 1, 0)]
 
-    def next_marker(self) -> float:
+    def next_marker(self, packets: int = MARKER_PACKETS) -> float:
         position, time = self._marked
-        return time + MARKER_GAP if self.sent >= position + MARKER_PACKETS else math.inf
+        return time + MARKER_GAP if self.sent >= position + packets else math.inf
 
     def on_report(self, report: Report, now: float) -> Feedback | None:
         """None if it has no news."""

@@ -34,7 +34,8 @@ OUTSIDE_FOR = 5.0  # seconds, or two pulses
 RECENT, SILENT = 0.25, 0.15  # seconds: a witness's word is of use; another line speaks for it
 
 TALLY = 0.5  # seconds, by when every line has reported a burst of losses
-MANY_LOST, FAIR_LOSS = 4, 0.2  # packets; and of their share, which a full buffer takes from all
+MUCH_LOSS, MANY_LOST = 0.05, 4  # of a tally, and packets: an access line under control drops less
+FAIR_LOSS = 0.2  # of one line's rate of loss: a full buffer takes at least that from every other
 LOSSY_FOR = 10.0  # seconds, in which a cautious link meets its limit again
 
 Sample = tuple[float, float]  # a time, and a queue in seconds
@@ -56,6 +57,13 @@ class Member:
 
     def has_queue(self, time: float) -> bool:
         return time < self.queued_at + MEMORY
+
+    @property
+    def loses_much(self) -> bool:
+        return sum(self.losses[1:]) > max(MUCH_LOSS * TALLY * self.rate_pps, MANY_LOST)
+
+    def shares_loss(self, now: float) -> bool:
+        return not self.is_outside and now >= self.lossy_until
 
     def on_slot(self, time: float, floor: float, is_queued: bool) -> None:
         self.busy_at, self.floor = time, floor
@@ -202,9 +210,8 @@ class Sharing:
         for member in self.members:
             member.losses = [*member.losses[1:], 0]
 
-    def shares_loss(self, member: Member, now: float) -> bool:
-        """Unless the access line has a price, that takes another line with such losses."""
-        if member.is_outside or now < member.lossy_until:
-            return False
-        others = (each for each in self._voters if each is not member and now >= each.lossy_until)
-        return self.is_priced or any(any(each.losses[1:]) for each in others)
+    def add_losses(self, member: Member, lost: int, now: float) -> bool:
+        """Returns whether they are the access line's, as another line has such losses too."""
+        member.losses[-1] += lost
+        others = (each for each in self._voters if each is not member and each.shares_loss(now))
+        return member.shares_loss(now) and any(any(each.losses[1:]) for each in others)

@@ -67,7 +67,7 @@ class Sites:
         full = [name for name, price in zip(names, prices, strict=True) if price > 1e-7]
         return [demand.rate(demand.path_price(prices)) for demand in demands], full
 
-    def start(self, seed=0, links=None, **more):
+    def start(self, seed=0, links=None, lines=None, **more):
         """On the virtual clock, encrypted if the seed is odd. Returns the net, lines and flows."""
         keyed = self.nodes * (seed % 2)
         net = Net(
@@ -77,7 +77,7 @@ class Sites:
             keyed=keyed,
             **more,
         )
-        lines = self.fake_lines(seed)
+        lines = self.fake_lines(seed) | (lines or {})
         for name, line in lines.items():
             (net.access if "*" in name else net.lines)[name] = line
         for node in self.nodes:

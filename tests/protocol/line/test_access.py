@@ -130,7 +130,7 @@ def test_a_call_to_one_branch_goes_before_a_backup_to_another():
     """The line falls, and the backups do not hear of it."""
     case = hub([["0s", LINE], ["7s", "2.5Mbit"]], weights=(1,) * 4)
     net, _, bulk = replace(case, flows=case.flows[1:]).start()
-    call, waits = net.source("ab", weight=10, max_rate="250pps"), []
+    call, waits = net.source("ab", weight=100, max_rate="200pps"), []
     net.run(7)
     for flow in bulk:
         flow.on_control = lambda packet, now: None
@@ -168,9 +168,8 @@ def test_a_neighbour_that_is_not_behind_the_line_neither_hides_nor_pays_it(
     inbound, narrow, delay, most
 ):
     case = replace(hub("3Mbit", inbound, weights=(4, 1, 1)), links="ab ac ad ae")
-    net, _, flows = case.start()
+    net, _, flows = case.start(lines={ends: FakeLine("4Mbit", delay) for ends in ("ae", "ea")})
     net.local |= {"ae", "ea"}
-    net.lines |= {ends: FakeLine("4Mbit", delay) for ends in net.local}
     flows.append(net.source("ea" if inbound else "ae", max_rate=most))
     net.run(9)
     assert net.rates(flows, 8) == approx([500, 125, 125, 1000 if delay < 0.001 else 500], rel=0.1)
@@ -183,6 +182,19 @@ def test_a_neighbour_that_is_not_behind_the_line_neither_hides_nor_pays_it(
 )
 def test_a_neighbour_on_a_radio_neither_hides_a_queue_nor_invents_one(inbound, narrow, trouble):
     settle(replace(hub(LINE, inbound), impairments={"ca" if inbound else "ac": trouble}))
+
+
+@BOTH_WAYS
+@pytest.mark.parametrize("step", [0.012, 0.03, -0.008])
+@pytest.mark.parametrize("moved", ["c", "bcde"])
+def test_a_new_route_is_no_queue_and_hides_none(inbound, narrow, moved, step):
+    net, lines, flows = hub(LINE, inbound).start()
+    net.run(6)
+    for branch in moved:
+        lines[branch + "a" if inbound else "a" + branch].delay += step
+    net.run(5)
+    assert net.rates(flows, 6) == approx([625, 125, 125, 125], rel=0.1)
+    assert lines[narrow].wait(11, 16) < 0.04
 
 
 @BOTH_WAYS
@@ -230,7 +242,11 @@ def test_a_neighbour_that_ignores_the_downlinks_price_does_not_starve_the_others
     "trouble", [{"buffer": 4000}, {"buffer": 15_000, "policer": True}], ids=str
 )
 def test_an_access_line_that_drops_and_does_not_delay_is_found(inbound, narrow, trouble, seed):
-    settle(replace(hub(LINE, inbound), impairments={narrow: trouble}), seed, seconds=14)
+    """Its drops fall unevenly, so the light links may differ among themselves."""
+    net, lines, flows = replace(hub(LINE, inbound), impairments={narrow: trouble}).start(seed)
+    net.run(14)
+    assert net.rates(flows, 8)[0] == approx(625, rel=0.1)
+    assert lines[narrow].use(14, 21) > 0.9 and lines[narrow].dropped(14, 21) < 0.03
 
 
 @BOTH_WAYS
@@ -260,9 +276,10 @@ def lines_of(*ends):
 @BOTH_WAYS
 def test_a_bonded_branch_pays_the_hubs_line_once(inbound, narrow):
     bond = lines_of(("127.0.0.1", "127.0.1.98"), ("127.0.0.1", "127.0.2.98"))
-    net, _, flows = hub(LINE, inbound).start(links={"ab": bond})
+    lines = {}
     for place, (rate, delay) in enumerate([("2Mbit", 0.01), ("1.5Mbit", 0.04)], 1):
-        net.lines |= {ends + str(place): FakeLine(rate, delay) for ends in ("ab", "ba")}
+        lines |= {ends + str(place): FakeLine(rate, delay) for ends in ("ab", "ba")}
+    net, _, flows = hub(LINE, inbound).start(links={"ab": bond}, lines=lines)
     net.run(8)
     assert net.rates(flows, 8) == approx([625, 125, 125, 125], rel=0.1)
 
@@ -271,9 +288,9 @@ def test_a_bonded_branch_pays_the_hubs_line_once(inbound, narrow):
 @pytest.mark.parametrize(
     ("providers", "optimum"),
     [
-        (["1", "1", "2", "2"], [833, 167, 250, 250]),
-        (["12"] * 4, [937, 187, 187, 187]),
-        (["12", "1", "1", "1"], [937, 187, 187, 187]),
+        (["1", "1", "2", "2"], [1667, 333, 500, 500]),
+        (["12"] * 4, [1875, 375, 375, 375]),
+        (["12", "1", "1", "1"], [1875, 375, 375, 375]),
     ],
     ids=["apart", "all bonded", "one bonded"],
 )
@@ -282,10 +299,11 @@ def test_a_node_with_two_providers_has_two_access_lines(inbound, narrow, provide
         f"a{branch}": lines_of(*((f"127.0.{n}.97", "127.0.0.1") for n in places))
         for branch, places in zip("bcde", providers, strict=True)
     }
-    net, _, flows = hub(FAST, inbound).start(links=links)
-    for place, (rate, delay) in enumerate([(LINE, 0.01), ("2Mbit", 0.03)], 1):
-        net.access |= {name + str(place): FakeLine(rate, 0) for name in ("a*", "*a")}
-        net.lines |= {e + str(place): FakeLine(FAST, delay) for n in links for e in (n, n[::-1])}
+    lines = {}
+    for place, (rate, delay) in enumerate([("8Mbit", 0.01), (LINE, 0.03)], 1):
+        lines |= {name + str(place): FakeLine(rate, 0) for name in ("a*", "*a")}
+        lines |= {e + str(place): FakeLine(FAST, delay) for n in links for e in (n, n[::-1])}
+    net, _, flows = hub(FAST, inbound).start(links=links, lines=lines)
     net.run(9)
     assert net.rates(flows, 8) == approx(optimum, rel=0.1)
     priced = {each.end for each in net.routers["a"].access() if each.price}
