@@ -2,7 +2,7 @@
 
 python -m benchmarks.access [--plain] [--alone] [WORD...]
 
-Words choose the cases whose names they match, as regular expressions. `--alone` leaves WireGuard out.
+Words are regular expressions that choose cases by name. `--alone` leaves wireguard-go out.
 """
 
 import json
@@ -12,12 +12,14 @@ import signal
 import sys
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import product
 from random import Random
 
 from benchmarks.calls import Call, quality
 from benchmarks.lines import until
 from benchmarks.rig import mean_rate, scratch
 from ofc.cli.tables import print_table
+from ofcd.capabilities import NICE
 from protocol.network.keys import public_key_of, spell_key
 from protocol.network.routes import Routes
 from tests.rigs.fakenet import network_text, parse, private_key
@@ -81,7 +83,7 @@ class OfcFlow:
 
 
 def start_wireguard(case, hosts, sites):
-    """It has the same links, and the same routes."""
+    """It has the same links, the same routes and the same priority."""
     routes, inside = Routes(parse(network_text(case.links))), {}
     public = {
         node: Site().run(f"cd {hosts.folder}; umask 077; wg genkey | tee {node}.wg | wg pubkey")
@@ -91,7 +93,7 @@ def start_wireguard(case, hosts, sites):
         inside[node] = Site(site.address.replace("10.9.", "10.201."), site.within)
     for node, site in sites.items():
         device = f"wg{secrets.token_hex(4)}"
-        hosts.start("wireguard-go", "-f", device, within=site.within)
+        hosts.start("nice", "-n", NICE, "wireguard-go", "-f", device, within=site.within)
         wait_for(lambda site=site, device=device: device in site.run("wg show interfaces"))
         command = f"wg set {device} listen-port 51820 private-key {hosts.folder}/{node}.wg"
         paths = routes.paths_from(node)
@@ -186,10 +188,10 @@ def changes(kind, inbound):
         return ", ".join(figures)
 
 
-def call(kind):
+def call(kind, rate):
     """From the hub to a branch, beside bulk to and from three others."""
     bulk = (Flow(ends) for branch in "cde" for ends in ("a" + branch, branch + "a"))
-    case = replace(hub("16Mbit"), flows=(*bulk,))
+    case = replace(hub(rate), flows=(*bulk,))
     with stage(case) as (hosts, sites, lines):
         flows, sites = start(case, kind, hosts, sites)
         calls = []
@@ -231,8 +233,8 @@ def main(*words):
     print_table(("network", "sender", "worst flow", "shares", "use", "wait", "dropped"), rows)
     for inbound in (False, True) if is_chosen("changes") else ():
         print(f"changes, {'in' if inbound else 'out'}bound:", changes(own, inbound), flush=True)
-    for kind in kinds if is_chosen("call") else ():
-        print(f"call, {kind}:", call(kind), flush=True)
+    for rate, kind in product(("3Mbit", "16Mbit"), kinds) if is_chosen("call") else ():
+        print(f"call on {rate}, {kind}:", call(kind, rate), flush=True)
 
 
 if __name__ == "__main__":

@@ -7,10 +7,12 @@ Words choose the cases that have them in their names. A trace is a file in Mahim
 """
 
 import csv
+import os
 import sys
 import time
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from random import Random
 from statistics import fmean
@@ -101,8 +103,10 @@ def run_tcp(case, algorithm):
 def run_ofc(case, encrypted):
     with stage(case) as (hosts, sites, line), ExitStack() as stack:
         others = [stack.enter_context(scratch()) for _ in range(case.links - 1)]
+        # A daemon keeps a priority that it is given, so here it cannot outrun the busy loops.
+        ordinary = {"preexec_fn": partial(os.nice, 1)} if case.hogs else {}
         for each in hosts, *others:
-            start_daemons(each, sites, case.capacity, encrypted, stats=bool(case.hogs))
+            start_daemons(each, sites, case.capacity, encrypted, stats=bool(case.hogs), **ordinary)
         a, b = ({"within": site.within} for site in sites.values())
         sink, call = hosts.ofc("b", "sink", 1, "--json", **b), None
         if case.call:

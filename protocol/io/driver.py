@@ -11,9 +11,9 @@ from protocol.wire.batch import Batch
 from protocol.wire.packet import SIZE
 from protocol.wire.sealed import Sealed
 
-# Flush this often while reading, or bursts grow with each round trip.
-FLUSH_GAP = 0.001
-READING, LONGEST_GAP = 4, 0.01
+FLUSH_GAP = 0.001  # seconds of reading between flushes, or bursts grow with each round trip
+# A flush costs more with more peers. If it took most of the time, reading would fall behind.
+READING, LONGEST_GAP = 4, 0.01  # times as long as the last flush took; and seconds
 
 
 class Driver:
@@ -40,7 +40,8 @@ class Driver:
             self._machine.receive(batch, (*sender, end) if end else sender, now, waited)
             if length > SIZE and (began := self._clock()) > now + gap:
                 self.step()
-                gap = min(max(READING * ((now := self._clock()) - began), FLUSH_GAP), LONGEST_GAP)
+                now = self._clock()
+                gap = min(max(READING * (now - began), FLUSH_GAP), LONGEST_GAP)
         return size
 
     def step(self) -> None:

@@ -15,7 +15,8 @@ from operator import attrgetter
 
 from protocol.line.estimator import FIRST_PPS, LEAST_PPS, SET_POINT, Estimator, Mode
 from protocol.line.logs import REPORT_GAP, Arrival, Feedback, SendLog
-from protocol.line.pacer import BURST, FULL_BURST, UNLIMITED_PPS, Pacer, burst_of, work_off
+from protocol.line.loss import Loss
+from protocol.line.pacer import BURST, UNLIMITED_PPS, Pacer, burst_of, work_off
 from protocol.line.sharing import TALLY, Member, Sample, Sharing
 from protocol.line.windowed import WindowedMax, weight
 from protocol.network.model import Link, Network
@@ -72,7 +73,7 @@ class AccessLine:
         if member.is_outside or not is_full:
             return Verdict()
         is_wary, shares_loss = estimator.rivals.is_wary, member.shares_loss(self._learnt_at)
-        is_dropping = bool(price) and shares_loss and (is_wary or not member.loses_much)
+        is_dropping = bool(price) and shares_loss and (is_wary or not member.loses_much())
         return Verdict(
             self._most_queue if member.is_witness else self._mean_queue,
             is_holding=is_dropping and member.is_witness,
@@ -89,10 +90,7 @@ class AccessLine:
         """Returns how many are its own. If nothing holds a line back, it loses by chance."""
         if lost <= 0 or not (member.is_full or self.priced.price):
             return 0
-        is_shared = self.sharing.add_losses(member, lost, now)
-        # A little loss on two lines at once may be that of two policers, each probed by its link.
-        lost *= is_shared and (bool(self.priced.price) or member.loses_much)
-        self._lost += lost
+        self._lost += (lost := lost * self.sharing.add_losses(member, lost, now))
         return lost
 
     def _shared(self, member: Member, samples: list[Sample], far: float) -> list[Sample]:
@@ -123,6 +121,9 @@ class AccessLine:
         ):
             self.is_found = any(each.is_full for each in self.sharing.members)
             self.is_priced |= self.is_found
+            if estimator.loss.limit_pps:  # which the lines' own cuts have made too low
+                estimator.loss = Loss()
+                estimator.settle(max(estimator.estimate_pps, self.rate_pps / 2))
         shared = [each.delay for each in arrivals] if self.sharing.witnesses else [0.0]
         self._most_queue = MARGIN * self._queues.add(max(shared), now, HOLD)
         self._mean_queue += weight(elapsed, MEAN) * (shared[-1] - self._mean_queue)
@@ -131,6 +132,10 @@ class AccessLine:
             self._dip_end = now + min(queue, 2 * estimator.set_point) / DIP + EMPTY_FOR
 
     # Its price
+
+    @property
+    def carries_pps(self) -> float:
+        return self.estimator.estimate_pps if self.is_found else self.link.capacity_pps
 
     @property
     def _is_full(self) -> bool:
@@ -209,7 +214,7 @@ class Uplink(AccessLine):
     def _pace(self, now: float) -> None:
         rate, burst, window = min(self.link.ceiling_pps, UNLIMITED_PPS), BURST, math.inf
         if self._is_full:
-            rate, burst = self.estimator.pacing_pps, FULL_BURST
+            rate, burst = self.estimator.pacing_pps, self.estimator.burst
             window = self.estimator.window if now < self._learnt_at + WINDOW_LASTS else window
         self.pacer.adjust(rate, burst_of(rate, burst), window, now)
 

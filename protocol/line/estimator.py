@@ -40,7 +40,7 @@ from protocol.line.delay import Delay, FeedbackDelay
 from protocol.line.delivery import Delivery
 from protocol.line.logs import REPORT_GAP, Feedback
 from protocol.line.loss import MAX_CHANCE, Loss
-from protocol.line.pacer import Pulse
+from protocol.line.pacer import FULL_BURST, SHALLOW_BURST, Pulse
 from protocol.line.rivals import NEAR_CLAIM, SHORTEST_TRAIN, Rivals
 from protocol.line.stalls import Stalls
 from protocol.line.windowed import weight
@@ -260,6 +260,10 @@ class Estimator:
     def pacing_pps(self) -> float:
         gain = 1 if self.mode in (Mode.DRAINING, Mode.COMPETING) else PACING
         return (gain + ERRATIC_PACING * self._erratic) * self.rate_pps
+
+    @property
+    def burst(self) -> tuple[float, int]:
+        return SHALLOW_BURST if self.loss.limit_pps else FULL_BURST
 
     @property
     def backlog(self) -> float:

@@ -8,7 +8,7 @@ from protocol.line.crossing import Crossing
 from protocol.line.estimator import FIRST_PPS, LEAST_PPS, Estimator
 from protocol.line.health import Health
 from protocol.line.logs import REPORT_SHARE, ArrivalLog, Feedback, SendLog
-from protocol.line.pacer import BURST, FULL_BURST, SHALLOW_BURST, UNLIMITED_PPS, Pacer, burst_of
+from protocol.line.pacer import BURST, UNLIMITED_PPS, Pacer, burst_of
 from protocol.line.windowed import weight
 from protocol.network.model import DEFAULT_CEILING, LineSettings, Link
 from protocol.wire.advice import Advice
@@ -92,7 +92,7 @@ class MeasuredLine:
         self.is_full = self.rate_pps < self.stated_pps  # the line sets its rate, and not the file
         if self.is_full:
             rate = estimator.pacing_pps * self.rate_pps / estimator.rate_pps
-            burst = SHALLOW_BURST if estimator.loss.limit_pps else FULL_BURST
+            burst = estimator.burst
             self.buffer_packets = max(estimator.buffer_packets(link.buffer), MIN_FULL_BUFFER)
         else:
             rate, burst = min(DEFAULT_CEILING * self.settings.capacity_pps, UNLIMITED_PPS), BURST

@@ -58,9 +58,8 @@ class Member:
     def has_queue(self, time: float) -> bool:
         return time < self.queued_at + MEMORY
 
-    @property
-    def loses_much(self) -> bool:
-        return sum(self.losses[1:]) > max(MUCH_LOSS * TALLY * self.rate_pps, MANY_LOST)
+    def loses_much(self, since: int = 1) -> bool:
+        return sum(self.losses[since:]) > max(MUCH_LOSS * TALLY * self.rate_pps, MANY_LOST)
 
     def shares_loss(self, now: float) -> bool:
         return not self.is_outside and now >= self.lossy_until
@@ -100,7 +99,7 @@ class Sharing:
 
     def note(self, member: Member, time: float, queue: float) -> None:
         """Keep a sample for the comparison."""
-        if self._compared <= (number := time // SLOT):
+        if self._compared <= (number := time // SLOT) <= self._compared + 2 * LAG:
             slot = self._slots[int(number)]
             slot[member] = min(queue + member.hidden, slot.get(member, math.inf))
 
@@ -121,9 +120,9 @@ class Sharing:
         if far and not member.far:  # so what had seemed its own may have been that
             member.own_until = -math.inf
         member.far = member.fars.add(far, time, SLOT * (LAG + 2))
+        self._compare_until(int(time // SLOT) - LAG, tolerance)
         for sample in samples:
             self.note(member, *sample)
-        self._compare_until(int(time // SLOT) - LAG, tolerance)
 
         shared = [(at, max(each + member.hidden - far, 0)) for at, each in samples]
         if member.is_witness:  # a queue that no other witness has may be its own, and new
@@ -141,8 +140,8 @@ class Sharing:
             for number in sorted(self._slots):
                 if self._compared < number <= last:
                     self._compare(number, tolerance)
-                if not last <= number <= last + 2 * LAG:
-                    self._slots.pop(number - 1, None)
+            for number in [number for number in self._slots if number < last]:
+                del self._slots[number]
             self._compared = last
 
     def _compare(self, number: int, tolerance: float) -> None:
@@ -203,15 +202,21 @@ class Sharing:
         for member in self.members:
             member.rate_pps, member.packets = member.packets / elapsed, 0
         for member in self._voters if not is_overflowing else ():
-            if (lost := member.losses[1]) >= MANY_LOST:
-                fair = FAIR_LOSS * lost / max(member.rate_pps, 1)
-                if any(sum(each.losses) + 1 < fair * each.rate_pps for each in self._voters):
-                    member.lossy_until = now + LOSSY_FOR
+            lost = member.losses[1]
+            fair = FAIR_LOSS * lost / max(member.rate_pps, 1)
+            is_alone = any(sum(each.losses) + 1 < fair * each.rate_pps for each in self._voters)
+            # A link that has a policer to itself loses a little each time that it probes it.
+            is_probing = lost and not (self.is_priced or member.loses_much(0))
+            if is_probing or (is_alone and lost >= MANY_LOST):
+                member.lossy_until = now + LOSSY_FOR
         for member in self.members:
             member.losses = [*member.losses[1:], 0]
 
     def add_losses(self, member: Member, lost: int, now: float) -> bool:
         """Returns whether they are the access line's, as another line has such losses too."""
         member.losses[-1] += lost
-        others = (each for each in self._voters if each is not member and each.shares_loss(now))
-        return member.shares_loss(now) and any(any(each.losses[1:]) for each in others)
+        if self.is_priced:
+            losing = [e for e in self._voters if e.shares_loss(now) and any(e.losses[1:])]
+        else:
+            losing = [each for each in self._voters if each.loses_much()]
+        return member in losing and len(losing) > 1

@@ -1,6 +1,5 @@
 """A node's access lines: an uplink and a downlink at each local end that its links share."""
 
-import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import TypeVar
@@ -11,7 +10,7 @@ from protocol.line.line import MeasuredLine
 from protocol.network.model import EVERYONE, LineSettings, Link, Network, Node
 from protocol.wire.probe import Slowdown
 
-REPORT_SHARE = 0.03  # of an access line, for all its lines' reports; idle lines' hellos come on top
+REPORT_SHARE = 0.02  # of an access line, for all its lines' reports; idle lines' hellos come on top
 LEAST_REPORTS = 50  # a second, as one line may have, while the way back is not known to be thin
 
 A = TypeVar("A", bound=AccessLine)
@@ -74,8 +73,6 @@ def _is_needed(access: Link, lines: list[MeasuredLine]) -> bool:
 
 def _reports_pps(access: AccessLine, back: AccessLine | None) -> float:
     """For all the lines of an access line. They come by its other direction."""
-    if back and back.is_found:
-        return REPORT_SHARE * back.estimator.estimate_pps
-    if access.is_found:
-        return max(REPORT_SHARE * access.estimator.estimate_pps, LEAST_REPORTS)
-    return math.inf
+    if back and back.is_priced:
+        return REPORT_SHARE * back.carries_pps
+    return max(REPORT_SHARE * access.carries_pps, LEAST_REPORTS)

@@ -1,6 +1,7 @@
 """The keys of a node's access line. Its uplink and its downlink each become a `Link`."""
 
 import math
+from collections.abc import Container
 from dataclasses import replace
 from functools import partial
 
@@ -8,6 +9,7 @@ from protocol import units
 from protocol.errors import BadInput, quote
 from protocol.network.capacity import parse_line
 from protocol.network.link_keys import (
+    LAW_KEYS,
     LINE_KEYS,
     SHARED_KEYS,
     Read,
@@ -23,9 +25,15 @@ _INHERITED = SHARED_KEYS - LINE_KEYS - {"ceiling"} | {"line_buffer"}
 
 def parse_template(top: Section, interval: float) -> Link:
     """What all access lines have in common."""
-    shared = Section({key: value for key, value in top.values.items() if key in _INHERITED})
-    nobody = Node(EVERYONE, 0)
-    return parse_direction((nobody, nobody), 0, Section({}), shared, interval, None)
+
+    def inheriting(keys: Container[str]) -> Link:
+        shared = Section({key: value for key, value in top.values.items() if key in keys})
+        return parse_direction((Node(EVERYONE, 0),) * 2, 0, Section({}), shared, interval, None)
+
+    try:
+        return inheriting(_INHERITED)
+    except BadInput:  # the top may make sense only with each link's own keys, and they check it
+        return inheriting({"law", *LAW_KEYS})
 
 
 def parse_access(

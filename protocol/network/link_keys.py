@@ -26,13 +26,13 @@ MAX_WAIT, _TOO_LONG = 60.0, "a buffer or a delay may be at most 60s"
 T = TypeVar("T")
 Read = Callable[[str], str]
 
-_LAW_KEYS = {key for law in LAWS.values() for key in choices.parameters(law)}
+LAW_KEYS = {key for law in LAWS.values() for key in choices.parameters(law)}
 # Set at the top of the file, these are the default for every link.
 SHARED_KEYS = {
     *("law", "capacity", "ceiling", "buffer", "estimate", "average", "delay", "loss"),
     *("feedback_interval", "measurement_interval"),
     *("min_capacity", "target_delay", "line", "line_buffer", "encrypt"),
-    *_LAW_KEYS,
+    *LAW_KEYS,
 }
 LINE_KEYS = {"ends", "standby", "capacity", "min_capacity", "line", "line_buffer", "delay", "loss"}
 # Names such as eth0, enp3s0, wan and pppoe-wan.
@@ -68,7 +68,7 @@ def parse_law(own: Section, top: Section) -> Law:
     default = top.get("law", parse, LAWS["clearing"])
     law = own.get("law", parse, default)
     keys = choices.parameters(law)
-    for key in sorted(_LAW_KEYS & own.values.keys() - keys.keys()):
+    for key in sorted(LAW_KEYS & own.values.keys() - keys.keys()):
         users = [name for name, entry in LAWS.items() if key in choices.parameters(entry)]
         raise BadInput(
             f"{key}: law {choices.name_in(LAWS, law())} has no such parameter;"

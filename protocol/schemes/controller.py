@@ -39,6 +39,8 @@ SAVED_PROBES = 10  # how many unused probes a flow may save; it starts with that
 OPENING_PROBES = 2  # the second has the first bid
 SPREAD = 0.15  # of their gaps, so that flows that have joined a crowd together drift apart
 SIGNIFICANT_CHANGE = 0.005  # of a price or a rate
+# An access line's price always moves a little, and the echoes of all its flows share its way back.
+RIPPLE = 0.05
 DORMANT_GAP, WAKING_PPS = 30.0, 50.0  # seconds between a dozing flow's probes; the trickle
 PROMPT_PACKETS = 20  # of its share in a shortened interval, so that probes stay a tenth of that
 RTT_GAIN, MAX_RTT = 0.25, 60.0
@@ -258,10 +260,8 @@ class Controller:
         self._crowd = echo.crowd if echo.crowd_hops == echo.hop_count else 0
         if self._crowd and echo.spacing and not self._urgent:
             self._space_probes(min(self._crowd, echo.spacing), now)
-        moved = (
-            abs(price - self.price) > SIGNIFICANT_CHANGE * price
-            or abs(self._rate_pps - rate) > SIGNIFICANT_CHANGE * rate
-        )
+        least = RIPPLE if echo.has_access_line else SIGNIFICANT_CHANGE
+        moved = abs(price - self.price) > least * price or abs(self._rate_pps - rate) > least * rate
         if moved or not self.established:
             self.probe_faster(now)
         self.price, self.established = price, True

@@ -9,6 +9,7 @@ import struct
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import lru_cache, partial
+from itertools import pairwise
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
@@ -150,6 +151,13 @@ class Probe:
     @property
     def key(self) -> FlowKey:
         return self.envelope.source, self.envelope.source_port, self.flow
+
+    @property
+    def has_access_line(self) -> bool:
+        """Whether it has crossed one whose capacity is an estimate."""
+        return bool(self.elastic) and (
+            bool(self.downlinks) or any(a.node == b.node for a, b in pairwise(self.hops))
+        )
 
     def rest(self) -> float:
         """The latest known price of the path without the link about to be crossed."""

@@ -66,13 +66,13 @@ def test_a_browser_gets_the_metrics_only_by_the_hosts_own_names(hosts, program):
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
 def test_in_chromium(hosts):
-    hosts.write("ab bc cd", "4Mbit")
+    hosts.write("ab bc cd", "4Mbit", nodes={"a": 'uplink = "5Mbit"'})
     daemon = hosts.daemon("a", "--metrics", port := free_port()).says("listening")
     hosts.daemon("b"), hosts.ofc("b", "sink", 1)
     hosts.ofc("a", "source", "b:1", "--name", "backup", "-w", 3)
     hosts.start(sys.executable, "-c", SOURCE, hosts.address("a"))
     with browse(hosts, url := f"http://127.0.0.1:{port}/") as tab:
-        tab.shows("of 4 Mbit/s", "backup", MARKUP, "link a>b")
+        tab.shows("of 4 Mbit/s", "backup", MARKUP, "link a>b", "a's uplink", "of 5 Mbit/s")
         assert tab.value("document.querySelectorAll('img').length") == 0
         states = "[...document.querySelectorAll('#map line')].map(line => line.classList[0])"
         wait_for(lambda: tab.value(states) == ["up", "down", "unknown"])

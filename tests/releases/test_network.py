@@ -223,3 +223,25 @@ def test_whole_nodes_over_an_encrypted_link(release, versions, tmp_path, lines):
             status = hosts.status(node)
             assert status["links"][0]["encrypted"] and not status["dropped"]["malformed"]
             assert "drops datagrams" not in hosts.daemons[node].err
+
+
+@pytest.mark.parametrize("flows", [("ab", "ac"), ("ba", "ca")], ids=["uplink", "downlink"])
+def test_the_releases_neighbours_and_clients_share_an_access_line(release, tmp_path, flows):
+    """The release knows no such keys, so only today's hub has them in its file."""
+    versions = {"a": TODAY, "b": release, "c": release}
+    with MixedHosts(tmp_path, versions, dict.fromkeys("abc", release)) as hosts:
+        shape = "ab ac", f"{CAPACITY_PPS}pps", 'interval = "100ms"'
+        hosts.write(*shape)
+        for node in "bc":
+            hosts.daemon(node).says("listening")
+        hosts.write(*shape, nodes={"a": 'uplink = "1200pps"\ndownlink = "1200pps"'})
+        hosts.daemon("a").says("listening")
+        sinks = [hosts.ofc(ends[1], "sink", port, "--json") for port, ends in enumerate(flows, 1)]
+        for port, ends in enumerate(flows, 1):
+            hosts.ofc(ends[0], "source", f"{ends[1]}:{port}", "-w", port)
+
+        def received_pps(sink):
+            rates = [row["rate_pps"] for row in sink.events("interval")]
+            return median(rates[-7:]) if len(rates) > 7 else 0
+
+        wait_for(lambda: [*map(received_pps, sinks)] == pytest.approx([400, 800], rel=0.2))

@@ -45,7 +45,7 @@ def shares(rates):
 
 
 def settle(case, seed=0, within=0.1, seconds=7, **more):
-    """Every flow comes near its optimum, and each line that should be full is, with no long wait."""
+    """Flows come near their optimum, and each line that should be full is, with no long wait."""
     net, lines, flows = case.start(seed, **more)
     net.run(seconds)
     optimum, full = case.optimum()
