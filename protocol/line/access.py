@@ -17,11 +17,11 @@ from protocol.line.estimator import FIRST_PPS, LEAST_PPS, SET_POINT, Estimator, 
 from protocol.line.logs import REPORT_GAP, Arrival, Feedback, SendLog
 from protocol.line.loss import Loss
 from protocol.line.pacer import BURST, UNLIMITED_PPS, Pacer, burst_of, work_off
-from protocol.line.sharing import TALLY, Member, Sample, Sharing
+from protocol.line.sharing import MEMORY, TALLY, Member, Sample, Sharing
 from protocol.line.windowed import WindowedMax, weight
 from protocol.network.model import Link, Network
 from protocol.network.priced_link import DEADBAND, PricedLink
-from protocol.wire.advice import Verdict
+from protocol.wire.advice import NO_VERDICT, Verdict
 from protocol.wire.probe import Slowdown
 
 DIP, EMPTY_FOR = 0.15, 0.1  # of the rate, and seconds: in so long every busy line has a sample
@@ -44,7 +44,7 @@ class AccessLine:
         self._most_queue = self._mean_queue = 0.0
         self._queues, self._timer = WindowedMax(), Member()  # the second is to send its trains
         self._position, self._lost, self._counted = 0, 0, (now, 0)
-        self._learnt_at = self._dip_end = -math.inf
+        self._learnt_at = self._dip_end = self._full_at = -math.inf
         self.configure(link, network, now)
 
     def configure(self, link: Link, network: Network, now: float) -> None:
@@ -71,7 +71,7 @@ class AccessLine:
         estimator, price = self.estimator, self.priced.price
         is_full = self.is_found and (price or estimator.mode is Mode.DRAINING)
         if member.is_outside or not is_full:
-            return Verdict()
+            return NO_VERDICT
         is_wary, shares_loss = estimator.rivals.is_wary, member.shares_loss(self._learnt_at)
         is_dropping = bool(price) and shares_loss and (is_wary or not member.loses_much())
         return Verdict(
@@ -93,9 +93,12 @@ class AccessLine:
         self._lost += (lost := lost * self.sharing.add_losses(member, lost, now))
         return lost
 
+    def _is_watching(self, member: Member, now: float) -> bool:
+        """While none of its lines is full it cannot be, and comparing them would waste the CPU."""
+        self._full_at = now if member.is_full else self._full_at
+        return self.is_found or (now < self._full_at + MEMORY and self.link.measured)
+
     def _shared(self, member: Member, samples: list[Sample], far: float) -> list[Sample]:
-        if not (samples and self.link.measured):
-            return []
         tolerance = TOLERANCE * self.estimator.set_point + 1 / max(self.rate_pps, LEAST_PPS)
         self.sharing.is_priced = bool(self.priced.price)
         shared = self.sharing.add(member, samples, far, tolerance)
@@ -200,10 +203,12 @@ class Uplink(AccessLine):
         sends, arrivals, newest = self.sends, [], self._position
         member.packets += news.packets
         self.on_losses(member, news.lost, now)
+        if not self._is_watching(member, now):
+            return
         if not member.is_outside:
             sends.reported = max(sends.reported, sends.position_at(news.arrivals[-1].sent))
         samples = [(each.sent, max(each.delay - empty, 0)) for each in news.timed]
-        for sent, queue in self._shared(member, samples, far):
+        for sent, queue in self._shared(member, samples, far) if samples else ():
             if (position := sends.position_at(sent)) > newest:
                 arrivals.append(Arrival(newest := position, sent, sent + queue))
         if arrivals:
@@ -265,6 +270,8 @@ class Downlink(AccessLine):
 
     def on_due(self, member: Member, due: float, behind: int, far: float, arrived: float) -> None:
         """A control packet is among those just counted, before `behind` of them."""
+        if not self._is_watching(member, arrived):
+            return
         arrivals, position = self._arrivals, self._packets - behind
         for _, queue in self._shared(member, [(arrived, max(arrived - due, 0))], far):
             if position > (arrivals[-1].position if arrivals else self._position):

@@ -13,7 +13,7 @@ from protocol.line.logs import MARKER_PACKETS, Arrival, Feedback
 from protocol.line.sharing import Member
 from protocol.line.windowed import weight
 from protocol.network.priced_link import PricedLink
-from protocol.wire.advice import Advice, Verdict
+from protocol.wire.advice import NO_VERDICT, Advice, Verdict
 from protocol.wire.curve import MIN_PRICE, Curve
 from protocol.wire.packet import Envelope
 from protocol.wire.probe import Hop, Probe
@@ -129,7 +129,7 @@ class Crossing:
         """For a hello. The neighbour's few samples may miss a pulse, so it is told the lowest."""
         uplink, downlink, lowest, self._lowest = self.uplink, self.downlink, self._lowest, []
         return Advice(
-            downlink.verdict(self.down) if downlink else Verdict(),
+            downlink.verdict(self.down) if downlink else NO_VERDICT,
             self._bought_price(downlink, self.down),
             tells_due=True,
             is_full=self.up.is_full,

@@ -67,6 +67,8 @@ class Verdict(NamedTuple):
     wants_trains: bool = False  # on this line, to be timed by
 
     def joined(self, other: "Verdict") -> "Verdict":
+        if other is NO_VERDICT:
+            return self
         flags = (one or another for one, another in zip(self[1:], other[1:], strict=True))
         return Verdict(self.queue + other.queue, *map(bool, flags))
 
