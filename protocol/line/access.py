@@ -14,6 +14,7 @@ import math
 from operator import attrgetter
 
 from protocol.line.estimator import FIRST_PPS, LEAST_PPS, SET_POINT, Estimator, Mode
+from protocol.line.health import HELLO_GAP
 from protocol.line.logs import REPORT_GAP, Arrival, Feedback, SendLog
 from protocol.line.loss import Loss
 from protocol.line.pacer import BURST, UNLIMITED_PPS, Pacer, burst_of, work_off
@@ -30,6 +31,8 @@ LAGS = 1.5  # times the flows' own: a price that shares them with others takes m
 MARGIN, HOLD = 1.25, 0.3  # times the longest of so many seconds
 MEAN = 0.2  # seconds: a line with a queue of its own is told the mean, or that queue would be long
 TOLERANCE = 0.3  # of the set point, and a packet's time more: lines that differ by less agree
+LIGHT = 0.6  # of the most that it has carried, which may have been a burst
+FALLEN_QUEUE = 1.0  # seconds: so long a queue shows that it no longer carries that
 WINDOW_LASTS = 1.0  # seconds without a report; the lines that still send may be of those with none
 STATUS_MEMORY = 1.0  # seconds
 
@@ -40,9 +43,10 @@ class AccessLine:
         self.end, self.priced, self.sharing = end, PricedLink(link, network, now), Sharing()
         self.estimator, self.is_found = Estimator(FIRST_PPS, link.target_delay), False
         self.delay = self.rate_pps = 0.0  # smoothed, for people
-        self.report_gap = 0.0  # for the reports of its lines
+        self.reports_pps = math.inf  # that the way back has room for, of all its lines
         self._most_queue = self._mean_queue = 0.0
-        self._queues, self._timer = WindowedMax(), Member()  # the second is to send its trains
+        self._carried_pps = FIRST_PPS  # the most that it has delivered, or is taken to carry
+        self._queues, self._busiest = WindowedMax(), Member()  # the second is the busiest witness
         self._position, self._lost, self._counted = 0, 0, (now, 0)
         self._learnt_at = self._dip_end = self._full_at = -math.inf
         self.configure(link, network, now)
@@ -51,8 +55,8 @@ class AccessLine:
         self.link, most = link, link.capacity_pps
         self.is_found &= link.measured
         self.is_priced = self.is_found or most < math.inf
-        self.estimator.target_delay = link.target_delay
         self.estimator.bound(0 if link.measured else most, most)
+        self.estimator.target_delay = link.target_delay
         self.priced.configure(link, network, now, min(self._sell(now), UNLIMITED_PPS))
 
     @property
@@ -79,8 +83,13 @@ class AccessLine:
             is_holding=is_dropping and member.is_witness,
             is_dropping=is_dropping,
             is_competing=bool(estimator.rivals.claim_pps),
-            wants_trains=is_wary and member is self._timer,
+            wants_trains=is_wary and member is self._busiest,
         )
+
+    def report_gap(self, member: Member) -> float:
+        """The busiest witness keeps reporting often, so that the estimator is not left waiting."""
+        parts = min(self.sharing.busy, 2) if member is self._busiest else self.sharing.busy
+        return min(parts / self.reports_pps, HELLO_GAP)
 
     def on_train(self, member: Member, rate_pps: float) -> None:
         if self.estimator.rivals.is_wary and member.is_witness:
@@ -113,26 +122,32 @@ class AccessLine:
         lost = min(self._lost, packets // 2)
         self._position, self._learnt_at = arrivals[-1].position, now
         self._lost = min(self._lost - lost, packets)
-        # With no price, the estimate is only what has not been ruled out.
-        if not self.is_found or (estimator.mode is Mode.DRAINING and not self.priced.price):
+        # While its lines hold the flows back, the estimate is only what has not been ruled out.
+        is_pressed = now < self._full_at + TALLY
+        if not self.is_found or (
+            estimator.mode is Mode.DRAINING and is_pressed and not self.priced.price
+        ):
             estimator.settle(estimator.delivery.delivered_pps or FIRST_PPS)
         estimator.source_lag = LAGS * self.priced.lag
         estimator.update(Feedback(arrivals, arrivals, packets, lost, trip), was_blocked, now)
-        queue, least = estimator.delay.queue, SET_POINT * self.link.target_delay
-        if not self.is_found and (
-            queue > least + 1 / estimator.rate_pps or estimator.loss.limit_pps
-        ):
-            self.is_found = any(each.is_full for each in self.sharing.members)
-            self.is_priced |= self.is_found
-            if estimator.loss.limit_pps:  # which the lines' own cuts have made too low
-                estimator.loss = Loss()
-                estimator.settle(max(estimator.estimate_pps, self.rate_pps / 2))
+        if not self.is_found and is_pressed:
+            self._find()
+        queue = estimator.delay.queue
         shared = [each.delay for each in arrivals] if self.sharing.witnesses else [0.0]
         self._most_queue = MARGIN * self._queues.add(max(shared), now, HOLD)
         self._mean_queue += weight(elapsed, MEAN) * (shared[-1] - self._mean_queue)
         self.delay += weight(elapsed, STATUS_MEMORY) * (queue - self.delay)
-        if estimator.pulse(0, 0.5, now) and not estimator.rivals.is_wary:
+        if estimator.pulse(0, now) and not estimator.rivals.is_wary:
             self._dip_end = now + min(queue, 2 * estimator.set_point) / DIP + EMPTY_FOR
+
+    def _find(self) -> None:
+        """The lines keep a shared queue near their own set points, so any such queue shows it."""
+        estimator, least = self.estimator, SET_POINT * self.link.target_delay
+        if estimator.delay.queue > least + 1 / estimator.rate_pps or estimator.loss.limit_pps:
+            self.is_found = self.is_priced = True
+        if estimator.loss.limit_pps:  # which the lines' own cuts have made too low
+            estimator.loss = Loss()
+            estimator.settle(max(estimator.estimate_pps, self.rate_pps / 2))
 
     # Its price
 
@@ -167,9 +182,26 @@ class AccessLine:
     def _tally(self, now: float) -> None:
         (then, before), self._counted = self._counted, (now, self.packets)
         self.rate_pps = (self.packets - before) / (now - then)
+        if self.is_found:
+            self._keep_room_for_light_flows()
         is_overflowing = self.estimator.rivals.is_wary
         self.sharing.end_tally(now - then, is_overflowing, now)
-        self._timer = max(self.sharing.witnesses, key=attrgetter("rate_pps"), default=self._timer)
+        self._busiest = max(
+            self.sharing.witnesses, key=attrgetter("rate_pps"), default=self._busiest
+        )
+
+    def _keep_room_for_light_flows(self) -> None:
+        """Calls that take a small part of what the line has carried did not make its queue.
+
+        TCP did, and they are too few to send the trains that a claim against it needs.
+        """
+        estimator = self.estimator
+        is_fallen = estimator.delay.queue > FALLEN_QUEUE
+        self._carried_pps = max(
+            estimator.delivery.delivered_pps, self._carried_pps * (not is_fallen)
+        )
+        light_pps = self.priced.light_pps(FIRST_PPS) / (1 - DIP)
+        estimator.bound(min(light_pps, LIGHT * self._carried_pps), self.link.capacity_pps)
 
 
 class Uplink(AccessLine):

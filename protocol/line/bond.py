@@ -14,7 +14,7 @@ from typing import Generic, TypeVar
 from protocol.bucket import Bucket
 from protocol.line.health import State
 from protocol.line.line import MeasuredLine
-from protocol.line.pacer import UNLIMITED_PPS, burst_of, work_off
+from protocol.line.pacer import UNLIMITED_PPS, Pacer, burst_of, work_off
 from protocol.network.model import DEFAULT_CEILING, Link
 from protocol.network.priced_link import DEADBAND
 
@@ -34,6 +34,7 @@ class Bond(Generic[L]):
         self.first = lines[0]  # the quickest, which control packets take
         self.needs_standby, self._capacity_pps = False, math.inf
         self._ceiling, self._used, self._replaced = Bucket(0, 0, now), dict[L, float](), set[L]()
+        self._waits_for: Pacer | None = None
         self.configure(link, lines, now)
 
     def configure(self, link: Link, lines: list[L], now: float) -> None:
@@ -64,17 +65,13 @@ class Bond(Generic[L]):
 
     def _note_waiting(self, queued: float, now: float) -> float:
         """Tell the uplink how many packets wait for it, and not for the link's own lines."""
-        if (uplink := self.first.pacer.parent) is None:
+        if self._waits_for:
+            self._waits_for.waiting.pop(self, None)
+        self._waits_for = None if self.first.crossing.is_buying else self.first.pacer.parent
+        if not (self._waits_for and queued and any(e.pacer.room(now) for e in self._ranked)):
             return 0
-        if (
-            queued
-            and not self.first.crossing.is_buying
-            and any(line.pacer.room(now) for line in self._ranked)
-        ):
-            uplink.waiting[self] = queued
-            return queued
-        uplink.waiting.pop(self, None)
-        return 0
+        self._waits_for.waiting[self] = queued
+        return queued
 
     def _rank(self, now: float) -> list[L]:
         """Returns the lines that are in use, or soon may be."""

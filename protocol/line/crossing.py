@@ -32,6 +32,7 @@ class Crossing:
         self.downlink: Downlink | None = None  # which the line's other direction crosses
         self.up, self.down = Member(), Member()
         self.is_buying = False  # its link crosses other access lines too
+        self.is_compared = False  # with other lines, by an access line at either end
         self.advice = Advice()  # the neighbour's latest
         self._number, self._lowest = number, list[Arrival]()
         self._spending, self._spent_at, self._bid_at = 0.0, -math.inf, -math.inf
@@ -40,6 +41,10 @@ class Crossing:
         self.up = self.up if uplink is self.uplink else Member()
         self.down = self.down if downlink is self.downlink else Member()
         self.uplink, self.downlink, self.is_buying = uplink, downlink, is_buying
+
+    def on_new_route(self) -> None:
+        for member in self.up, self.down:
+            member.is_near = member.reorders = False
 
     # Prices
 
@@ -136,7 +141,7 @@ class Crossing:
             uplink_queue=uplink.verdict(self.up).queue if uplink else 0.0,
             uplink_price=self._bought_price(uplink, self.up),
             spending=self._spending,
-            report_milliseconds=round(1000 * uplink.report_gap) if uplink else 0,
+            report_milliseconds=round(1000 * uplink.report_gap(self.up)) if uplink else 0,
             train_pps=train_pps,
             lowest_queue=max(lowest[0].delay - empty, 0) if lowest else 0.0,
             lowest_at=lowest[0].arrived if lowest else None,
@@ -150,9 +155,8 @@ class Crossing:
     @property
     def report_gap(self) -> float:
         """The least between this end's reports, for the sake of either end's access line."""
-        return max(
-            self.advice.report_milliseconds / 1000, self.downlink.report_gap if self.downlink else 0
-        )
+        own = self.downlink.report_gap(self.down) if self.downlink else 0.0
+        return max(self.advice.report_milliseconds / 1000, own)
 
 
 def _covering(access: AccessLine | None, member: Member) -> PricedLink | None:

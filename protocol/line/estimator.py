@@ -87,7 +87,7 @@ ERRATIC_PACING = 0.3  # of the rate, more: a radio's good moments are about so m
 ERRATIC_BACKLOG = 0.03  # seconds, which feed such a moment until the sources have sped up
 
 PULSE_GAP, WARY_PULSE_GAP = 2.0, 0.5  # seconds: as seldom as the base and a claim allow
-PULSE_SPREAD = 0.4  # of the gap, so that lines which start together do not pulse together
+PULSE_SPREAD = 0.4  # of the gap: enough to part two pulses, and within the base's memory
 EMPTY_FOR, LONGEST_DIP = 0.006, 0.3  # seconds: to leave the line empty; and to hold flows back
 TRAIN_DIP = 0.04  # seconds, which gather a train that is long enough to time on a fast line
 
@@ -280,13 +280,15 @@ class Estimator:
         feedback = self.feedback_delay
         return feedback.seconds + 2 * feedback.spread + self.delay.whole + SLACK
 
-    def pulse(self, queued: float, draw: float, now: float, is_asked: bool = False) -> Pulse | None:
-        """If one is due. `draw` is at random from 0 to 1. An access line may ask for trains."""
+    def pulse(
+        self, queued: float, now: float, is_asked: bool = False, shift: float = 0.0
+    ) -> Pulse | None:
+        """If one is due. An access line may ask for trains. A `shift` moves the next one."""
         is_wary = self.rivals.is_wary or is_asked
         gap = WARY_PULSE_GAP if is_wary else PULSE_GAP
         if (self.queue_seen_at < now and not is_asked) or now < self._pulsed_at + gap:
             return None
-        self._pulsed_at, half_pps = now + (draw - 0.5) * PULSE_SPREAD * gap, self.rate_pps / 2
+        self._pulsed_at, half_pps = now + shift * PULSE_SPREAD * gap, self.rate_pps / 2
         if is_asked:  # the access line's price keeps the link well below its own rate
             half_pps = min(half_pps, self.delivery.sent_pps / 2 or half_pps)
         if is_wary:  # the queue is not this link's to empty, so only the train counts

@@ -72,6 +72,7 @@ class MeasuredLine:
     def measure_afresh(self, first_pps: float, now: float) -> None:
         """Forget the line, as on a new route, and start from a guess."""
         self.estimator = Estimator(first_pps, self.link.target_delay)
+        self.crossing.on_new_route()
         self.sends.on_late(-math.inf)  # what is on its way may have taken the old route
         self._bound(now)
 
@@ -124,8 +125,7 @@ class MeasuredLine:
         """For a hello that is about to leave. On a full line that takes the place of data."""
         self._greeted = now
         self.pacer.bucket.tokens -= self.is_full
-        if self.pacer.parent:
-            self.pacer.parent.charge(1, now)
+        self.pacer.charge_parent(1, now)
         return self.arrivals.report(now)
 
     def advise(self) -> Advice:
@@ -171,8 +171,10 @@ class MeasuredLine:
         if trains.latest_pps != train_pps:
             self.crossing.on_train(trains.latest_pps)
         self._pace(now)
+        # Lines that are compared must pulse apart. Others empty a shared queue best together.
+        shift = self._draw() - 0.5 if self.crossing.is_compared else 0.0
         pulses = self.is_full or is_asked
-        if pulses and (pulse := estimator.pulse(queued, self._draw(), arrived, is_asked)):
+        if pulses and (pulse := estimator.pulse(queued, arrived, is_asked, shift)):
             self.pacer.pulse(pulse, now)
         self._smooth(news, arrived)
 

@@ -77,8 +77,13 @@ class Pacer:
     def charge(self, packets: int, now: float) -> None:
         """These leave at once, and what comes after them waits the longer."""
         self.bucket.tokens = self.bucket.fill(now) - packets
+        self.charge_parent(packets, now)
+
+    def charge_parent(self, packets: int, now: float) -> None:
+        """Nothing refuses what all its lines charge it, so its debt has to have a bound."""
         if self.parent:
-            self.parent.charge(packets, now)
+            bucket = self.parent.bucket
+            bucket.tokens = max(bucket.fill(now) - packets, -DRAIN_TIME * bucket.rate)
 
     def _end_pulse(self, now: float) -> int:
         held, self.held, self._dip_end = self.held, 0, math.inf
@@ -90,8 +95,7 @@ class Pacer:
         sent = self._sends.sent
         if now >= self._dip_end and (train := min(packets, self._end_pulse(now))):
             self._on_train(range(sent + 1, sent + 1 + train))
-            if self.parent:
-                self.parent.charge(train, now)
+            self.charge_parent(train, now)
             return train
         if packets > (room := self.window_end - sent):
             packets = max(int(room), 0)

@@ -24,6 +24,7 @@ from protocol.line.windowed import WindowedMax, WindowedMin
 
 SLOT = 0.1  # seconds, which a line with any traffic has a sample in
 LAG = 7  # slots, by when a report and then a hello have brought every sample of one
+DENSE_PPS = 50  # a sender with so many packets sees every fall of the queue, and tells the lowest
 BUSY_FOR = 1.0  # seconds that a line is counted on, after three slots in a row had its samples
 # What a pulse has shown holds until the next is overdue. If a later one shows it again it holds
 # for longer, as two lines that happen to pulse together show nothing.
@@ -146,9 +147,11 @@ class Sharing:
 
     def _compare(self, number: int, tolerance: float) -> None:
         time, slots = number * SLOT, [self._slots.get(number + n, {}) for n in (-1, 0, 1)]
-        slot = {e: queue for e, queue in slots[1].items() if e in slots[0] and e in slots[2]}
-        for member, queue in slot.items():
-            member.on_slot(time, min(each[member] for each in slots), queue > tolerance)
+        for member in self.members:
+            queues = [each[member] for each in slots if member in each]
+            if len(queues) == len(slots) or (queues and member.rate_pps > DENSE_PPS):
+                member.on_slot(time, min(queues), slots[1].get(member, 0) > tolerance)
+        slot = {each: queue for each, queue in slots[1].items() if each.busy_at == time}
         awake = [each for each in self.members if time < each.busy_at + BUSY_FOR]
         inside = [each for each in awake if time >= each.outside_until]
         # A marker that overtakes data makes that data seem early.
@@ -181,7 +184,7 @@ class Sharing:
         judges = plain if len(plain) > 1 else queued
         least = min((slot[each] for each in judges if each in slot), default=math.inf)
         for member in queued:
-            member.compare(least if member in slot else math.inf, tolerance, time)
+            member.compare(least if member.busy_at == time else math.inf, tolerance, time)
         return [each for each in queued if time >= each.own_until]
 
     def _choose(self, witnesses: list[Member], tolerance: float) -> None:

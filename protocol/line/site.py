@@ -1,16 +1,16 @@
 """A node's access lines: an uplink and a downlink at each local end that its links share."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import TypeVar
 
 from protocol.line.access import AccessLine, Downlink, Uplink
-from protocol.line.health import HELLO_GAP
 from protocol.line.line import MeasuredLine
 from protocol.network.model import EVERYONE, LineSettings, Link, Network, Node
 from protocol.wire.probe import Slowdown
 
-REPORT_SHARE = 0.02  # of an access line, for all its lines' reports; idle lines' hellos come on top
+REPORT_SHARE = 0.02  # of an access line, for its lines' reports; idle lines' hellos come on top
 LEAST_REPORTS = 50  # a second, as one line may have, while the way back is not known to be thin
 
 A = TypeVar("A", bound=AccessLine)
@@ -49,6 +49,8 @@ class Site:
         for end, own in ends.items():
             uplink, downlink = self.uplinks.get(end), self.downlinks.get(end)
             for line in own:
+                far = network.access.get((EVERYONE, line.link.receiver))
+                line.crossing.is_compared = bool(uplink or (far and far.priced))
                 line.attach(uplink, downlink, len(ends_by_link[line.link.receiver]) > 1, now)
             if uplink:
                 uplink.sharing.members = [line.crossing.up for line in own]
@@ -60,7 +62,7 @@ class Site:
         slowdowns = []
         for access in self.access:
             back = (self.downlinks if isinstance(access, Uplink) else self.uplinks).get(access.end)
-            access.report_gap = min(access.sharing.busy / _reports_pps(access, back), HELLO_GAP)
+            access.reports_pps = _reports_pps(access, back)
             slowdowns += access.review(now)
         return slowdowns
 

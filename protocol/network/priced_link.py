@@ -73,6 +73,10 @@ class PricedLink:
     def lag(self) -> float:
         return self._state.lag
 
+    def light_pps(self, most_pps: float) -> float:
+        """The room that flows of less than that rate need, with the daemons' own packets."""
+        return self._law.light_pps(most_pps) + self._state.overhead_pps
+
     def configure(self, link: Link, network: Network, now: float, capacity_pps: float) -> None:
         """Take new settings, and the capacity to aim at. The price and the flows stay."""
         if link.law != self.link.law:

@@ -56,6 +56,10 @@ class Law:
         """What all flows take at the present price."""
         return link.rate * link.unit_pps
 
+    def light_pps(self, most_pps: float) -> float:
+        """What the flows want that would take less than that at any price, if the law knows."""
+        return 0.0
+
     def on_resize(self, link: LinkState, now: float) -> dict[FlowKey, float]:
         """The capacity has changed. The law may change the price, and name flows to slow down."""
         return {}

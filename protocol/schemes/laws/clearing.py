@@ -149,6 +149,10 @@ class Clearing(Law):
     def demand_pps(self, link: LinkState) -> float:
         return max(self._wanted, 0)
 
+    def light_pps(self, most_pps: float) -> float:
+        demands = (bid.demand(0) for bid in islice(self._bids.values(), MANY))
+        return sum(rate for rate in demands if rate < most_pps)
+
     def on_resize(self, link: LinkState, now: float) -> dict[FlowKey, float]:
         supply, rested = self._supply(link), self._cleared + REST * len(self._bids)
         self._ready = min(self._ready, rested)

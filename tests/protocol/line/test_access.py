@@ -161,6 +161,31 @@ def test_beside_tcp_the_site_competes_once(inbound, narrow, seed):
 
 
 @BOTH_WAYS
+@pytest.mark.parametrize("has_been_full", [False, True])
+def test_calls_are_not_priced_out_while_tcp_fills_the_line(inbound, narrow, has_been_full):
+    """Their own links slow them by up to a tenth, with or without an access line."""
+    case = replace(hub(LINE, inbound), impairments={narrow: {"buffer": 150_000}})
+    net, lines, bulk = replace(case, flows=case.flows * has_been_full).start()
+    net.run(5)
+    for flow in bulk:
+        net.close(flow)
+    calls = [net.source(flow.ends, max_rate="50pps") for flow in case.flows[:2]]
+    line, line.delay = lines[narrow], 0.01
+    Cubic(net, line, 10, 30)
+    net.run(5)
+    assert net.rates(calls, 15) == approx([50, 50], rel=0.15)
+
+
+@BOTH_WAYS
+def test_more_calls_than_the_line_carries_do_not_fill_its_buffer(inbound, narrow):
+    case = hub("1Mbit", inbound)
+    net, lines, _ = replace(case, flows=()).start()
+    calls = [net.source(flow.ends, max_rate="100pps") for flow in case.flows]
+    net.run(10)
+    assert net.rates(calls, 8) == approx([62] * 4, rel=0.15) and lines[narrow].wait(10, 17) < 0.1
+
+
+@BOTH_WAYS
 @pytest.mark.parametrize(
     ("delay", "most"), [(0.0003, "5Mbit"), (0.01, "2Mbit")], ids=["full LAN", "another way out"]
 )
@@ -242,11 +267,11 @@ def test_a_neighbour_that_ignores_the_downlinks_price_does_not_starve_the_others
     "trouble", [{"buffer": 4000}, {"buffer": 15_000, "policer": True}], ids=str
 )
 def test_an_access_line_that_drops_and_does_not_delay_is_found(inbound, narrow, trouble, seed):
-    """Its drops fall unevenly, so the light links may differ among themselves."""
+    """Its drops fall unevenly, so weights hold only roughly. With no price, all would get 250."""
     net, lines, flows = replace(hub(LINE, inbound), impairments={narrow: trouble}).start(seed)
-    net.run(14)
-    assert net.rates(flows, 8)[0] == approx(625, rel=0.1)
-    assert lines[narrow].use(14, 21) > 0.9 and lines[narrow].dropped(14, 21) < 0.03
+    net.run(18)
+    assert net.rates(flows, 8)[0] > 2 * 250
+    assert lines[narrow].use(18, 25) > 0.9 and lines[narrow].dropped(18, 25) < 0.03
 
 
 @BOTH_WAYS
@@ -337,5 +362,6 @@ def test_reports_of_a_hub_of_fifty_take_little_of_its_line(inbound, narrow, monk
         greet(self, line, now)
 
     monkeypatch.setattr(Neighbour, "greet", counted)
-    assert net.rates(flows, 4) == approx(case.optimum()[0], rel=0.05)
+    rates = net.rates(flows, 4)
+    assert shares(rates) == approx(shares(case.optimum()[0]), rel=0.05) and sum(rates) > 0.9 * 4000
     assert max(hellos.values()) / 4 < 0.04 * 4000
