@@ -16,7 +16,6 @@ from protocol.line.windowed import WindowedMax, WindowedMin
 BASE_MEMORY = 3.0  # seconds: longer than the gap between pulses, and no longer, for a new route
 # Lines that share a queue are seldom all empty at once, so they are compared by an older base.
 EMPTY_MEMORY = 12.0  # seconds more, in which clocks drift by less than a set point
-NEW_ROUTE = 0.02  # seconds: a base that has risen by more has no set point's queue in it
 DRAINS = 2  # times the queue, more: it drains in so long at half the line's rate
 # A marker that overtakes data has that data taken for later packets, which then seem to have come
 # very fast. So a fall of the base is believed only when it has outlasted the next marker, unless it
@@ -55,8 +54,6 @@ class Delay:
         elif now > since + FLAT_FOR and sent_pps < SLOWED * first_pps and self.queue > 2 * FLAT:
             self._bases = WindowedMin()
         self.base = self._bases.add(least, now, BASE_MEMORY + DRAINS * self.whole)
-        if self.base > self.empty + NEW_ROUTE:
-            self._empties = WindowedMin()
         self.empty = self._empties.add(self.base, now, EMPTY_MEMORY)
         standing = self._standing.add(latest, now, min(STANDING * jitter, MAX_STANDING))
         self.whole = max(standing - self.base, 0)

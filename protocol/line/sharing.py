@@ -188,8 +188,8 @@ class Sharing:
         return [each for each in queued if time >= each.own_until]
 
     def _choose(self, witnesses: list[Member], tolerance: float) -> None:
-        """Prefer those whose far ends add least. Then two ends cannot both claim one queue."""
-        most = min((each.far for each in witnesses), default=0.0) + tolerance
+        """Prefer those whose far ends add nothing. Then two ends cannot both claim one queue."""
+        most = tolerance if any(each.far <= tolerance for each in witnesses) else math.inf
         is_enough = len(self._voters if self.is_priced else witnesses) > 1  # to start a price
         self.witnesses = [each for each in witnesses if each.far <= most and is_enough]
         for member in self.members:

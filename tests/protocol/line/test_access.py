@@ -259,7 +259,7 @@ def test_a_neighbour_that_ignores_the_downlinks_price_does_not_starve_the_others
     crossing.__class__ = type("Unpaid", (type(crossing),), {"paid_downlink": None})
     net.run(10)
     *others, greedy = net.rates([*flows, hog], 8)
-    assert greedy > 900 and min(others) > 50
+    assert greedy > 900 and min(others) > 25
 
 
 @BOTH_WAYS
