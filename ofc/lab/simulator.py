@@ -11,7 +11,7 @@ once. That is Low and Lapsley's algorithm A1.
 import heapq
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cache
 from random import Random
@@ -123,9 +123,8 @@ class Simulation:
             line.face(self._lines[other, one])
         self._access = {e: a for e, a in self._links.items() if isinstance(a, AccessLink)}
         self._wires = [wire for line in self._lines.values() for wire in line.wires]
-        self._sites = [
-            *map(self._site, dict.fromkeys(a.priced.link.node for a in self._access.values()))
-        ]
+        nodes = dict.fromkeys(wire.link.sender for wire in self._wires if self._access)
+        self._sites = [self._site(node) for node in nodes]
         # The flows on each link, and which hop of theirs it is.
         self._users = {link: dict[_Source, int]() for link in self._links.values()}
 
@@ -253,12 +252,11 @@ class Simulation:
             if tick % THINNING_TICKS == 0:
                 self._thin(line)
         for site in self._sites if tick % REVIEW_TICKS == 0 else ():
-            self._tell(
-                site.review(now), [a for a in self._access.values() if a.access in site.access]
-            )
+            own = (link for link in self._access.values() if link.access in site.access)
+            self._tell(site.review(now), own)
         self._at((tick + 1) * TICK, self._poll_lines, tick + 1)
 
-    def _tell(self, slowdowns: list[Slowdown], links: list[FluidLink]) -> None:
+    def _tell(self, slowdowns: list[Slowdown], links: Iterable[FluidLink]) -> None:
         """They are from one of these links."""
         if words := {each.flow: each for each in slowdowns}:
             for source, hop in (user for link in links for user in self._users[link].items()):
@@ -343,11 +341,8 @@ class Simulation:
             if (crossing := link.carry_back(now)) is None:
                 return
             delay += crossing
-            if (
-                isinstance(word, Probe)
-                and word.feedback in STAMPED_ECHOES
-                and (priced := source.priced(hop))
-            ):
+            is_stamped = isinstance(word, Probe) and word.feedback in STAMPED_ECHOES
+            if is_stamped and (priced := source.priced(hop)):
                 priced.stamp_echo(word)
         if delay:
             self._at(now + delay, self._on_return, source, word)

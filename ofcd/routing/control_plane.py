@@ -147,10 +147,8 @@ class ControlPlane:
         for _ in range(min(self._turn, len(self.waiting))) if self.waiting else ():
             packet, origin = self.waiting.popleft()
             try:
-                if (
-                    not isinstance(origin, Client)
-                    or self._clients.by_port.get(origin.port) is origin
-                ):
+                clients = self._clients.by_port
+                if not isinstance(origin, Client) or clients.get(origin.port) is origin:
                     self._handle(packet, origin, now)
             except Malformed:
                 self._drops["malformed"] += 1

@@ -63,9 +63,8 @@ class Crossing:
 
     def buy(self, spending: float, rate_pps: float, now: float) -> float:
         """Its link's flows spend so much on it. Returns the rate that it may send."""
-        self._spending += weight(now - self._spent_at, SPENDING_MEMORY) * (
-            spending - self._spending
-        )
+        gain = weight(now - self._spent_at, SPENDING_MEMORY)
+        self._spending += gain * (spending - self._spending)
         self._spent_at, far = now, self.advice.downlink_price
         if self.is_buying and now >= self._bid_at + BID_GAP:
             self._bid_at = now

@@ -80,7 +80,8 @@ def test_clearing_reaches_it_and_every_panel_has_data(stack, number, experiment)
     assert rates == approx(OPTIMUM[experiment][2][0], rel=0.05)
     for expression in dashboard_queries():
         found = stack.query(expression.replace("$__rate_interval", "4s"), time=end)
-        assert found or re.search("ofcd_(line|group)_", expression), expression  # it has neither
+        # It has no bond and no group, and its access lines are never full.
+        assert found or re.search("ofcd_(line_|group_|access_capacity)", expression), expression
     assert stack.query("topk(1, ofcd_link_price)", "link", time=end).keys() == {"b>c"}
 
 

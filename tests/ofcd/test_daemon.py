@@ -144,3 +144,9 @@ def test_wrong_starts(hosts):
     ]
     for program, code, words in cases:
         program.fails(code, words)
+
+
+def test_it_keeps_a_priority_that_it_was_given(hosts):
+    hosts.write()
+    daemon = hosts.daemon("a", within=("nice", "-n", 3)).says("listening")
+    assert os.getpriority(os.PRIO_PROCESS, daemon.pid) == os.nice(0) + 3

@@ -188,3 +188,16 @@ def test_lone_datagrams_in_bulk_keep_their_senders_and_their_order(bind, monkeyp
         (numbered(9), one.address),
     ]
     assert receiver.drops == {"malformed": 5}
+
+
+@linux
+def test_batches_of_senders_that_alternate_are_timed_however_late_they_are_read(bind, monkeypatch):
+    monkeypatch.setattr("protocol.io.udp.LATE", 0.1)
+    hub, *branches = bind(), bind(), bind()
+    hub.waited()  # the kernel notes times only once it has been asked
+    time.sleep(0.2)
+    for branch in branches * 3:
+        branch.send(numbered(1), hub.address)
+    time.sleep(0.2)
+    first, *rest = [hub.waited() for _ in hub.receive()]
+    assert first is None and len(rest) == 5 and all(0.2 <= wait < 2 for wait in rest)
