@@ -130,6 +130,6 @@ def _lines(
             heights, starts, ends = zip(*levels, strict=True)
             axes.hlines(heights, starts, ends, "black", "dotted", label="optimum", lw=1, zorder=3)
     if 0 < len(series) <= MAX_NAMED:
-        axes.legend(loc="upper right", fontsize="small", ncols=6)
+        axes.legend(loc="upper right", fontsize="small", ncols=6 if len(series) < 6 else 4)
     axes.margins(x=0, y=0.3)
     axes.grid(alpha=0.25)

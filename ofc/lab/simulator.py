@@ -341,9 +341,9 @@ class Simulation:
             if (crossing := link.carry_back(now)) is None:
                 return
             delay += crossing
-            is_stamped = isinstance(word, Probe) and word.feedback in STAMPED_ECHOES
-            if is_stamped and (priced := source.priced(hop)):
-                priced.stamp_echo(word)
+            echo = word if isinstance(word, Probe) and word.feedback in STAMPED_ECHOES else None
+            if echo and (priced := source.priced(hop)):
+                priced.stamp_echo(echo)
         if delay:
             self._at(now + delay, self._on_return, source, word)
         else:

@@ -143,11 +143,12 @@ class AccessLine:
     def _find(self) -> None:
         """The lines keep a shared queue near their own set points, so any such queue shows it."""
         estimator, least = self.estimator, SET_POINT * self.link.target_delay
-        if estimator.delay.queue > least + 1 / estimator.rate_pps or estimator.loss.limit_pps:
+        is_full = estimator.delay.queue > least + 1 / estimator.rate_pps or estimator.loss.limit_pps
+        if is_full and (delivered_pps := estimator.delivery.delivered_pps):
             self.is_found = self.is_priced = True
-        if estimator.loss.limit_pps:  # which the lines' own cuts have made too low
+            # Its lines may just have cut back, which makes a limit or one measurement too low.
             estimator.loss = Loss()
-            estimator.settle(max(estimator.estimate_pps, self.rate_pps / 2))
+            estimator.settle(max(delivered_pps, self.rate_pps / 2))
 
     # Its price
 
