@@ -156,7 +156,7 @@ class Sharing:
         inside = [each for each in awake if time >= each.outside_until]
         # A marker that overtakes data makes that data seem early.
         sound = [each for each in inside if not (each.is_near or each.reorders)]
-        self.busy, self._voters = len(awake), sound if len(sound) > 1 else inside
+        self._voters = sound if len(sound) > 1 else inside
         agreeing = self._agreeing(slot, tolerance, time)
         # A line with no queue at all is the best witness: it shows that none is shared.
         self._choose([e for e in self._voters if not e.has_queue(time)] or agreeing, tolerance)
@@ -204,6 +204,7 @@ class Sharing:
         """
         for member in self.members:
             member.rate_pps, member.packets = member.packets / elapsed, 0
+        self.busy = sum(member.rate_pps * SLOT >= 1 for member in self.members)
         for member in self._voters if not is_overflowing else ():
             lost = member.losses[1]
             fair = FAIR_LOSS * lost / max(member.rate_pps, 1)
