@@ -1,31 +1,30 @@
 """Networks of sites behind access lines, beside wireguard-go with CUBIC. It needs root.
 
-python -m benchmarks.access [--plain] [--alone] [WORD...]
+python -m benchmarks.access [--plain] [--alone] [--trace=FILE] [WORD...]
 
 Words are regular expressions that choose cases by name. `--alone` leaves wireguard-go out.
+`--trace` adds a hub whose uplink follows a Mahimahi trace.
 """
 
 import json
 import re
-import secrets
 import signal
 import sys
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import product
+from pathlib import Path
 from random import Random
 
+from benchmarks import vpns
 from benchmarks.calls import Call, quality
 from benchmarks.lines import until
 from benchmarks.rig import mean_rate, scratch
+from benchmarks.sites import write_network
 from ofc.cli.tables import print_table
-from ofcd.capabilities import NICE
-from protocol.network.keys import public_key_of, spell_key
-from protocol.network.routes import Routes
-from tests.rigs.fakenet import network_text, parse, private_key
-from tests.rigs.hosts import wait_for
+from tests.rigs.fakenet import tunnel_text
 from tests.rigs.lines import cellular
-from tests.rigs.namespaces import Namespaces, Site
+from tests.rigs.namespaces import Namespaces
 from tests.rigs.sites import Flow, hub, named
 
 START, SETTLING, SPAN = 9.0, 6.0, 15.0  # seconds: the flows start, settle and are measured
@@ -46,18 +45,6 @@ def stage(case):
     buffers = {name: {"buffer": max(BUFFER * 500 * rates[name], 100_000)} for name in case.lines}
     with Namespaces() as spaces, scratch() as hosts:
         yield hosts, *spaces.internet(case.nodes, replace(case, impairments=buffers).fake_lines())
-
-
-def start_ofc(case, hosts, sites, kind):
-    text = "".join(f'[[links]]\nbetween = ["{a}", "{b}"]\n' for a, b in case.links.split())
-    for node, site in sites.items():
-        text += f'[nodes.{node}]\naddress = "{site.address}:{hosts.ports[node]}"\n'
-        if kind == "encrypted":
-            text += f'public_key = "{spell_key(public_key_of(private_key(node)))}"\n'
-    hosts.file.write_text(text)
-    hosts.write_keys(sites)
-    for daemon in [hosts.daemon(node, within=site.within) for node, site in sites.items()]:
-        daemon.says("listening")
 
 
 class OfcFlow:
@@ -82,32 +69,6 @@ class OfcFlow:
         return mean_rate([row for row in rows if start <= self._began + row["time"] <= end])
 
 
-def start_wireguard(case, hosts, sites):
-    """It has the same links, the same routes and the same priority."""
-    routes, inside = Routes(parse(network_text(case.links))), {}
-    public = {
-        node: Site().run(f"cd {hosts.folder}; umask 077; wg genkey | tee {node}.wg | wg pubkey")
-        for node in sites
-    }
-    for node, site in sites.items():
-        inside[node] = Site(site.address.replace("10.9.", "10.201."), site.within)
-    for node, site in sites.items():
-        device = f"wg{secrets.token_hex(4)}"
-        hosts.start("nice", "-n", NICE, "wireguard-go", "-f", device, within=site.within)
-        wait_for(lambda site=site, device=device: device in site.run("wg show interfaces"))
-        command = f"wg set {device} listen-port 51820 private-key {hosts.folder}/{node}.wg"
-        paths = routes.paths_from(node)
-        for peer in {path[1] for path in paths.values() if path[1:]}:
-            behind = [inside[far].address for far, path in paths.items() if path[1:2] == (peer,)]
-            command += f" peer {public[peer].strip()} endpoint {sites[peer].address}:51820"
-            command += f" allowed-ips {','.join(behind)}"
-        site.run(
-            f"{command}; ip address add {inside[node].address}/24 dev {device};"
-            f" ip link set {device} up; echo 1 > /proc/sys/net/ipv4/ip_forward"
-        )
-    return inside
-
-
 class TcpFlow:
     """A flow of weight w is w connections, which is the best that TCP can do."""
 
@@ -127,12 +88,19 @@ class TcpFlow:
         return sum(row["bytes"] for row in rows) / 500 / sum(row["seconds"] for row in rows)
 
 
-def start(case, kind, hosts, sites):
-    """Returns the flows, which are ready to start, and the sites as they see them."""
+def start(case, kind, hosts, sites, tunnels=""):
+    """Returns the flows, which are ready to start, and the sites as they see them.
+
+    Any `tunnels` are between a and b.
+    """
     if kind == "wireguard-go":
-        sites, sender = start_wireguard(case, hosts, sites), TcpFlow
+        sites, sender = vpns.wireguard(hosts, sites, case.links), TcpFlow
     else:
-        start_ofc(case, hosts, sites, kind)
+        write_network(hosts, sites, "auto", kind == "encrypted", tunnels, links=case.links)
+        for node, site in sites.items():
+            (hosts.up if tunnels and node in "ab" else hosts.daemon)(node, within=site.within)
+        for program in hosts.programs:
+            program.says("listening")
         sender = OfcFlow
     return [sender(hosts, sites, flow, 5201 + n) for n, flow in enumerate(case.flows)], sites
 
@@ -193,20 +161,16 @@ def call(kind, rate):
     bulk = (Flow(ends) for branch in "cde" for ends in ("a" + branch, branch + "a"))
     case = replace(hub(rate), flows=(*bulk,))
     with stage(case) as (hosts, sites, lines):
-        flows, sites = start(case, kind, hosts, sites)
-        calls = []
-        for port, (a, b) in enumerate(("ab", "ba"), 5060):
-            entry = sites[b].address, port
-            if kind != "wireguard-go":
-                entry, target = ("127.0.0.1", port + 10), f"udp://127.0.0.1:{port}"
-                hosts.ofc(b, "sink", port, "--connect", target, within=sites[b].within)
-                words = "source", f"{b}:{port}", "--listen", f"udp://:{port + 10}"
-                hosts.ofc(a, *words, within=sites[a].within)
-            calls.append((sites[a], sites[b], entry, END - START, port))
+        ports = {"ab": 5060, "ba": 5061}
+        tunnels = "".join(tunnel_text(e, port + 10, port, e, "udp") for e, port in ports.items())
+        flows, sites = start(case, kind, hosts, sites, tunnels)
         until(lines, START)
         for flow in flows:
             flow.start(lines.now)
-        calls = [Call(hosts, *each) for each in calls]
+        calls = []
+        for (a, b), port in ports.items():
+            entry = (sites[b].address, port) if kind == "wireguard-go" else ("127.0.0.1", port + 10)
+            calls.append(Call(hosts, sites[a], sites[b], entry, END - START, port))
         until(lines, END + 1)
         span = lines.began + BEGIN, lines.began + END
         figures = (quality([*each.delays(*span).values()], case.delays["ab"]) for each in calls)
@@ -224,9 +188,11 @@ def main(*words):
     def is_chosen(name):
         return not words or any(re.search(word, name) for word in words)
 
+    traces = (flag.partition("=")[2] for flag in flags if flag.startswith("--trace="))
+    cases = CASES | {f"hub on {Path(path).name}": hub("50Mbit", **{"a*": path}) for path in traces}
     rows = [
         (name, kind, *steady(case, kind))
-        for name, case in CASES.items()
+        for name, case in cases.items()
         for kind in kinds
         if is_chosen(name)
     ]

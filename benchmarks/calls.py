@@ -3,6 +3,7 @@
 import sys
 
 from benchmarks.rig import percentile
+from protocol.io.priority import NICE
 
 GAP = 0.02
 
@@ -26,7 +27,7 @@ while True:
 class Call:
     def __init__(self, hosts, caller, listener, address, seconds, port=5060):
         """`address` is where the caller sends, if not straight to the listener's `port`."""
-        python = sys.executable, "-c"
+        python = "nice", "-n", NICE, sys.executable, "-c"  # a telephone has a CPU of its own
         self._listener = hosts.start(*python, _LISTENER, port, within=listener.within)
         self._caller = hosts.start(*python, _CALLER, *address, seconds, within=caller.within)
 

@@ -4,12 +4,19 @@ import json
 import secrets
 
 from benchmarks.sites import write_network
+from protocol.io.priority import NICE
+from protocol.network.routes import Routes
+from tests.rigs.fakenet import network_text, parse
 from tests.rigs.hosts import wait_for
 from tests.rigs.namespaces import Site
 
 
+def _numbered(sites):
+    return {n: Site(f"10.201.0.{i}", site.within) for i, (n, site) in enumerate(sites.items(), 1)}
+
+
 def _inside(sites):
-    inside = {n: Site(f"10.201.0.{i}", site.within) for i, (n, site) in enumerate(sites.items(), 1)}
+    inside = _numbered(sites)
     wait_for(lambda: inside["a"].run(f"ping -c1 -W1 {inside['b'].address} >&2 && echo up || true"))
     return inside
 
@@ -21,20 +28,26 @@ def gateway(hosts, sites, classes="", link=""):
     return _inside(sites)
 
 
-def wireguard(hosts, sites):
+def wireguard(hosts, sites, links="ab"):
+    """It has the links, the routes and the priority that OFC would."""
+    routes, inside = Routes(parse(network_text(links))), _numbered(sites)
     public = {
         node: Site().run(f"cd {hosts.folder}; umask 077; wg genkey | tee {node}.wg | wg pubkey")
         for node in sites
     }
-    for number, ((node, site), other) in enumerate(zip(sites.items(), "ba", strict=True), 1):
+    for node, site in sites.items():
         device = f"wg{secrets.token_hex(4)}"  # its control socket is shared by all namespaces
-        hosts.start("wireguard-go", "-f", device, within=site.within)
+        hosts.start("nice", "-n", NICE, "wireguard-go", "-f", device, within=site.within)
         wait_for(lambda site=site, device=device: device in site.run("wg show interfaces"))
+        command = f"wg set {device} listen-port 51820 private-key {hosts.folder}/{node}.wg"
+        paths = routes.paths_from(node)
+        for peer in {path[1] for path in paths.values() if path[1:]}:
+            behind = [inside[far].address for far, path in paths.items() if path[1:2] == (peer,)]
+            command += f" peer {public[peer].strip()} endpoint {sites[peer].address}:51820"
+            command += f" allowed-ips {','.join(behind)}"
         site.run(
-            f"wg set {device} listen-port 51820 private-key {hosts.folder}/{node}.wg"
-            f" peer {public[other].strip()} allowed-ips 10.201.0.0/24"
-            f" endpoint {sites[other].address}:51820;"
-            f" ip address add 10.201.0.{number}/24 dev {device}; ip link set {device} up"
+            f"{command}; ip address add {inside[node].address}/24 dev {device};"
+            f" ip link set {device} up; echo 1 > /proc/sys/net/ipv4/ip_forward"
         )
     return _inside(sites)
 
@@ -51,5 +64,5 @@ def nebula(hosts, sites):
             "firewall": {"inbound": anything, "outbound": anything},
         }
         (hosts.folder / f"{node}.yml").write_text(json.dumps(settings))
-        hosts.start("nebula", "-config", f"{node}.yml", within=site.within)
+        hosts.start("nice", "-n", NICE, "nebula", "-config", f"{node}.yml", within=site.within)
     return _inside(sites)

@@ -1,22 +1,12 @@
 """The daemon reads what strangers send, so it gives up the privileges that it has no use for."""
 
 import ctypes
-import os
 import sys
-from contextlib import suppress
 
 # To read its files as root does, to listen below port 1024, and before Linux 5.7 to use a %device.
 _DAC_OVERRIDE, _DAC_READ_SEARCH, _NET_BIND_SERVICE, _NET_RAW = 1, 2, 10, 13
 KEPT = 1 << _DAC_OVERRIDE | 1 << _DAC_READ_SEARCH | 1 << _NET_BIND_SERVICE | 1 << _NET_RAW
-NICE = -10  # nine times an ordinary program's part of a busy CPU
 _VERSION, _PR_CAPBSET_DROP, _PR_SET_NO_NEW_PRIVS = 0x20080522, 24, 38
-
-
-def raise_priority() -> None:
-    """Every flow waits while the daemon waits for the CPU. An operator's own choice stays."""
-    if os.getpriority(os.PRIO_PROCESS, 0) == 0:
-        with suppress(PermissionError):
-            os.nice(NICE)
 
 
 def drop_capabilities() -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from ofcd.capabilities import drop_capabilities, raise_priority
+from ofcd.capabilities import drop_capabilities
 from protocol.errors import some_of
 from protocol.io.command import (
     DISTRIBUTION,
@@ -15,6 +15,7 @@ from protocol.io.command import (
     run_command,
     run_until_signal,
 )
+from protocol.io.priority import raise_priority
 from protocol.units import Address, parse_metrics_address
 
 _FILE = click.Path(path_type=Path, readable=False)

@@ -268,7 +268,9 @@ def up(
     SIGHUP or `ofc reload` reloads the network file.
     """
     from ofc.services.supervisor import Supervisor
+    from protocol.io.priority import raise_priority
 
+    raise_priority()
     flags = [f"--metrics={units.format_address(metrics)}"] if metrics else []
     run_until_signal(partial(Supervisor(config, node, private_key).run, flags), reloads=True)
 

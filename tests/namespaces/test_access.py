@@ -5,7 +5,7 @@ import os
 import pytest
 
 from benchmarks import access
-from ofcd.capabilities import NICE
+from protocol.io.priority import NICE
 from tests.rigs.hosts import wait_for
 from tests.rigs.sites import hub
 

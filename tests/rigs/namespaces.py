@@ -1,6 +1,7 @@
 """Network namespaces with no route out, and emulated lines between them. They need root."""
 
 import fcntl
+import gc
 import heapq
 import itertools
 import os
@@ -118,7 +119,8 @@ class RunningLines(Process):
         self._orders.send(attributes)
 
     def run(self):
-        with suppress(PermissionError):  # a line does not wait for the CPU
+        gc.disable()  # a line does not pause while its record is walked, or wait for the CPU
+        with suppress(PermissionError):
             os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
         lines, orders, flying, order = self._lines, self._orders_end, [], itertools.count()
 
