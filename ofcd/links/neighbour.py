@@ -146,14 +146,16 @@ class Neighbour:
 
     def poll(self, now: float) -> tuple[list[Slowdown], float]:
         """Follow the lines' health, and send the hellos that are due. Also returns its deadline."""
-        lines, deadline = self.lines.values(), math.inf
-        slowdowns = self.link.review(now) if any(now >= e.next_review for e in lines) else []
+        lines, slowdowns = self.lines.values(), list[Slowdown]()
+        if now >= (deadline := min([line.next_review for line in lines])):
+            slowdowns, deadline = self.link.review(now), min(line.next_review for line in lines)
         for line in lines:
-            if now >= line.next_hello:
+            if now >= (next_hello := line.next_hello):
                 if line.health.state is State.DOWN:
                     line.remote.try_next()
                 self.greet(line, now)
-            deadline = min(deadline, line.next_hello, line.next_review)
+                next_hello = min(line.next_hello, line.next_review)
+            deadline = min(deadline, next_hello)
         return slowdowns, deadline
 
     def on_hello(self, hello: bytearray, line: Line, arrived: float, now: float) -> list[Slowdown]:

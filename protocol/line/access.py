@@ -19,7 +19,7 @@ from protocol.line.logs import REPORT_GAP, Arrival, Feedback, SendLog
 from protocol.line.loss import Loss
 from protocol.line.pacer import BURST, UNLIMITED_PPS, Pacer, burst_of, work_off
 from protocol.line.sharing import MEMORY, TALLY, Member, Sample, Sharing
-from protocol.line.windowed import WindowedMax, weight
+from protocol.line.windowed import STATUS_MEMORY, WindowedMax, weight
 from protocol.network.model import Link, Network
 from protocol.network.priced_link import DEADBAND, PricedLink
 from protocol.wire.advice import NO_VERDICT, Verdict
@@ -34,14 +34,16 @@ TOLERANCE = 0.3  # of the set point, and a packet's time more: lines that differ
 LIGHT = 0.6  # of the most that it has carried, which may have been a burst
 FALLEN_QUEUE = 1.0  # seconds: so long a queue shows that it no longer carries that
 WINDOW_LASTS = 1.0  # seconds without a report; the lines that still send may be of those with none
-STATUS_MEMORY = 1.0  # seconds
+# Its samples come from several lines, whose bases differ a little. If that passed for a radio's
+# jitter, the line would be paced in bursts, which would keep up the jitter and a long queue.
+JITTER_TRUST = 0.4
 
 
 class AccessLine:
     def __init__(self, link: Link, network: Network, end: str, now: float) -> None:
         """`end` is the device or the address at which the node's lines share it."""
         self.end, self.priced, self.sharing = end, PricedLink(link, network, now), Sharing()
-        self.estimator, self.is_found = Estimator(FIRST_PPS, link.target_delay), False
+        self.estimator, self.is_found = Estimator(FIRST_PPS, link.target_delay, JITTER_TRUST), False
         self.delay = self.rate_pps = 0.0  # smoothed, for people
         self.reports_pps = math.inf  # that the way back has room for, of all its lines
         self._most_queue = self._mean_queue = 0.0

@@ -101,12 +101,12 @@ class Mode(StrEnum):
 
 
 class Estimator:
-    def __init__(self, first_pps: float, target_delay: float) -> None:
+    def __init__(self, first_pps: float, target_delay: float, jitter_trust: float = 1.0) -> None:
         self.mode, self.target_delay = Mode.IDLE, target_delay
         self.rate_pps = self.estimate_pps = first_pps
         self.queue_seen_at = self._updated_at = self._grown_at = self._pulsed_at = -math.inf
         self.delay, self.feedback_delay, self.delivery = Delay(), FeedbackDelay(), Delivery()
-        self.loss, self.stalls = Loss(), Stalls()
+        self.loss, self.stalls = Loss(), Stalls(jitter_trust)
         self.rivals = Rivals()
         self.source_lag = 0.0  # seconds that sources take to follow a price, if its owner knows
         self._growth_gain, self._erratic = FIRST_GAIN, 0.0

@@ -59,6 +59,8 @@ TRANSITIONS = {
     State.DEAF: {Event.REPORTED: State.UP, Event.SILENT: State.DOWN},
     State.DOWN: {Event.HEARD: State.DEAF},
 }
+# For how long a report may be overdue in each state.
+_PATIENCE = {State.NEW: math.inf, State.UP: 0.0, State.STALLED: TIMEOUT, State.DEAF: math.inf}
 
 
 class Health:
@@ -106,9 +108,9 @@ class Health:
 
     def deadline(self, overdue_at: float) -> float:
         """When the state will change, if nothing arrives."""
-        waits = {Event.OVERDUE: overdue_at, Event.UNREPORTED: overdue_at + TIMEOUT}
-        waits[Event.SILENT] = self._since + self.pace.timeout
-        return min(waits.get(event, math.inf) for event in TRANSITIONS[self.state])
+        if self.state is State.DOWN:
+            return math.inf
+        return min(self._since + self.pace.timeout, overdue_at + _PATIENCE[self.state])
 
     def is_in_doubt(self, now: float) -> bool:
         """Whether it is silent, or half way there."""

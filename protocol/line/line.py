@@ -9,13 +9,12 @@ from protocol.line.estimator import FIRST_PPS, LEAST_PPS, Estimator
 from protocol.line.health import Health
 from protocol.line.logs import REPORT_SHARE, ArrivalLog, Feedback, SendLog
 from protocol.line.pacer import BURST, UNLIMITED_PPS, Pacer, burst_of
-from protocol.line.windowed import weight
+from protocol.line.windowed import STATUS_MEMORY, weight
 from protocol.network.model import DEFAULT_CEILING, LineSettings, Link
 from protocol.wire.advice import Advice
 from protocol.wire.report import Report
 
 MIN_FULL_BUFFER = 32  # packets; with fewer, flows on a slow line would collide
-STATUS_MEMORY = 1.0  # seconds
 
 
 class MeasuredLine:

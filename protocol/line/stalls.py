@@ -30,7 +30,9 @@ ERRATIC_JITTER, ERRATIC_RESIDUAL = 0.002, 0.002  # seconds
 
 
 class Stalls:
-    def __init__(self) -> None:
+    def __init__(self, trust: float = 1.0) -> None:
+        """`trust` is the part of the samples' jitter that is taken for the line's."""
+        self._trust = trust
         self.jitter = self.residual = 0.0  # seconds
         self._jitter, self._worst, self._last = 0.0, WindowedMax(), list[Arrival]()
 
@@ -48,7 +50,7 @@ class Stalls:
                 stall = min(max(error - SHORTEST_STALL, 0), LONGEST_STALL)
                 self.residual += stall**2 / (2 * STALL_MEMORY)
         self._last = news.timed[-1:]
-        self.jitter = self._worst.add(self._jitter, now, WORST_MEMORY)
+        self.jitter = self._trust * self._worst.add(self._jitter, now, WORST_MEMORY)
 
     def excess_jitter(self, rate_pps: float) -> float:
         """Part of a packet's time of jitter is only the line's graininess."""

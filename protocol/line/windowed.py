@@ -1,7 +1,9 @@
-"""The least or the greatest of the values of the last few seconds."""
+"""The least, the greatest or the mean of the values of the last few seconds."""
 
 import math
 from collections import deque
+
+STATUS_MEMORY = 1.0  # seconds, over which the figures for people are smoothed
 
 
 class WindowedMin:

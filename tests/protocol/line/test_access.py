@@ -126,6 +126,16 @@ def test_a_link_that_had_the_line_to_itself_soon_shares_it_by_weight(inbound, na
     assert net.rates(flows, 1) == approx([200, 800], rel=0.15)
 
 
+@pytest.mark.parametrize("seed", [5, 7])
+def test_a_line_that_is_full_both_ways_keeps_its_queues_short_enough_for_a_call(seed):
+    bulk = (Flow(ends) for branch in "cde" for ends in ("a" + branch, branch + "a"))
+    net, lines, _ = replace(hub("3Mbit"), flows=(*bulk,)).start(seed)
+    calls = [net.source(ends, max_rate="50pps") for ends in ("ab", "ba")]
+    net.run(6)
+    assert net.rates(calls, 10) == approx([50, 50], rel=0.02)
+    assert max(lines[name].wait(6, 15.5) for name in ("a*", "*a")) < 0.04
+
+
 def test_a_call_to_one_branch_goes_before_a_backup_to_another():
     """The line falls, and the backups do not hear of it."""
     case = hub([["0s", LINE], ["7s", "2.5Mbit"]], weights=(1,) * 4)
