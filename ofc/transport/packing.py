@@ -5,6 +5,9 @@ receiver finds the next IP packet at once. A zero where one would begin is paddi
 
 A missing packet may only be late. So the receiver keeps the parts of IP packets that lie on either
 side of it, and joins them up if it comes. Nothing waits for it meanwhile.
+
+Where links hold packets to keep them in order, some should not be held. `Light` IP packets then get
+packets of their own, with numbers of their own, and so do TCP's acks while nothing else is sent.
 """
 
 import math
@@ -18,7 +21,8 @@ import construct as c
 
 from ofc.transport.payload import NUMBERED, SEQUENCE_AT, Payload
 from protocol.wire import packet
-from protocol.wire.batch import Batch, column, cut, is_numbered, join, number, packets, wrap
+from protocol.wire.batch import Batch, column, count, cut, is_numbered, join, number, packets, wrap
+from protocol.wire.order import CARE_AT, Care, write_care
 from protocol.wire.packet import BODY_AT, SIZE, STALE, WRAP, Kind
 
 _PLACE = c.Struct(*NUMBERED.subcons, "offset" / c.Int16ub)
@@ -26,6 +30,14 @@ PAYLOAD: int = packet.BODY_SIZE - _PLACE.sizeof()
 _PLACE_LAYOUT, _DATA_AT = packet.layout(_PLACE), BODY_AT + _PLACE.sizeof()
 MAX_GAPS = 128  # in the numbers: the latest, beside which parts are kept
 _LENGTH_END, _IPV6_HEADER, _IPV4_HEADER = 6, 40, 20  # bytes
+
+
+class Light(bytes):
+    """An IP packet of a connection that sends little. It is no longer than `PAYLOAD`."""
+
+
+class Ack(bytes):
+    """An IP packet that only acknowledges, so that a later one may overtake it."""
 
 
 class Queue(Protocol):
@@ -41,7 +53,8 @@ class IpPackets(Payload):
         super().__init__(flow)
         self.queue: Queue | None = None
         self.deliver: Callable[[list[bytes]], object] = lambda ip_packets: None
-        self._sequence = 0  # the next to send
+        self.is_sorted = False  # whether the queue may have `Light` packets and `Ack`s
+        self._sequence, self._light_sequence = 0, WRAP // 2  # the next to send
         self._beginnings: dict[int, bytes] = {}  # of IP packets, by the number that each awaits
         self._ends: dict[int, bytes] = {}  # whose beginnings are missing, by their first number
         self._unsent = [b""]  # the end of one, and then whole ones
@@ -63,6 +76,35 @@ class IpPackets(Payload):
         while size < room and (ip_packets := self.queue.pop(now)):
             parts += ip_packets
             size += sum(map(len, ip_packets))
+        if not self.is_sorted:
+            return self._take(parts, packets, head)
+        light = self._take_light(parts, packets, head)
+        batch = self._take(parts, packets - count(light), head)
+        if all(type(part) is Ack for part in parts if part):
+            write_care(batch, CARE_AT, Care.UNORDERED)
+        return light + batch
+
+    def _take_light(self, parts: list[bytes], packets: int, head: bytes) -> Batch:
+        """Take them out of `parts`, as far as they fit whole into so many packets."""
+        payloads = list[bytes]()
+        for part in [part for part in parts if type(part) is Light]:
+            if not payloads or len(payloads[-1]) + len(part) > PAYLOAD:
+                if len(payloads) == packets:
+                    break
+                payloads.append(b"")
+            payloads[-1] += part
+            del parts[parts.index(part, 1)]
+        if not payloads:
+            return Batch()
+        stream = join([payload.ljust(PAYLOAD, b"\0") for payload in payloads])
+        batch = wrap(stream, head + _PLACE_LAYOUT.pack(self.flow, 0, 0), len(payloads))
+        number(batch, SEQUENCE_AT, self._light_sequence)
+        write_care(batch, CARE_AT, Care.LIGHT)
+        self._light_sequence += len(payloads)
+        return batch
+
+    def _take(self, parts: list[bytes], packets: int, head: bytes) -> Batch:
+        size, room = sum(map(len, parts)), packets * PAYLOAD
         if not (packets := min(packets, -(-size // PAYLOAD))):
             return Batch()
         stream, starts = join([*parts, bytes(-size % PAYLOAD)]), [*accumulate(map(len, parts))]

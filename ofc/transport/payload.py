@@ -4,7 +4,7 @@ import math
 
 import construct as c
 
-from ofc.transport.ranges import Ranges
+from protocol.ranges import Ranges
 from protocol.wire import packet
 from protocol.wire.batch import Batch, count, is_numbered, number
 from protocol.wire.packet import BODY_AT, SIZE, Kind, unwrap

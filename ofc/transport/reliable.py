@@ -14,7 +14,7 @@ from collections import deque
 import construct as c
 
 from ofc.transport.payload import NUMBERED, SEQUENCE_AT, Payload
-from ofc.transport.ranges import Ranges
+from protocol.ranges import Ranges
 from protocol.wire import packet
 from protocol.wire.batch import Batch, column, count, cut, is_numbered, join, number, wrap
 from protocol.wire.packet import BODY_AT, PACKETS_PER_ACK, SIZE, WRAP, Kind, Malformed, unwrap

@@ -1,11 +1,12 @@
 """An outgoing link: a price, and a short queue in front of its lines."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from ofcd.links.line import Line
 from ofcd.links.queue import Queue
-from ofcd.links.striper import Striper
+from ofcd.links.repair import Repairer
+from ofcd.links.sorter import LIGHT, Sorter
 from protocol.line.bond import Bond
 from protocol.network.model import Link, Network
 from protocol.network.priced_link import PricedLink
@@ -13,6 +14,7 @@ from protocol.parsing.choices import name_in
 from protocol.schemes.laws import LAWS
 from protocol.wire.batch import Batch, join, mark
 from protocol.wire.messages import LinkStatus
+from protocol.wire.order import LIGHT_PPS
 from protocol.wire.packet import SIZE, STALE
 from protocol.wire.probe import PROMPT_INTERVAL, Slowdown
 
@@ -24,7 +26,8 @@ class OutLink:
         self, link: Link, network: Network, lines: list[Line], draw: Callable[[], float], now: float
     ) -> None:
         self.priced, self.bond = PricedLink(link, network, now), Bond(link, lines, now)
-        self.queue, self._striper = Queue(self.priced.share_pps), Striper()
+        self.queue, self._sorter = Queue(self.priced.share_pps), Sorter()
+        self.repair = Repairer(self.bond, 1 + int(0xFFFF * draw()), now)
         self.packets = self.dropped = 0
         self.wait = 0.0  # the longest in its queue, in the last interval
         self._draw = draw
@@ -32,14 +35,25 @@ class OutLink:
     def configure(self, link: Link, network: Network, lines: list[Line], now: float) -> None:
         self.bond.configure(link, lines, now)
         self.priced.configure(link, network, now, self._capacity_pps(now))
-        self.queue.fair, self._is_striped = link.measured, link.bonded
+        self.queue.fair, self._is_bonded = link.measured, link.bonded
 
     def review(self, now: float) -> list[Slowdown]:
         """Follow the lines. Returns what to tell sources, if the capacity has fallen."""
         return self.priced.resize(self._capacity_pps(now), now)
 
     def _capacity_pps(self, now: float) -> float:
-        return self.bond.review(self.queue.packets, self.priced.spending, now)
+        self.repair.review(bool(self.priced.price), now)
+        return self.bond.review(self.waiting, self.priced.spending, now, self.repair.rate_pps)
+
+    @property
+    def waiting(self) -> int:
+        """Packets, for the pacer."""
+        return self.queue.packets + len(self.repair.wanted)
+
+    def hold(self, now: float) -> float:
+        """For how long the far end is likely to hold a packet of bulk, to keep it in order."""
+        repair = self.repair.feedback_delay if self.repair.is_lossy else 0.0
+        return repair + self.bond.spread(now) if self._is_bonded else repair
 
     def offer(self, batch: Batch, now: float) -> tuple[Batch, int]:
         """Take data. Returns what may leave at once on the first line, and how many it drops."""
@@ -50,12 +64,12 @@ class OutLink:
         if bond.first.pacer.parent and (uplink := bond.first.crossing.paid_uplink):
             uplink.arrived += packets
             self.mark(batch, uplink)
-        if self._is_striped:
-            ready, batch = self._striper.split(batch, bond.first.rate_pps, now)
-        elif not self.queue.packets and bond.has_room(packets, now):
-            ready, batch = batch, Batch()
+        if self._is_bonded:  # light packets go straight to the quickest line
+            ready, batch = self._sort(batch, now)
         else:
-            ready = Batch()
+            batch = join(self._sort(batch, now)) if self.repair.is_keeping else batch
+            may_leave = not self.queue.packets and bond.has_room(packets, now)
+            ready, batch = (batch, Batch()) if may_leave else (Batch(), batch)
         if ready:
             bond.charge(packets := len(ready) // SIZE, now)
             self.packets += packets
@@ -64,6 +78,17 @@ class OutLink:
         room = bond.buffer_packets + max(int(bond.tokens(now)), 0)
         self.dropped += (dropped := self.queue.push(batch, math.ceil(room), now))
         return ready, dropped
+
+    def _sort(self, batch: Batch, now: float) -> tuple[Batch, Batch]:
+        line_pps, is_clean = self.bond.first.rate_pps, not self.repair.is_lossy
+        flow_pps = LIGHT * line_pps if self._is_bonded and is_clean else LIGHT_PPS
+        return self._sorter.sort(batch, flow_pps, line_pps, now)
+
+    def number(self, batch: Batch, line: Line, now: float) -> Batch:
+        """New data that is about to leave on that line."""
+        if self._is_bonded or self.repair.is_keeping:
+            self.repair.on_leaving(batch, line, now)
+        return batch
 
     def mark(self, batch: Batch, priced: PricedLink) -> None:
         if priced.marking_base > 1:
@@ -79,15 +104,29 @@ class OutLink:
         self.packets += 1
         return True
 
-    def release(self, now: float, most: float) -> list[tuple[Line, Batch]]:
-        """The queued data that the lines may now take."""
-        released = []
-        for line, packets in self.bond.take(self.queue.packets, now, most):
-            released.append((line, batch := join(self.queue.pop(packets, now))))
-            self.packets += packets
-            if self._is_striped:
-                self._striper.number(batch)
-        return released
+    def within_shares(self, most: int, now: float) -> int:
+        """How many packets, up to `most`, are repairs or of flows that keep within their shares."""
+        return min(len(self.repair.wanted) + self.queue.within_shares(most, now), most)
+
+    def take(self, now: float, most: float) -> list[tuple[Line, int]]:
+        """How many of the packets that wait each line may now take. Then call `pop`."""
+        self.repair.advance(now)
+        shares = self.bond.take(self.waiting, now, most)
+        self.packets += sum(packets for _, packets in shares)
+        return shares
+
+    def pop(self, packets: int, line: Line, now: float) -> Iterator[Batch]:
+        """Repairs go first. Have the line count each batch before asking for the next."""
+        if self.repair.wanted:
+            yield (repairs := self.repair.take(packets, line, now))
+            packets -= len(repairs) // SIZE
+        if packets:
+            yield self.number(join(self.queue.pop(packets, now)), line, now)
+
+    def ready(self, now: float) -> float:
+        """When `take` will next give something. Infinity may mean that it awaits a report."""
+        waiting = self.waiting
+        return min(self.bond.ready(waiting, now) if waiting else math.inf, self.repair.next_copy)
 
     def expire(self, now: float) -> int:
         """Let go of what an outage leaves behind. Returns how many packets were too old to send."""
@@ -100,7 +139,7 @@ class OutLink:
     def end_interval(self, now: float) -> None:
         self.wait, self.queue.longest_wait = self.queue.longest_wait, 0.0
         self.queue.forget_idle_flows()
-        self._striper.forget_idle_flows(now)
+        self._sorter.forget_idle_flows(now)
         for line in self.bond.lines:
             line.end_interval(now)
 
@@ -128,4 +167,8 @@ class OutLink:
             address=first.address,
             lines=[line.status() for line in lines if link.bonded],
             mode=first.mode,
+            loss_after_repair=self.repair.loss_left if self.repair.is_keeping else first.loss,
+            repair_pps=self.repair.rate_pps,
+            repair_packets=self.repair.packets,
+            unrepaired_packets=self.repair.unrepaired,
         )

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 from random import Random
 
 from ofcd.links import agreement
@@ -15,7 +16,7 @@ from ofcd.sessions.session import Session
 from protocol.line.health import ASLEEP, IDLE, State
 from protocol.network.model import LineSettings, Link, Network
 from protocol.units import Address, format_rate
-from protocol.wire import packet
+from protocol.wire import packet, receipt
 from protocol.wire.advice import Advice
 from protocol.wire.batch import Batch
 from protocol.wire.findings import Findings
@@ -36,7 +37,7 @@ class Neighbour:
         self._out, self._random, draw = out, random, Random(random.random()).random
         self.lines = {each.number: Line(link, each, random, now) for each in link.lines}
         self.link = OutLink(link, network, [*self.lines.values()], draw, now)
-        self.resequencer: Resequencer | None = None
+        self.resequencer = Resequencer()
         self.authenticator: Authenticator | None = None
         self.session: Session | None = None
         self.side: frozenset[int] | None = None  # the nodes that it may speak for; None is all
@@ -49,7 +50,7 @@ class Neighbour:
         self.node, own = network.nodes[link.receiver], network.nodes[link.sender]
         self._envelope = Envelope(self.node.id, 0, own.id, 0)
         self.lines = {each.number: self._line_for(link, each, now) for each in link.lines}
-        self.resequencer = (self.resequencer or Resequencer()) if link.bonded else None
+        self.is_bonded = self.resequencer.is_bonded = link.bonded
         self.link.configure(link, network, [*self.lines.values()], now)
 
     def _line_for(self, link: Link, settings: LineSettings, now: float) -> Line:
@@ -97,15 +98,17 @@ class Neighbour:
                 self.authenticator.sign(control)
             self._out[line].append(control)
 
-    def release(self, now: float, most: float = math.inf) -> list[tuple[Line, Batch]]:
-        """The queued data that may now leave.
+    def release(self, now: float, most: float = math.inf) -> Iterator[tuple[Line, Batch]]:
+        """The data that may now leave. Send each batch before asking for the next.
 
         A hello first names any line that it is new to, or the far end would not wait for that one.
         """
-        released = self.link.release(now, most)
-        if released and self.resequencer and self._usage(now).lines & ~self._told_lines:
+        shares = self.link.take(now, most)
+        if shares and self.is_bonded and self._usage(now).lines & ~self._told_lines:
             self.greet(self.first, now)
-        return released
+        for line, packets in shares:
+            for batch in self.link.pop(packets, line, now):
+                yield line, batch
 
     def _usage(self, now: float) -> Usage:
         bond = self.link.bond
@@ -117,11 +120,14 @@ class Neighbour:
         nonces = self.authenticator.hello() if self.authenticator else b""
         body = nonces.ljust(agreement.OFFSET, b"\0") + self.agreement.tell(not self.session, now)
         hello = packet.build(Kind.HELLO, self._envelope, body)
-        line.report(now).write(hello)
+        repair = receipt.pack(self.link.repair.offer(now), self.resequencer.receipt())
+        (report := line.report(now, receipt.samples_beside(repair))).write(hello)
+        receipt.write(hello, len(report.arrivals), repair)
+        line.arrivals.is_awaited = line is self.first and self.resequencer.awaits_repair
         line.advise().write(hello)
         pairs = line.mtu.pairs if self.session else 0
         Findings(pairs, self.twins.has_seen(now), line.health.pace is IDLE).write(hello)
-        if self.resequencer:
+        if self.is_bonded:
             (usage := self._usage(now)).write(hello)
             self._told_lines = usage.lines if line is self.first else self._told_lines
         self.link.priced.arrived += line.is_full  # then it takes a part of what the link sells
@@ -163,10 +169,10 @@ class Neighbour:
         link, report, findings = self.link.priced.link, Report.read(hello), Findings.read(hello)
         is_old = report is None and line.reporting is not False
         line.crossing.on_advice(Advice.read(hello, now), now)
-        line.on_report(report, self.link.queue.packets, arrived, now)
+        self._on_report(hello, report, line, arrived, now)
         line.health.far_end_waits = findings.is_idle
         line.mtu.on_hello(findings.pairs, line.sends.reported, line.title, now)
-        if self.resequencer:
+        if self.is_bonded:
             self.resequencer.on_usage(usage := Usage.read(hello), now)
             if line.settings.standby and usage.lines >> line.settings.number & 1:
                 line.health.need(now)
@@ -181,3 +187,18 @@ class Neighbour:
                 ". Give it a `capacity`, or upgrade that daemon" * (link.capacity_pps == math.inf),
             )
         return self.link.review(now)
+
+    def _on_report(
+        self, hello: bytearray, report: Report | None, line: Line, arrived: float, now: float
+    ) -> None:
+        repair = self.link.repair
+        if report is None or line.sends.epoch not in (0, report.epoch):
+            repair.on_restart()
+        if news := line.on_report(report, self.link.waiting, arrived, now):
+            repair.on_feedback(news)
+        if report and line.sends.is_latest(report):
+            offer, answer = receipt.read(hello, len(report.arrivals))
+            if offer:
+                line.arrivals.is_awaited |= self.resequencer.on_offer(offer)
+            if answer:
+                repair.on_receipt(answer, line, now)

@@ -275,6 +275,7 @@ class ControlPlane:
             probe, priced, now
         ):
             return False
+        probe.hold += neighbour.link.hold(now)
         probe.write(packet)
         if neighbour.is_down:
             self._notify(probe, neighbour.first.fault(now), now)

@@ -10,7 +10,6 @@ from collections import deque
 from ofcd.clients.registry import Client
 from ofcd.links.line import Line
 from ofcd.links.neighbour import Neighbour
-from ofcd.links.resequencer import Resequencer
 from ofcd.routing.control_plane import ControlPlane
 from ofcd.routing.tables import Tables
 from ofcd.sessions.authentication import Authenticator
@@ -27,6 +26,7 @@ from protocol.wire.batch import (
     route,
     tally,
 )
+from protocol.wire.order import has_kept
 from protocol.wire.packet import (
     DESTINATION_AT,
     PACKETS_PER_ACK,
@@ -51,7 +51,8 @@ class DataPlane:
         self._clients, self._out, self._drops = tables.clients, tables.out, tables.drops
         self._id = tables.node.id
         self._backlogged: dict[Neighbour, None] = {}  # those with a queue, as an ordered set
-        self._holding: dict[Resequencer, None] = {}
+        self._holding: dict[Neighbour, None] = {}  # those whose packets wait for earlier ones
+        self.wants_hellos = False  # sooner than the neighbours' deadlines were known to be
 
     def from_client(self, batch: Batch, sender: Address, now: float) -> None:
         client = self._clients.by_address.get(sender)
@@ -77,8 +78,8 @@ class DataPlane:
         sender: Address | None = None,
     ) -> None:  # fmt: skip
         """`sender` is of plain packets."""
-        arrived = now - (waited or 0)
-        data, control, malformed = classify(batch)
+        arrived, resequencer = now - (waited or 0), neighbour.resequencer
+        data, control, malformed = classify(batch, True)
         if malformed:
             self._drops["malformed"] += malformed
         behind = after_last_control(batch) if control and data else 0
@@ -90,40 +91,54 @@ class DataPlane:
             line.on_packets(count(data) + len(control), len(control), arrived, waited is not None)
         if last and control and control[-1] is last:
             due = read_due(last, now) if line.crossing.downlink and waited is not None else None
-            line.on_marker(MARKER_LAYOUT.unpack_from(last, MARKER_AT)[0], due, behind, arrived)
-        if neighbour.side is not None:
-            data, control = self._from_side(data, control, neighbour, neighbour.side)
+            [position] = MARKER_LAYOUT.unpack_from(last, MARKER_AT)
+            if line.on_marker(position, due, behind, arrived) > 0 and resequencer.is_repaired:
+                self.wants_hellos = line.arrivals.is_awaited = True
         if data:
             line.arrivals.data_arrived = True
-            if line.crossing.downlink and (downlink := line.crossing.paid_downlink):
-                neighbour.link.mark(data, downlink)
-            if resequencer := neighbour.resequencer:
+            if neighbour.is_bonded or has_kept(data):
                 data = join(resequencer.put(data, line.settings.number, now))
-                self._holding[resequencer] = None
-            self._forward(data, now)
+                self._holding[neighbour] = None
+                if resequencer.awaits_repair:
+                    self.wants_hellos = line.arrivals.is_awaited = True
+            self._pass_on(data, neighbour, line, now)
+        if control and neighbour.side is not None:
+            control = self._control_from(control, neighbour, neighbour.side)
         for packet in control:
             try:
                 self._control.from_neighbour(packet, neighbour, line, sender, arrived, now)
             except Malformed:
                 self._drops["malformed"] += 1
+        if control and neighbour.link.repair.wanted:
+            self._backlogged[neighbour] = None
+
+    def _pass_on(self, data: Batch, neighbour: Neighbour, line: Line, now: float) -> None:
+        """Data that has come from a neighbour, and is in order."""
+        side = neighbour.side
+        if data and side is not None and not side.issuperset(tally(data, SOURCE_AT)):
+            kept = join([part for source, part in group(data, SOURCE_AT, 2) if source in side])
+            self._count_forged(count(data) - count(kept), neighbour)
+            data = kept
+        if line.crossing.downlink and (downlink := line.crossing.paid_downlink):
+            neighbour.link.mark(data, downlink)
+        if data:
+            self._forward(data, now)
 
     def release(self, now: float) -> float:
         """Send what the links' queues may now send. Returns when there will be more."""
         deadline = math.inf
-        for resequencer in list(self._holding) if self._holding else ():
-            if now >= resequencer.deadline:
-                self._forward(join(resequencer.release(now)), now)
+        for neighbour in list(self._holding) if self._holding else ():
+            if now >= (resequencer := neighbour.resequencer).deadline:
+                self._pass_on(join(resequencer.release(now)), neighbour, neighbour.first, now)
             deadline = min(deadline, resequencer.deadline)
             if resequencer.deadline == math.inf:
-                del self._holding[resequencer]
+                del self._holding[neighbour]
         if len(self._backlogged) > 1:
             self._take_turns(now)
         for neighbour in list(self._backlogged):
-            link = neighbour.link
             self._release(neighbour, math.inf, now)
-            if link.queue.packets:
-                deadline = min(deadline, link.bond.ready(link.queue.packets, now))
-            else:
+            deadline = min(deadline, ready := neighbour.link.ready(now))
+            if ready == math.inf and not neighbour.link.waiting:
                 del self._backlogged[neighbour]
         return deadline
 
@@ -139,15 +154,16 @@ class DataPlane:
                     continue
                 turn = max(room // (len(turns) + 1), 2)
                 if within_shares:
-                    turn = neighbour.link.queue.within_shares(turn, now)
+                    turn = neighbour.link.within_shares(turn, now)
                 if turn and self._release(neighbour, turn, now):
                     backlogged[neighbour] = backlogged.pop(neighbour)
                     turns.append(neighbour)
 
     def _release(self, neighbour: Neighbour, most: float, now: float) -> bool:
-        for line, batch in (released := neighbour.release(now, most)):
+        before = neighbour.link.packets
+        for line, batch in neighbour.release(now, most):
             self._send(batch, neighbour, line, now)
-        return bool(released)
+        return neighbour.link.packets > before
 
     def forget(self, neighbour: Neighbour) -> None:
         """A reload has removed it. Its queue would wait for reports for ever."""
@@ -159,24 +175,22 @@ class DataPlane:
         self._drops["forged"] += count(data) - count(genuine)
         return genuine
 
-    def _from_side(
-        self, data: Batch, control: list[bytearray], neighbour: Neighbour, side: frozenset[int]
-    ) -> tuple[Batch, list[bytearray]]:
+    def _control_from(
+        self, control: list[bytearray], neighbour: Neighbour, side: frozenset[int]
+    ) -> list[bytearray]:
         """The packets whose sources can lie behind the neighbour."""
-        before = count(data)
-        if data and not side.issuperset(tally(data, SOURCE_AT)):
-            data = join([part for source, part in group(data, SOURCE_AT, 2) if source in side])
-        kept, forged = [], before - count(data)
+        kept = []
         for packet in control:
             if origin_of(packet) >> 16 in side:
                 kept.append(packet)
-            else:  # a flood may bring an advert round from anywhere
-                forged += kind_of(packet) is not Kind.ADVERT
-        if forged:
-            self._drops["forged"] += forged
-            text = "%s sends as a node that cannot lie behind it; compare the network files"
-            log.warning(text, neighbour.node.name)
-        return data, kept
+            elif kind_of(packet) is not Kind.ADVERT:  # a flood may bring one round from anywhere
+                self._count_forged(1, neighbour)
+        return kept
+
+    def _count_forged(self, packets: int, neighbour: Neighbour) -> None:
+        self._drops["forged"] += packets
+        text = "%s sends as a node that cannot lie behind it; compare the network files"
+        log.warning(text, neighbour.node.name)
 
     def _police(self, data: Batch, client: Client, now: float) -> None:
         for origin, own in group(data, SOURCE_AT, 4):
@@ -204,7 +218,8 @@ class DataPlane:
                 continue
             ready, dropped = neighbour.link.offer(part, now)
             if ready:
-                self._send(ready, neighbour, neighbour.link.bond.first, now)
+                line = neighbour.link.bond.first
+                self._send(neighbour.link.number(ready, line, now), neighbour, line, now)
             if ready is not part:
                 self._backlogged[neighbour] = None
                 self._drops["queue_full"] += dropped
@@ -224,3 +239,4 @@ class DataPlane:
     def _send(self, batch: Batch, neighbour: Neighbour, line: Line, now: float) -> None:
         if not neighbour.send_data(batch, line, now):
             self._drops["no_route"] += count(batch)
+        self.wants_hellos |= line.sends.marker_due < math.inf

@@ -232,6 +232,8 @@ class Router:
         # Any packet may make a report due, and each brings a poll. Look only now and then.
         if now >= self._next_hello or now >= self._polled + REPORT_GAP / 2:
             self._poll_neighbours(now)
+        elif self._data.wants_hellos:
+            self._next_hello = min(self._next_hello, self._polled + REPORT_GAP / 2)
         self.deadline = min(self._next_timer, self._next_hello, released)
         if self._control.waiting:
             self.deadline = -math.inf
@@ -245,7 +247,7 @@ class Router:
         return out
 
     def _poll_neighbours(self, now: float) -> None:
-        self._next_hello, self._polled = math.inf, now
+        self._next_hello, self._polled, self._data.wants_hellos = math.inf, now, False
         self._control.tell(self.site.review(now), now)
         for access in self.site.access:
             self._control.tell(access.priced.announce(ANNOUNCEMENTS), now)

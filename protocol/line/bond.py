@@ -4,7 +4,7 @@ Lines are ranked by their worst recent delay. A packet takes the first that has 
 slower one only once the link's queue has grown enough to show that the quicker ones are full, so
 light traffic stays on the quickest. A line that is not up gets nothing while another is.
 
-The link sells what its lines carry, less what it takes to work off its own queue.
+The link sells what its lines carry, less what repair spends and what works off its own queue.
 """
 
 import math
@@ -46,7 +46,7 @@ class Bond(Generic[L]):
         self._ceiling.adjust(rate, burst_of(rate), now)
         self._ceiling.tokens = self._ceiling.depth
 
-    def review(self, queued: float, spending: float, now: float) -> float:
+    def review(self, queued: float, spending: float, now: float, repair_pps: float = 0.0) -> float:
         """Call after each report, and at a line's `next_review`. Returns the capacity to sell.
 
         `spending` is the link's price, times the rate that its flows take at that price.
@@ -61,7 +61,7 @@ class Bond(Generic[L]):
             line.keep_above(max(self.link.min_capacity_pps - others, 0) * (line in working), now)
             line.buy(spending * line.rate_pps / (others + line.rate_pps), now)
         self.buffer_packets = sum(line.buffer_packets for line in self._ranked)
-        return self._sell(queued - self._note_waiting(queued, now))
+        return self._sell(queued - self._note_waiting(queued, now), repair_pps)
 
     def _note_waiting(self, queued: float, now: float) -> float:
         """Tell the uplink how many packets wait for it, and not for the link's own lines."""
@@ -89,7 +89,7 @@ class Bond(Generic[L]):
         self._replaced -= {*up}
         return [line for line in lines if line not in failed or line is self.first]
 
-    def _sell(self, queued: float) -> float:
+    def _sell(self, queued: float, repair_pps: float) -> float:
         link, rate = self.link, sum(line.rate_pps for line in self._ranked)
         if rate < link.capacity_pps:
             # Some queue is meant: a burst, what a pulse holds back, and what opens the next line.
@@ -98,6 +98,7 @@ class Bond(Generic[L]):
             excess = max(queued, 0) - sum(line.estimator.backlog for line in self._ranked)
             rate = max(work_off(rate, excess), link.min_capacity_pps)
         rate = min(rate, link.capacity_pps)
+        rate -= min(repair_pps, rate / 2)
         if abs(rate / self._capacity_pps - 1) > DEADBAND or rate == link.capacity_pps:
             self._capacity_pps = rate
         return self._capacity_pps
@@ -149,12 +150,15 @@ class Bond(Generic[L]):
     def in_use(self, now: float) -> list[L]:
         return [line for line in self._ranked if now < self._used[line] + IN_USE]
 
+    def spread(self, now: float) -> float:
+        """By how much its slowest line in use is behind the quickest."""
+        delays = [*map(_delay, self.in_use(now))]
+        return max(delays) - min(delays) if delays and max(delays) < math.inf else 0.0
+
     def order_wait(self, now: float) -> float:
-        """How long the far end should hold a packet for an earlier one."""
-        delays = [*map(_delay, lines := self.in_use(now))]
-        spread = max(delays) - min(delays) if delays and max(delays) < math.inf else 0.0
-        margins = [ORDER_MARGIN, *(ORDER_PACKETS / line.rate_pps for line in lines)]
-        return min(spread + max(margins), MAX_ORDER_WAIT)
+        """How long the far end should hold a packet for an earlier one that is not lost."""
+        margins = [ORDER_MARGIN, *(ORDER_PACKETS / line.rate_pps for line in self.in_use(now))]
+        return min(self.spread(now) + max(margins), MAX_ORDER_WAIT)
 
 
 def _delay(line: MeasuredLine) -> float:

@@ -129,6 +129,12 @@ class Crossing:
 
     # What leaves
 
+    def on_overhead(self, packets: int) -> None:
+        """No flow has bought these, so the uplink has less to sell."""
+        if uplink := self.paid_uplink:
+            uplink.arrived += packets
+            uplink.control += packets
+
     def advise(self, empty: float, train_pps: float) -> Advice:
         """For a hello. The neighbour's few samples may miss a pulse, so it is told the lowest."""
         uplink, downlink, lowest, self._lowest = self.uplink, self.downlink, self._lowest, []

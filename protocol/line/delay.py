@@ -31,6 +31,7 @@ LATE_BY, LONGEST_GAP = 0.05, 0.25  # seconds: a longer gap between reports is a 
 class Delay:
     def __init__(self) -> None:
         self.whole = self.queue = 0.0  # seconds: with the queues of access lines, and without
+        self.reorders = False  # of late
         self.worst = math.inf  # the longest one-way delay of late, with the clocks' offset
         self.base, self._bases = math.inf, WindowedMin()
         self.empty, self._empties = math.inf, WindowedMin()
@@ -44,8 +45,8 @@ class Delay:
         """Access lines account for `shared` seconds of the queue."""
         delays = [arrival.delay for arrival in news.timed]
         lasting = self._lasting.add(least := min(delays), now, FALL_LASTS)
-        reorders = self._reorders.add(news.is_reordered, now, BASE_MEMORY)
-        if least < self.base - LARGE_FALL * (not reorders):
+        self.reorders = bool(self._reorders.add(news.is_reordered, now, BASE_MEMORY))
+        if least < self.base - LARGE_FALL * (not self.reorders):
             least = min(lasting, self.base)
         # Noise only adds to a delay, so the least of the latest few is the nearest to the truth.
         latest, (flat, since, first_pps) = min(delays[len(delays) // 2 :]), self._flat

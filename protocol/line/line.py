@@ -12,7 +12,7 @@ from protocol.line.pacer import BURST, UNLIMITED_PPS, Pacer, burst_of
 from protocol.line.windowed import STATUS_MEMORY, weight
 from protocol.network.model import DEFAULT_CEILING, LineSettings, Link
 from protocol.wire.advice import Advice
-from protocol.wire.report import Report
+from protocol.wire.report import MAX_SAMPLES, Report
 
 MIN_FULL_BUFFER = 32  # packets; with fewer, flows on a slow line would collide
 
@@ -120,12 +120,12 @@ class MeasuredLine:
         marker = self.sends.next_marker(self.crossing.marker_packets)
         return min(due, self.arrivals.next_report(gap), marker)
 
-    def report(self, now: float) -> Report:
+    def report(self, now: float, samples: int = MAX_SAMPLES - 1) -> Report:
         """For a hello that is about to leave. On a full line that takes the place of data."""
         self._greeted = now
         self.pacer.bucket.tokens -= self.is_full
         self.pacer.charge_parent(1, now)
-        return self.arrivals.report(now)
+        return self.arrivals.report(now, samples)
 
     def advise(self) -> Advice:
         """For the same hello."""
@@ -134,9 +134,7 @@ class MeasuredLine:
 
     def mark(self, now: float) -> tuple[int, float | None]:
         """Count a control packet that is leaving. Returns its position, and when it is due."""
-        if uplink := self.crossing.paid_uplink:
-            uplink.arrived += 1
-            uplink.control += 1
+        self.crossing.on_overhead(1)
         empty = self.estimator.delay.empty
         return self.sends.mark(now), now + empty if self.is_measuring and empty < math.inf else None
 
@@ -146,22 +144,25 @@ class MeasuredLine:
         if downlink := self.crossing.downlink:
             downlink.on_packets(self.crossing.down, packets, control)
 
-    def on_marker(self, position: int, due: float | None, behind: int, arrived: float) -> None:
-        """What `mark` gave is on a packet among those, before `behind` of them."""
+    def on_marker(self, position: int, due: float | None, behind: int, arrived: float) -> int:
+        """What `mark` gave is on a packet before `behind` of those. Returns the new losses."""
         lost = self.arrivals.on_marker(position, behind, arrived)
         self.crossing.on_marker(lost, due, behind, arrived)
+        return lost
 
-    def on_report(self, report: Report | None, queued: float, arrived: float, now: float) -> None:
-        """A hello has come. `queued` packets wait in the link's queue."""
+    def on_report(
+        self, report: Report | None, queued: float, arrived: float, now: float
+    ) -> Feedback | None:
+        """A hello has come. `queued` packets wait in the link's queue. Returns its news."""
         was_reporting, self.reporting = self.reporting, report is not None
         if report is None:
             if was_reporting:
                 self.measure_afresh(self._first_pps, now)
-            return
+            return None
         if self.sends.epoch not in (0, report.epoch):
             self.measure_afresh(self.estimator.estimate_pps, now)
         if (news := self.sends.on_report(report, arrived)) is None:
-            return
+            return None
         was_blocked, self.pacer.was_blocked = self.pacer.was_blocked, False
         estimator, trains = self.estimator, self.estimator.rivals.trains
         verdict = self.crossing.on_feedback(news, estimator.delay.empty, arrived)
@@ -176,6 +177,7 @@ class MeasuredLine:
         if pulses and (pulse := estimator.pulse(queued, arrived, is_asked, shift)):
             self.pacer.pulse(pulse, now)
         self._smooth(news, arrived)
+        return news
 
     def _smooth(self, news: Feedback, now: float) -> None:
         gain = weight(max(now - self._reported_at, 0), STATUS_MEMORY)

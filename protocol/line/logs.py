@@ -30,6 +30,7 @@ MAX_LATE = 64  # hold-ups that are remembered, which is a round trip's worth at 
 class ArrivalLog:
     def __init__(self, epoch: int) -> None:
         self.data_arrived, self._unreported = False, 0  # since the last report
+        self.is_awaited = False  # the next report is, by a sender that would repair a loss
         self._epoch, self._received, self._lost, self._most_lost = epoch, 0, 0, 0
         self._arrivals, self._ends_untimed = list[tuple[int, float]](), False
         self._sampled = self._reported = self._reported_data = -math.inf
@@ -60,7 +61,7 @@ class ArrivalLog:
 
     def next_report(self, least_gap: float) -> float:
         """When to report. The way back may allow no shorter gap than that."""
-        many = self._unreported >= PACKETS_PER_REPORT
+        many = self._unreported >= PACKETS_PER_REPORT or self.is_awaited
         # If data has stopped, the sender's window may be shut by lost packets or a lost report.
         may_wait = self._unreported and self._reported < self._reported_data + LINGER
         if not (many or self.data_arrived or may_wait):
@@ -68,12 +69,14 @@ class ArrivalLog:
         gap = REPORT_GAP if many else SLOW_REPORT_GAP
         return self._reported + max(gap, least_gap)
 
-    def report(self, now: float) -> Report:
+    def report(self, now: float, samples: int = MAX_SAMPLES - 1) -> Report:
+        """By default it leaves out one sample, whose place `due` has."""
         arrivals, self._arrivals = self._arrivals, []
         if self.data_arrived:
             self._reported_data = now
         self.data_arrived, self._unreported, self._reported = False, 0, now
-        step = math.ceil(len(arrivals) / (MAX_SAMPLES - 1)) or 1  # `due` has the last one's place
+        self.is_awaited = False
+        step = math.ceil(len(arrivals) / samples) or 1
         return Report(self._epoch, now, self._lost, arrivals[::-step][::-1], self._ends_untimed)
 
 
@@ -106,7 +109,7 @@ class SendLog:
         self.parent: SendLog | None = None  # the uplink's, which counts these packets too
         self.epoch, self._report_time, self._lost = 0, -math.inf, 0
         self._positions, self._times = [first], [-math.inf]
-        self._marked = first, -math.inf
+        self._marked, self.marker_due = (first, -math.inf), math.inf  # its owner may ask for one
         self._late = deque[tuple[float, float]](maxlen=MAX_LATE)  # spans of those times
 
     def on_sent(self, packets: int, now: float) -> None:
@@ -129,7 +132,7 @@ class SendLog:
     def mark(self, now: float) -> int:
         """Count a control packet that is about to leave. Returns its position."""
         self.on_sent(1, now)
-        self._marked = self.sent, now
+        self._marked, self.marker_due = (self.sent, now), math.inf
         return self.sent
 
     @property
@@ -143,7 +146,8 @@ class SendLog:
 
     def next_marker(self, packets: int = MARKER_PACKETS) -> float:
         position, time = self._marked
-        return time + MARKER_GAP if self.sent >= position + packets else math.inf
+        due = time + MARKER_GAP if self.sent >= position + packets else math.inf
+        return min(due, self.marker_due)
 
     def on_report(self, report: Report, now: float) -> Feedback | None:
         """None if it has no news."""
@@ -167,6 +171,10 @@ class SendLog:
         for start, end in self._late:
             timed = [arrival for arrival in timed if not start <= arrival.sent <= end]
         return Feedback(arrivals, timed, packets, max(lost, 0), round_trip, lost < 0)
+
+    def is_latest(self, report: Report) -> bool:
+        """Whether none that `on_report` has taken was made after it."""
+        return report.time >= self._report_time
 
     def _match(self, report: Report) -> list[Arrival]:
         arrivals, newest = [], self.reported

@@ -31,7 +31,7 @@ LAW_KEYS = {key for law in LAWS.values() for key in choices.parameters(law)}
 SHARED_KEYS = {
     *("law", "capacity", "ceiling", "buffer", "estimate", "average", "delay", "loss"),
     *("feedback_interval", "measurement_interval"),
-    *("min_capacity", "target_delay", "line", "line_buffer", "encrypt"),
+    *("min_capacity", "target_delay", "line", "line_buffer", "encrypt", "repair"),
     *LAW_KEYS,
 }
 LINE_KEYS = {"ends", "standby", "capacity", "min_capacity", "line", "line_buffer", "delay", "loss"}
@@ -153,6 +153,7 @@ def _parse_link(line: LineSettings, way: int, section: Section, law: Law, interv
         measurement_interval=section.get("measurement_interval", parse_interval, feedback_interval),
         min_capacity_pps=min_capacity_pps,
         target_delay=section.get("target_delay", parse_time, DEFAULT_TARGET_DELAY),
+        repair=section.get("repair", parse_flag, None),
     )
     check_link(link)
     return link

@@ -118,6 +118,7 @@ class Link:
     min_capacity_pps: float
     target_delay: float
     encrypted: bool = False
+    repair: bool | None = None  # as the file has it
     priced: bool = True  # only an access line can do without a price
 
     @property
@@ -147,6 +148,10 @@ class Link:
     def measured(self) -> bool:
         """Whether its capacity may move."""
         return self.bonded or self.measures(self.lines[0])
+
+    @property
+    def repairs(self) -> bool:
+        return self.measured if self.repair is None else self.repair
 
     @property
     def ceiling_pps(self) -> float:

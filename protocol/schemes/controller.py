@@ -60,7 +60,7 @@ class Controller:
     ) -> None:
         self.price = 0.0
         self.share_pps = 0.0  # what the price entitles the flow to, room for it or not
-        self.round_trip = 0.0
+        self.round_trip = self.hold = 0.0
         self.hops, self.downlinks = list[Hop](), 0  # as in the latest echo
         self.established = False
         self.heard = now  # the last echo
@@ -236,7 +236,7 @@ class Controller:
         sample = min(now - echo.time, MAX_RTT)
         self.round_trip += (sample - self.round_trip) * (RTT_GAIN if self.established else 1)
         self._newest, self.heard, self.hops = echo.time, now, echo.hops
-        self.downlinks = echo.downlinks
+        self.downlinks, self.hold = echo.downlinks, echo.hold
         if self._withdrawn:  # the way is open again, so bid
             self._withdrawn, self.next_probe = False, now
             self._unheard_after = now + self.round_trip + flow_timeout(0, self.probe_interval)

@@ -22,6 +22,7 @@ from protocol.wire.packet import (
     MARK,
     SIZE,
     TYPE_AT,
+    TYPE_OF,
     WRAP,
 )
 
@@ -34,6 +35,8 @@ def _table(function: Callable[[int], int]) -> bytes:
 
 
 _NOT_DATA = _table(lambda byte: KIND_OF.get(byte) not in DATA_KINDS)
+_NOT_NEW_DATA = _table(lambda byte: byte not in [TYPE_OF[kind] for kind in DATA_KINDS])
+_CONTROL = frozenset(byte for byte, kind in KIND_OF.items() if kind not in DATA_KINDS)
 _NOT_END = _table(lambda byte: byte != END)
 _SPENT = _table(lambda byte: not byte & HOP_LIMIT)
 _LOWERED = _table(lambda byte: byte - 1 if byte & HOP_LIMIT else byte)
@@ -68,18 +71,22 @@ def extract(batch: Batch, flags: bytes | bytearray) -> tuple[Batch, list[bytearr
     return join(kept), taken
 
 
-def classify(batch: Batch) -> tuple[Batch, list[bytearray], int]:
+def classify(batch: Batch, may_be_kept: bool = False) -> tuple[Batch, list[bytearray], int]:
     """The data packets as a batch, the control packets, and how many were neither."""
-    if len(batch) == SIZE and batch[END_AT] == END and (kind := batch[TYPE_AT]) in KIND_OF:
-        return (Batch(), [batch], 0) if _NOT_DATA[kind] else (batch, [], 0)
+    not_data = _NOT_DATA if may_be_kept else _NOT_NEW_DATA
+    if len(batch) == SIZE and batch[END_AT] == END:
+        if not not_data[batch[TYPE_AT]]:
+            return batch, [], 0
+        if batch[TYPE_AT] in _CONTROL:
+            return Batch(), [batch], 0
     malformed = 0
     if 1 in (flags := batch[END_AT::SIZE].translate(_NOT_END)):
         batch, unended = extract(batch, flags)
         malformed = len(unended)
-    if 1 not in (flags := batch[TYPE_AT::SIZE].translate(_NOT_DATA)):
+    if 1 not in (flags := batch[TYPE_AT::SIZE].translate(not_data)):
         return batch, [], malformed
     batch, others = extract(batch, flags)
-    control = [packet for packet in others if packet[TYPE_AT] in KIND_OF]
+    control = [packet for packet in others if packet[TYPE_AT] in _CONTROL]
     return batch, control, malformed + len(others) - len(control)
 
 

@@ -109,6 +109,10 @@ class LinkStatus(msgspec.Struct, frozen=True):
     address: str | None = None
     lines: list[LineStatus] = []  # of a bond
     mode: str = ""  # of its quickest line
+    loss_after_repair: float | None = None  # `loss` is before
+    repair_pps: float = 0.0  # repairs and copies, which `capacity_pps` leaves out
+    repair_packets: int = 0
+    unrepaired_packets: int = 0
 
 
 class AccessStatus(msgspec.Struct, frozen=True):

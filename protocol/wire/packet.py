@@ -100,7 +100,9 @@ TYPE_AT, CONTROL_AT, DESTINATION_AT, PRICE_AT, PORT_AT, SOURCE_AT, END_AT = (
 MARK, MAXIMUM = _control_byte(mark=True), _control_byte(maximum=True)
 HOP_LIMIT = _control_byte(hop_limit=63)
 TYPE_OF = {kind: int(HEAD.type.build({"kind": int(kind)})[0]) for kind in Kind}
+KEPT = 12  # is added to the kind of data between two daemons, if its sender may send it again
 KIND_OF = {byte: kind for kind, byte in TYPE_OF.items()}
+KIND_OF |= {TYPE_OF[kind] + KEPT: kind for kind in DATA_KINDS}
 HEAD_LAYOUT = layout(HEAD)
 
 # The body of every packet that belongs to a flow opens with the flow's id.

@@ -26,6 +26,7 @@ UNLIMITED = float(2**40)  # a rate that stands for "no limit"; exact in float32
 MISSED_PROBES = 5.5  # after which a flow is taken to have gone
 MISSED_SPACED_PROBES = 2.25  # the same in a crowd, where a flow that has no echo asks again
 PROMPT_INTERVAL = 0.5  # seconds: the most that a flow's recovery goes by, whatever the file's is
+HOLD_STEP = 0.005  # seconds, for each step of `hold`
 CROWD = 256  # flows at a daemon, for each step of `crowd`
 
 FIELDS = c.Struct(
@@ -62,6 +63,7 @@ PROBE = c.Struct(
     "crowd_hops" / c.Int8ub,
     "interval" / c.Float32b,
     "downlinks" / c.Int32ub,
+    "hold" / c.Int8ub,
 )
 NOTICE = c.Struct(*packet.FLOW.subcons, "final" / c.Flag, "text" / c.Bytes(400))
 SLOWDOWN = c.Struct(*NOTICE.subcons, "rate" / c.Float32b, "probe_time" / c.Float64b)
@@ -78,7 +80,7 @@ _URGENT_AT, _LABEL_AT, _SPACING_AT, _INTERVAL_AT, _SENT_AT, _TIME_AT, _GRANTED_A
 )
 _NAME_AT, _END = _ELASTIC_AT - label.NAME.sizeof(), BODY_AT + PROBE.sizeof()
 _WHOLE = struct.Struct(
-    f"{_FIXED.format}{CURVE.sizeof()}s{MAX_HOPS * _HOP.size}sI?{label.FIELDS.sizeof()}sBBBfI"
+    f"{_FIXED.format}{CURVE.sizeof()}s{MAX_HOPS * _HOP.size}sI?{label.FIELDS.sizeof()}sBBBfIB"
 )
 _envelope = partial(tuple.__new__, Envelope)  # twice as quick as calling the class
 _NAMED_HOPS = (_NAME_AT - _HOPS_AT) // _HOP.size
@@ -147,6 +149,7 @@ class Probe:
     crowd_hops: int = 0  # how many links have told theirs
     interval: float = 0.0  # that which its source probes by, if shorter than the network's
     downlinks: int = 0  # a bit for each hop that is its node's downlink
+    hold: float = 0.0  # seconds that links will likely add to bulk data, to keep it in order
 
     @property
     def key(self) -> FlowKey:
@@ -212,6 +215,7 @@ class Probe:
             flow, sent, received, marked, lost, service, feedback, established, last,
             hop_count, known, time, round_trip, low, high, offered, granted, explicit_rate, phi,
             points, path, elastic, urgent, tags, spacing, crowd, crowd_hops, interval, downlinks,
+            hold,
         ) = _WHOLE.unpack_from(data)  # fmt: skip
         if not (
             hop_count <= known <= MAX_HOPS and service < len(_SERVICES)
@@ -231,7 +235,7 @@ class Probe:
             None if points == _NO_CURVE else _read_curve(points),
             [*_read_hops(path[: known * _HOP.size])],
             elastic, urgent, read_label(name, tags), spacing, crowd, crowd_hops, interval,
-            downlinks,
+            downlinks, hold * HOLD_STEP,
         )  # fmt: skip
 
     def write(self, data: bytearray) -> bytearray:
@@ -252,7 +256,8 @@ class Probe:
             _HOP.pack_into(data, _HOPS_AT + index * _HOP.size, *hop)
         data[_ELASTIC_AT : _ELASTIC_AT + 4] = self.elastic.to_bytes(4)
         data[_SPACING_AT:_INTERVAL_AT] = self.spacing, self.crowd, self.crowd_hops
-        data[_END - 4 : _END] = self.downlinks.to_bytes(4)
+        data[_END - 5 : _END - 1] = self.downlinks.to_bytes(4)
+        data[_END - 1] = min(round(self.hold / HOLD_STEP), 255)
         return data
 
     def write_label(self, data: bytearray) -> None:

@@ -22,6 +22,7 @@ MARKER_AT: int = TRAILER_AT - MARKER.sizeof()
 REPORT_AT: int = MARKER_AT - REPORT.sizeof()
 UNTIMED_AT = 96  # a flag, after the findings
 _FIELDS, _SAMPLE, MARKER_LAYOUT = map(packet.layout, (FIELDS, SAMPLE, MARKER))
+SAMPLES_AT = REPORT_AT + _FIELDS.size
 
 
 class Report(NamedTuple):
@@ -39,8 +40,7 @@ class Report(NamedTuple):
         epoch, time, lost, count = _FIELDS.unpack_from(hello, REPORT_AT)
         if not epoch:
             return None
-        start = REPORT_AT + _FIELDS.size
-        samples = hello[start : start + min(count, MAX_SAMPLES) * _SAMPLE.size]
+        samples = hello[SAMPLES_AT : SAMPLES_AT + min(count, MAX_SAMPLES) * _SAMPLE.size]
         arrivals = [(position, time - age) for position, age in _SAMPLE.iter_unpack(samples)]
         if not math.isfinite(time + sum(at for _, at in arrivals)):
             raise Malformed
@@ -51,5 +51,5 @@ class Report(NamedTuple):
         _FIELDS.pack_into(hello, REPORT_AT, *fields)
         hello[UNTIMED_AT] = self.ends_untimed
         for index, (position, at) in enumerate(self.arrivals):
-            start = REPORT_AT + _FIELDS.size + index * _SAMPLE.size
+            start = SAMPLES_AT + index * _SAMPLE.size
             _SAMPLE.pack_into(hello, start, position % WRAP, self.time - at)

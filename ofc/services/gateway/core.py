@@ -12,6 +12,7 @@ import msgspec
 from ofc.services.gateway import icmp, ip
 from ofc.services.gateway.queue import Queue, Tally, keys_of
 from ofc.services.gateway.routes import Prefixes
+from ofc.services.gateway.sorter import Sorter
 from ofc.transport.endpoint import Endpoint
 from ofc.transport.flow import Flow
 from ofc.transport.packing import PAYLOAD, IpPackets
@@ -40,6 +41,7 @@ class Outlet:
         self.flow: Flow | None = None
         self._opened = -math.inf
         self.is_slow = True  # its flow's timer may be far off
+        self.is_held = False  # on its path, packets wait for earlier ones
 
     def wake(self, endpoint: Endpoint, now: float) -> None:
         self.is_slow = not self.flow or self.flow.deadline > now + SOON or not self.flow.is_open
@@ -49,7 +51,9 @@ class Outlet:
             controller = self.flow.source.controller
             rate, share = controller.rate_pps(now), controller.share_pps
             grace = GRACE * (rate < SHORT * share)
-            self.queue.tune(PAYLOAD * share, controller.round_trip, grace, now)
+            self.queue.tune(PAYLOAD * share, controller.round_trip + controller.hold, grace, now)
+            assert isinstance(self.flow.payload, IpPackets)
+            self.is_held = self.flow.payload.is_sorted = bool(controller.hold)
             endpoint.wake(self.flow)
 
     def _open(self, endpoint: Endpoint, now: float) -> None:
@@ -69,7 +73,7 @@ class Outlet:
 
 
 # An outlet with the keys of a queue in it, or else why a connection's packets are dropped.
-Way = tuple[Outlet, tuple[int, ...]] | str
+Way = tuple[Outlet, tuple[int, ...], Sorter] | str
 
 
 class Gateway:
@@ -155,9 +159,9 @@ class Gateway:
                 continue
             if connection.protocol in (icmp.ICMP, icmp.ICMPV6):
                 run = [self._as_own(packet, connection) for packet in run]
-            outlet, keys = way
+            outlet, keys, sorter = way
             was_empty.setdefault(outlet, not outlet.queue.size)
-            outlet.queue.push(keys, run, now)
+            outlet.queue.push(keys, sorter.sort(run, now) if outlet.is_held else run, now)
         for outlet in was_empty:
             outlet.wake(self._endpoint, now)
         return any(empty or outlet.is_slow for outlet, empty in was_empty.items())
@@ -205,7 +209,7 @@ class Gateway:
         entry = next(each for each in self._classes.values() if each.match.takes(*facts))
         if (key := (node, entry.name)) not in self._outlets:
             self._outlets[key] = Outlet(node, entry, self._tally)
-        return self._outlets[key], keys_of(connection)
+        return self._outlets[key], keys_of(connection), Sorter()
 
     # From other nodes
 

@@ -3,8 +3,8 @@
 import struct
 from typing import NamedTuple
 
-UDP = 17
-_WITH_PORTS = frozenset([6, UDP, 132])
+TCP, UDP, _ACK = 6, 17, 0x10
+_WITH_PORTS = frozenset([TCP, UDP, 132])
 _OPTIONS, _FRAGMENT, _AUTHENTICATION = frozenset([0, 43, 60]), 44, 51
 _IPV4, _IPV6 = struct.Struct(">BBxxHHxBxx4s4s"), struct.Struct(">H4xBx16s16s")
 _MORE_FRAGMENTS, _OFFSET = 0x2000, 0x1FFF
@@ -78,6 +78,14 @@ def _skip_extensions(packet: bytes, protocol: int) -> tuple[int, int, bytes, boo
 def addresses(packet: bytes) -> bytes:
     """The source and then the destination, of a packet that has a whole header."""
     return packet[12:20] if packet[0] >> 4 == 4 else packet[8:40]
+
+
+def is_bare_ack(packet: bytes) -> bool:
+    """Whether it is TCP with no data and no other flag, of a packet that has a whole header."""
+    protocol, at = (packet[9], 4 * (packet[0] & 15)) if packet[0] >> 4 == 4 else (packet[6], 40)
+    if protocol != TCP or len(packet) < at + 20:
+        return False
+    return packet[at + 13] == _ACK and len(packet) == at + 4 * (packet[at + 12] >> 4)
 
 
 def marked(packet: bytes) -> bytes | None:

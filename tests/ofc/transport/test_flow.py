@@ -10,8 +10,8 @@ from pytest import approx
 from ofc.transport import endpoint, payload
 from ofc.transport.endpoint import Endpoint
 from ofc.transport.flow import State
-from ofc.transport.ranges import Ranges
 from protocol.errors import BadInput, OfcError
+from protocol.ranges import Ranges
 from protocol.wire import batch, packet
 from protocol.wire.packet import Envelope, Kind
 from protocol.wire.probe import Service

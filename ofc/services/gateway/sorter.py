@@ -1,0 +1,28 @@
+"""Telling which of a connection's packets need not wait for lost ones to be repaired.
+
+One flow carries all of a class, so its links cannot tell a call from the backup beside it.
+"""
+
+import math
+
+from ofc.services.gateway.ip import is_bare_ack
+from ofc.transport.packing import PAYLOAD, Ack, Light
+from protocol.bucket import Bucket
+from protocol.wire.order import HEAVY_FOR, LIGHT_BURST, LIGHT_PPS
+
+
+class Sorter:
+    """One connection's."""
+
+    __slots__ = "_allowance", "_heavy_until"
+
+    def __init__(self) -> None:
+        self._allowance, self._heavy_until = Bucket(LIGHT_PPS, LIGHT_BURST, -math.inf), -math.inf
+
+    def sort(self, run: list[bytes], now: float) -> list[bytes]:
+        is_small = max(map(len, run)) <= PAYLOAD
+        if not is_small or self._allowance.take(len(run), now) < len(run):
+            self._heavy_until = now + HEAVY_FOR
+        if now >= self._heavy_until:
+            return [*map(Light, run)]
+        return [Ack(each) if is_bare_ack(each) else each for each in run] if is_small else run
