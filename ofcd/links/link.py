@@ -52,7 +52,7 @@ class OutLink:
 
     def hold(self, now: float) -> float:
         """For how long the far end is likely to hold a packet of bulk, to keep it in order."""
-        repair = self.repair.feedback_delay if self.repair.is_lossy else 0.0
+        repair = self.repair.delay if self.repair.is_lossy else 0.0
         return repair + self.bond.spread(now) if self._is_bonded else repair
 
     def offer(self, batch: Batch, now: float) -> tuple[Batch, int]:

@@ -26,7 +26,7 @@ from ofcd.links.line import Line
 from protocol.bucket import Bucket
 from protocol.line.bond import Bond
 from protocol.line.health import State
-from protocol.line.logs import Feedback
+from protocol.line.logs import REPORT_GAP, Feedback
 from protocol.line.windowed import STATUS_MEMORY, weight
 from protocol.ranges import Ranges
 from protocol.wire import order
@@ -77,13 +77,13 @@ class Repairer:
         return self.is_keeping and self._lost > LOSSY * self._carried
 
     @property
-    def feedback_delay(self) -> float:
-        """From when a packet leaves until it is known to be lost."""
-        estimator = self._bond.first.estimator
-        return estimator.feedback_delay.seconds + estimator.delay.whole
+    def delay(self) -> float:
+        """That a repair adds to a packet's."""
+        return self._bond.first.round_trip + REPORT_GAP
 
     def _patience(self, now: float) -> float:
-        patience = TRIES * self.feedback_delay + 2 * self._bond.spread(now)
+        feedback_delay = max(self._bond.first.estimator.feedback_delay.seconds, self.delay)
+        patience = TRIES * feedback_delay + 2 * self._bond.spread(now)
         return min(max(patience, LEAST_PATIENCE), MOST_PATIENCE)
 
     @property

@@ -31,6 +31,9 @@ MAX_CACHED = 8192
 SOON = 0.003  # seconds
 RETRY = 0.5  # seconds between openings of a flow
 GRACE, SHORT = 0.05, 0.8  # seconds more in the queue, while a flow has under this of its share
+# A new link's estimate nearly doubles every two round trips, until it has filled its line. One drop
+# meanwhile would leave CUBIC for many seconds at the rate of that moment.
+GROWN, GROWING_FOR, GROWING_TRIPS, GROWING_GRACE = 1.2, 0.2, 2, 0.5
 ERRORS_PER_SECOND, SAVED_ERRORS = 100, 50  # ICMP's, as a scan would draw one for every address
 DROP_REASONS = "malformed", "no_route", "loop", "forged", "codel", "queue_full", "stale"
 
@@ -39,7 +42,8 @@ class Outlet:
     def __init__(self, node: str, entry: Class, tally: Tally) -> None:
         self.node, self.entry, self.queue = node, entry, Queue(tally)
         self.flow: Flow | None = None
-        self._opened = -math.inf
+        self._opened = self._record_at = -math.inf
+        self._record_pps = 0.0  # about the highest share that its flow has had
         self.is_slow = True  # its flow's timer may be far off
         self.is_held = False  # on its path, packets wait for earlier ones
 
@@ -50,11 +54,19 @@ class Outlet:
         if self.flow and self.flow.source:
             controller = self.flow.source.controller
             rate, share = controller.rate_pps(now), controller.share_pps
-            grace = GRACE * (rate < SHORT * share)
+            grace = self._grace(rate, share, controller.round_trip, now)
             self.queue.tune(PAYLOAD * share, controller.round_trip + controller.hold, grace, now)
             assert isinstance(self.flow.payload, IpPackets)
             self.is_held = self.flow.payload.is_sorted = bool(controller.hold)
             endpoint.wake(self.flow)
+
+    def _grace(self, rate_pps: float, share_pps: float, round_trip: float, now: float) -> float:
+        """A wait that is not the senders' fault, so that CoDel is not to slow them for it."""
+        if share_pps > GROWN * self._record_pps:
+            self._record_pps, self._record_at = share_pps, now
+        if now < self._record_at + GROWING_FOR + GROWING_TRIPS * round_trip:
+            return GROWING_GRACE
+        return GRACE * (rate_pps < SHORT * share_pps)
 
     def _open(self, endpoint: Endpoint, now: float) -> None:
         entry, self._opened = self.entry, now
