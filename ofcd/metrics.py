@@ -21,6 +21,19 @@ _PER_LINK: dict[str, tuple[str, Callable[[LinkStatus], float | None]]] = {
     "line_delay_seconds": ("The queue in the line.", lambda link: link.line_delay_seconds),
     "round_trip_seconds": ("The line's round trip.", lambda link: link.round_trip_seconds),
     "loss_ratio": ("The share of packets that the line loses.", lambda link: link.loss),
+    "loss_after_repair_ratio": (
+        "The share of packets that stay lost.",
+        lambda link: link.loss_after_repair,
+    ),
+    "repair_bytes_per_second": (
+        "What repairs and copies take of the line.",
+        lambda link: link.repair_pps * SIZE,
+    ),
+    "repair_packets_total": ("Repairs and copies sent.", lambda link: link.repair_packets),
+    "unrepaired_packets_total": (
+        "Lost packets that repair gave up.",
+        lambda link: link.unrepaired_packets,
+    ),
     "queue_delay_seconds": (
         "The longest wait in the last interval.",
         lambda link: link.queue_delay_seconds,

@@ -97,7 +97,14 @@ def build() -> str:
                 "ofcd_link_round_trip_seconds": "{{link}} round trip",
             },
         ),
-        graph("Line loss", "percentunit", {"ofcd_link_loss_ratio": "{{link}}"}),
+        graph(
+            "Line loss",
+            "percentunit",
+            {
+                "ofcd_link_loss_ratio": "{{link}}",
+                "ofcd_link_loss_after_repair_ratio": "{{link}} after repair",
+            },
+        ),
         graph(
             "Access lines",
             "bps",

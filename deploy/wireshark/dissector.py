@@ -150,7 +150,7 @@ def build() -> str:
         end=packet.END,
         version=packet.VERSION,
         port=DEFAULT_PORT,
-        kinds=", ".join(f'[{kind.value}] = "{kind.name}"' for kind in Kind),
+        kinds=", ".join(f'[{byte & 15}] = "{kind.name}"' for byte, kind in packet.KIND_OF.items()),
         layouts="\n".join(lines),
     )
 

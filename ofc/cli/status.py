@@ -39,6 +39,12 @@ def _line_row(link: LinkStatus) -> tuple[str, ...]:
     return *row, link.mode or "-", *line_figures(link)
 
 
+def _repair_row(link: LinkStatus) -> tuple[object, ...]:
+    losses = f"{link.loss:.1%}", f"{link.loss_after_repair or 0:.1%}"
+    cost = format_rate(link.repair_pps)
+    return link.link, *losses, cost, link.repair_packets, link.unrepaired_packets
+
+
 def line_state(line: LineStatus) -> str:
     return "down" if not line.up else "standby" if line.standby else "up"
 
@@ -82,6 +88,10 @@ def _print_status(status: Status, clear: bool) -> None:
         )
     if lines := [_line_row(link) for link in status.links]:
         print_table(("line", "to", "encrypted", "stated", "measuring", "mode", *LINE_HEADS), lines)
+    if repairs := [
+        _repair_row(e) for e in status.links if e.repair_packets or e.unrepaired_packets
+    ]:
+        print_table(("repair on", "loss", "after repair", "cost", "sent", "given up"), repairs)
     if bonded := [
         (
             *(line.link, line.address or "-", line_state(line)),

@@ -121,7 +121,10 @@ def _rows_of(link: LinkStatus) -> int:
 
 def _health(line: LinkStatus | LineStatus) -> str:
     delay, trip = 1000 * line.line_delay_seconds, 1000 * line.round_trip_seconds
-    return f"queue {delay:.0f} ms  round trip {trip:.0f} ms  loss {line.loss:.1%}"
+    text = f"queue {delay:.0f} ms  round trip {trip:.0f} ms  loss {line.loss:.1%}"
+    if isinstance(line, LinkStatus) and line.repair_pps:
+        return f"{text}, {line.loss_after_repair or 0:.1%} after repair"
+    return text
 
 
 def _rate(rate_pps: float) -> str:

@@ -120,8 +120,7 @@ class _Run:
             "estimate": "declared" if link.declared else "count",
             "law": choices.name_in(LAWS, link.law),
             **choices.settings(link.law),
-            **{key: getattr(link, key) for key in ("average", "target_delay")},
-            "repair": bool(link.repair),  # unless it is asked for, as `simulate` has none
+            **{key: getattr(link, key) for key in ("average", "target_delay", "repair")},
             **{key: self._scaled(getattr(link, key)) for key in times},
         }
 

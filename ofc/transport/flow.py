@@ -31,6 +31,7 @@ from protocol.wire.probe import Notice, Probe, Service, Slowdown, flow_timeout
 ONE_WAY = Service.TEST, Service.IP
 TIMEOUT = 10.0  # seconds of silence that end a flow
 DRAIN_TIME = 0.3  # for data or an ack that the last probe overtook
+REPAIRS, LONGEST_DRAIN = 3, 0.8  # that such data may need; and seconds, within `CLOSING_TIME`
 WAITING_AFTER = 0.75  # seconds after which a flow that has had no answer is said to be waiting
 CLOSING_PROBE_GAP, CLOSING_TIME = 0.1, 1.0
 
@@ -239,7 +240,7 @@ class Flow:
         sink.on_probe(probe, now)
         if probe.last:
             self._peer_closing = probe
-            self._enter(State.DRAINING, now + DRAIN_TIME)
+            self._enter(State.DRAINING, now + min(DRAIN_TIME + REPAIRS * probe.hold, LONGEST_DRAIN))
         elif self.is_open:
             self._probed, probe.curve = True, None
             if not self.is_opener and probe.label != self.label:

@@ -16,7 +16,7 @@ from protocol.wire.batch import Batch, join, mark
 from protocol.wire.messages import LinkStatus
 from protocol.wire.order import LIGHT_PPS
 from protocol.wire.packet import SIZE, STALE
-from protocol.wire.probe import PROMPT_INTERVAL, Slowdown
+from protocol.wire.probe import PROMPT_INTERVAL, UNLIMITED, FlowKey, Slowdown
 
 OVERDRAFT_PACKETS = 32
 
@@ -42,8 +42,9 @@ class OutLink:
         return self.priced.resize(self._capacity_pps(now), now)
 
     def _capacity_pps(self, now: float) -> float:
+        capacity = self.bond.review(self.waiting, self.priced.spending, now, self.repair.rate_pps)
         self.repair.review(bool(self.priced.price), now)
-        return self.bond.review(self.waiting, self.priced.spending, now, self.repair.rate_pps)
+        return capacity
 
     @property
     def waiting(self) -> int:
@@ -80,9 +81,15 @@ class OutLink:
         return ready, dropped
 
     def _sort(self, batch: Batch, now: float) -> tuple[Batch, Batch]:
-        line_pps, is_clean = self.bond.first.rate_pps, not self.repair.is_lossy
-        flow_pps = LIGHT * line_pps if self._is_bonded and is_clean else LIGHT_PPS
-        return self._sorter.sort(batch, flow_pps, line_pps, now)
+        return self._sorter.sort(batch, self._light_pps, self.bond.first.rate_pps, now)
+
+    def _light_pps(self, key: FlowKey) -> float:
+        """The most that a light flow sends. Copies would be wasted on one that takes all it can."""
+        if not self.repair.is_lossy:
+            return LIGHT * self.bond.first.rate_pps if self._is_bonded else LIGHT_PPS
+        probe = flow.probe if (flow := self.priced.flows.get(key)) else None
+        is_greedy = probe and probe.offered_pps == UNLIMITED and probe.max_rate_pps > LIGHT_PPS
+        return 0.0 if is_greedy else LIGHT_PPS
 
     def number(self, batch: Batch, line: Line, now: float) -> Batch:
         """New data that is about to leave on that line."""

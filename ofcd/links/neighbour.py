@@ -194,7 +194,8 @@ class Neighbour:
         repair = self.link.repair
         if report is None or line.sends.epoch not in (0, report.epoch):
             repair.on_restart()
-        if news := line.on_report(report, self.link.waiting, arrived, now):
+        news = line.on_report(report, self.link.waiting, arrived, now)
+        if news and line.health.state is not State.DEAF:  # an outage does not make a line lossy
             repair.on_feedback(news)
         if report and line.sends.is_latest(report):
             offer, answer = receipt.read(hello, len(report.arrivals))

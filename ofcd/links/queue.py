@@ -5,6 +5,7 @@ everything else, and is what is dropped when the queue is full.
 """
 
 import heapq
+import struct
 from collections import deque
 from collections.abc import Callable, Iterator
 from operator import attrgetter
@@ -16,10 +17,13 @@ from protocol.wire.probe import FlowKey
 
 SHARE_MARGIN, BURST_SECONDS, BURST_PACKETS = 1.05, 0.1, 8
 SUSPECTS = 64  # flows with packets, beyond which a drop does not look at every one
-_EVERYONE = (0, 0, 0)
+_EVERYONE, _KEY = (0, 0, 0), struct.Struct(">HHI")
 
 
 def by_flow(batch: Batch) -> Iterator[tuple[FlowKey, Batch]]:
+    if len(batch) == SIZE:
+        yield _KEY.unpack_from(batch, SOURCE_AT), batch
+        return
     for origin, packets in group(batch, SOURCE_AT, 4):
         for flow, part in group(packets, BODY_AT, 4):
             yield (origin >> 16, origin & 0xFFFF, flow), part

@@ -33,7 +33,7 @@ from protocol.wire import order
 from protocol.wire.batch import Batch, count
 from protocol.wire.order import MAX_SPAN, NUMBER_AT, Care
 from protocol.wire.packet import SIZE, unwrap
-from protocol.wire.receipt import Offer, Receipt
+from protocol.wire.receipt import TOTALS, Offer, Receipt
 
 CLEAN_AFTER = 20_000  # packets without a loss; keeping more would only cost CPU
 LOSS_MEMORY = 2000  # packets: enough to tell 1% from 3%
@@ -65,6 +65,7 @@ class Repairer:
         self.rate_pps = self.loss_left = 0.0  # smoothed
         self._bond, self._epoch, self._is_agreed = bond, epoch, False
         self._next = self._end = 0  # the second is where the latest receipt ends
+        self._given_up = 0  # as the far end counts them
         self._sent, self._missing = list[_Sent](), Ranges()
         self._latest: dict[int, tuple[Line, int]] = {}  # of each that was sent again: its position
         self._copies = deque[tuple[float, int, int]]()  # when, of which, and how many are to go
@@ -111,13 +112,13 @@ class Repairer:
         self._sent.append(_Sent(first, bytes(batch), line, line.sends.sent + 1, now))
         self._next += len(cares)
         if self._next > self._oldest + MAX_SPAN:
-            self._give_up(self._next - MAX_SPAN + MAX_SPAN // 8)
+            self._forget(self._next - MAX_SPAN + MAX_SPAN // 8)
         if Care.ORDERED in cares:
             self._expect_lull(line, now)
 
     def _expect_lull(self, line: Line, now: float) -> None:
         if self.is_lossy:
-            line.sends.marker_due = now + LULL
+            line.hello_wanted_at = now + LULL
 
     @property
     def next_copy(self) -> float:
@@ -174,7 +175,10 @@ class Repairer:
         shift = unwrap(receipt.first, self._next) - receipt.first
         if receipt.epoch != self._epoch or receipt.end + shift > self._next:
             return
-        self._is_agreed = True
+        if self._is_agreed and (more := (receipt.given_up - self._given_up) % TOTALS) < TOTALS // 2:
+            self.unrepaired, self._given_up = self.unrepaired + more, receipt.given_up
+        elif not self._is_agreed:
+            self._is_agreed, self._given_up = True, receipt.given_up
         if receipt.end + shift >= self._end:  # or else a quicker line has brought a later one
             self._end, self._missing = receipt.end + shift, Ranges()
             for start, stop in receipt.missing:
@@ -187,14 +191,14 @@ class Repairer:
         return number >= self._end or number in self._missing
 
     def _lost_before(self, last: int, reporter: Line) -> Iterator[int]:
-        passed, first = reporter.sends.reported, self._bond.first
+        passed, first, lines = reporter.sends.reported, self._bond.first, self._bond.lines
         if reporter.estimator.delay.reorders:
             passed -= math.ceil(REORDERING * reporter.estimator.delivery.sent_pps)
 
         def is_due(line: Line, position: int) -> bool:
             if line is reporter:
                 return position <= passed
-            return line is not first and line.health.state is not State.UP
+            return line not in lines or (line is not first and line.health.state is not State.UP)
 
         for number, place in self._latest.items():
             if number < last and self._is_lacking(number) and is_due(*place):
@@ -216,16 +220,12 @@ class Repairer:
         link, sent = self._bond.link, self._sent
         if sent:
             young = bisect_right(sent, now - self._patience(now), key=attrgetter("time"))
-            self._give_up(sent[young].first if young < len(sent) else self._next)
+            self._forget(sent[young].first if young < len(sent) else self._next)
         is_needed = self._clean < CLEAN_AFTER or link.bonded
         self.is_keeping = self._is_agreed and link.repairs and is_needed
         share = COPY_SHARE if is_full else IDLE_COPY_SHARE
         self._budget.adjust(share * self._bond.first.rate_pps, SAVED_COPIES, now)
         self._smooth(now)
-
-    def _give_up(self, oldest: int) -> None:
-        self.unrepaired += sum(map(self._is_lacking, range(self._oldest, oldest)))
-        self._forget(oldest)
 
     def _forget(self, oldest: int) -> None:
         """Packets before that one, but for any that left together with it."""

@@ -9,6 +9,7 @@ import heapq
 import math
 from collections import deque
 from collections.abc import Iterator
+from itertools import takewhile
 
 from ofcd.links.repair import MOST_PATIENCE
 from protocol.line.bond import MAX_ORDER_WAIT
@@ -28,6 +29,7 @@ class Resequencer:
     def __init__(self) -> None:
         self.deadline, self.is_bonded = math.inf, False
         self.missing, self._end = Ranges(), 0  # no later number has arrived
+        self._abandoned, self._given_up = Ranges(), 0  # they go on at once, should they yet come
         self._held: list[tuple[int, Batch]] = []
         self._noticed = deque[tuple[float, int]]()  # when packets were missed, and before which
         self._reached, self._in_use = dict[int, int](), dict[int, float]()  # by line
@@ -49,7 +51,7 @@ class Resequencer:
         """Returns whether it is new, so that its sender awaits the answer."""
         oldest = unwrap(offer.oldest, self._end)
         if is_new := offer.epoch != self._epoch:
-            self._epoch = offer.epoch
+            self._epoch, self._given_up = offer.epoch, 0
             self._begin_at(oldest)
         elif self.is_repaired or not self.is_bonded or oldest > self._end + MAX_SPAN:
             self._give_up(oldest)
@@ -62,13 +64,14 @@ class Resequencer:
         self.missing, self._end, self._reached = Ranges(), number, {}
         self._held = [(place - (1 << 62), part) for place, part in self._held]
         self._noticed.clear()
+        self._abandoned = Ranges()
 
     def receipt(self) -> Receipt | None:
         """For a hello, if there is anything to tell."""
         if not (self._epoch and (self._owes_receipt or self.missing)):
             return None
         self._owes_receipt = False
-        return Receipt(self._epoch, self._first, [*self.missing], self._end)
+        return Receipt(self._epoch, self._first, [*self.missing], self._end, self._given_up)
 
     @property
     def awaits_repair(self) -> bool:
@@ -78,7 +81,7 @@ class Resequencer:
 
     def put(self, batch: Batch, line: int, now: float) -> list[Batch]:
         """Returns what may now go on."""
-        ready = []
+        ready = list[Batch]()
         for run in order.runs(batch):
             if run.first is None or not (run.is_kept or self.is_bonded):
                 ready.append(run.batch)
@@ -86,7 +89,7 @@ class Resequencer:
                 continue  # it was meant for this daemon's last run, which may have passed it on
             else:
                 ready += self._place(run, order.unwrap(run.first, self._end), line, now)
-        return ready + self.release(now)
+        return ready + self.release(now) if self._held or self._noticed else ready
 
     def _place(self, run: Run, first: int, line: int, now: float) -> Iterator[Batch]:
         self.is_repaired = run.is_kept
@@ -98,35 +101,44 @@ class Resequencer:
             self._begin_at(first)  # a far end that does not repair has restarted
         self._reached[line], self._advanced = first, now
         for place, part in self._new_parts(first, run.batch, now):
-            if run.is_ordered:
+            if run.is_ordered and (self.missing or self._held):
                 heapq.heappush(self._held, (place, part))
             else:
                 yield part
 
     def _new_parts(self, first: int, batch: Batch, now: float) -> Iterator[tuple[int, Batch]]:
-        """Note their arrival, and leave out any that have come before or been given up."""
+        """Note their arrival, and leave out any that have come before."""
         if first > self._end:
             self.missing.add(self._end, first)
             self._noticed.append((now, first))
         known = min(max(self._end - first, 0), count(batch))
         for index in range(known):
-            if (place := first + index) in self.missing:
-                self.missing.remove(place, place + 1)
-                yield place, batch[index * SIZE : (index + 1) * SIZE]
+            for awaited in self.missing, self._abandoned:
+                if (place := first + index) in awaited:
+                    awaited.remove(place, place + 1)
+                    yield place, batch[index * SIZE : (index + 1) * SIZE]
         if known < count(batch):
             self._end = first + count(batch)
             yield first + known, batch[known * SIZE :] if known else batch
 
     def _give_up(self, before: int) -> None:
-        self.missing.remove(self._first, before)
-        self._end = max(self._end, before)
+        if before > (first := self._first):
+            self.missing.add(self._end, before)
+            for start, stop in takewhile(lambda run: run[0] < before, self.missing):
+                self._abandoned.add(start, stop := min(stop, before))
+                self._given_up += stop - start
+            self._abandoned.remove(self._abandoned.first[0], before - MAX_SPAN)
+            self.missing.remove(first, before)
+            self._end = max(self._end, before)
 
     def release(self, now: float) -> list[Batch]:
         held, noticed, ready = self._held, self._noticed, []
         wait = self._repair_wait if self.is_repaired else self._order_wait
         if not self.is_repaired:
-            reached = (self._reached.get(n, -1) for n, until in self._in_use.items() if now < until)
-            self._give_up(min(reached, default=self._end))
+            lines = (line for line, until in self._in_use.items() if now < until)
+            self._give_up(
+                min((self._reached.get(n, self._first) for n in lines), default=self._end)
+            )
         self._give_up(self._end - MAX_SPAN)
         while noticed and (noticed[0][0] + wait <= now or noticed[0][1] <= self._first):
             self._give_up(noticed.popleft()[1])

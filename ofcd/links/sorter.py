@@ -5,7 +5,7 @@ traffic can afford that, and TCP needs it. A light flow, such as a call, cannot,
 A source that mixes the two, as the gateway does, says which packets are which.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from ofcd.links.queue import by_flow
 from protocol.bucket import Bucket
@@ -32,14 +32,15 @@ class Sorter:
         self._heavy_until: dict[FlowKey, float] = {}
 
     def sort(
-        self, batch: Batch, flow_pps: float, line_pps: float, now: float
+        self, batch: Batch, most_pps: Callable[[FlowKey], float], line_pps: float, now: float
     ) -> tuple[Batch, Batch]:
         """The light packets and the rest. Each has its `Care` where its number will be.
 
-        A flow is light up to `flow_pps`, and the quickest line carries `line_pps`.
+        A flow is light up to its `most_pps`, and the quickest line carries `line_pps`.
         """
         light, rest = list[Batch](), list[Batch]()
         for key, flow in by_flow(batch):
+            flow_pps = min(most_pps(key), ALL_LIGHT * line_pps)
             for asked, part in _by_care(flow):
                 is_light = asked == Care.LIGHT or self._is_light(key, count(part), flow_pps, now)
                 if is_light and self._take(None, count(part), ALL_LIGHT * line_pps, now):
@@ -53,7 +54,7 @@ class Sorter:
         return join(light), rest[0] if len(rest) == 1 else join(rest)
 
     def _is_light(self, key: FlowKey, size: int, flow_pps: float, now: float) -> bool:
-        if not self._take(key, size, flow_pps, now):
+        if not (flow_pps and self._take(key, size, flow_pps, now)):
             self._heavy_until[key] = now + HEAVY_FOR
         return now >= self._heavy_until.get(key, now)
 

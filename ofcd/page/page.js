@@ -53,7 +53,8 @@ function graph(title, width, height, trace, spell, layers = []) {
 
 function health(line) {
   return `queue ${milliseconds(line.line_delay_seconds)} · round trip `
-    + `${milliseconds(line.round_trip_seconds)} · loss ${percent(line.loss)}`;
+    + `${milliseconds(line.round_trip_seconds)} · loss ${percent(line.loss)}`
+    + (line.repair_pps ? `, ${percent(line.loss_after_repair)} after repair at ${rate(line.repair_pps)}` : "");
 }
 
 function lineNotes(link) {

@@ -31,6 +31,7 @@ class MeasuredLine:
         self.delay = self.round_trip = self.loss = 0.0  # smoothed, for people
         self.stated_pps = self._floor_pps = 0.0
         self._greeted = self._reported_at = self._awaited_since = -math.inf
+        self.hello_wanted_at = math.inf  # by its link, to show whether the packets before it came
         self._last_data = self.sends.sent
         self.configure(link, settings, now)
 
@@ -118,11 +119,11 @@ class MeasuredLine:
         known_pps = self.estimator.estimate_pps if is_known else self.stated_pps
         gap = max(1 / (REPORT_SHARE * known_pps), self.crossing.report_gap)
         marker = self.sends.next_marker(self.crossing.marker_packets)
-        return min(due, self.arrivals.next_report(gap), marker)
+        return min(due, self.arrivals.next_report(gap), marker, self.hello_wanted_at)
 
     def report(self, now: float, samples: int = MAX_SAMPLES - 1) -> Report:
         """For a hello that is about to leave. On a full line that takes the place of data."""
-        self._greeted = now
+        self._greeted, self.hello_wanted_at = now, math.inf
         self.pacer.bucket.tokens -= self.is_full
         self.pacer.charge_parent(1, now)
         return self.arrivals.report(now, samples)

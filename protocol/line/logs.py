@@ -109,7 +109,7 @@ class SendLog:
         self.parent: SendLog | None = None  # the uplink's, which counts these packets too
         self.epoch, self._report_time, self._lost = 0, -math.inf, 0
         self._positions, self._times = [first], [-math.inf]
-        self._marked, self.marker_due = (first, -math.inf), math.inf  # its owner may ask for one
+        self._marked = first, -math.inf
         self._late = deque[tuple[float, float]](maxlen=MAX_LATE)  # spans of those times
 
     def on_sent(self, packets: int, now: float) -> None:
@@ -132,7 +132,7 @@ class SendLog:
     def mark(self, now: float) -> int:
         """Count a control packet that is about to leave. Returns its position."""
         self.on_sent(1, now)
-        self._marked, self.marker_due = (self.sent, now), math.inf
+        self._marked = self.sent, now
         return self.sent
 
     @property
@@ -146,8 +146,7 @@ class SendLog:
 
     def next_marker(self, packets: int = MARKER_PACKETS) -> float:
         position, time = self._marked
-        due = time + MARKER_GAP if self.sent >= position + packets else math.inf
-        return min(due, self.marker_due)
+        return time + MARKER_GAP if self.sent >= position + packets else math.inf
 
     def on_report(self, report: Report, now: float) -> Feedback | None:
         """None if it has no news."""

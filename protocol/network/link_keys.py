@@ -104,7 +104,11 @@ def _line(value: object, way: int, read: Read) -> Capacity:
 
 
 def in_lab(link: Link) -> Link:
-    """A link follows only a `line`, so that the published experiments stay exact."""
+    """A link follows only a `line`, so that the published experiments stay exact.
+
+    It repairs only if it is asked to, since the simulator cannot.
+    """
+    link = replace(link, repair=bool(link.repair))
     if all(line.imposed.carries for line in link.lines):
         return link
     if link.bonded:

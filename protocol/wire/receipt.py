@@ -15,14 +15,16 @@ from protocol.wire.packet import WRAP
 from protocol.wire.report import SAMPLE, SAMPLES_AT
 
 OFFER = c.Struct("epoch" / c.Int16ub, "oldest" / c.Int32ub, "wait_milliseconds" / c.Int16ub)
-RECEIPT = c.Struct("epoch" / c.Int16ub, "first" / c.Int32ub, "count" / c.Int8ub)
+RECEIPT = c.Struct(
+    "epoch" / c.Int16ub, "first" / c.Int32ub, "given_up" / c.Int16ub, "count" / c.Int8ub
+)
 RUN = c.Struct("arrived" / c.Int8ub, "missing" / c.Int8ub)  # `count` of them follow a receipt
 _OFFER, _RECEIPT = packet.layout(OFFER), packet.layout(RECEIPT)
 _RUN_SIZE, _SAMPLE_SIZE = packet.layout(RUN).size, packet.layout(SAMPLE).size
 _FIXED = _OFFER.size + _RECEIPT.size
-LEAST_SAMPLES = 8  # which leave room for 118 runs
+LEAST_SAMPLES = 8  # which leave room for 117 runs
 _MAX_RUNS = (DUE_AT - SAMPLES_AT - _FIXED - LEAST_SAMPLES * _SAMPLE_SIZE) // _RUN_SIZE
-_LONGEST = 255
+_LONGEST, TOTALS = 255, 1 << 16
 
 
 class Offer(NamedTuple):
@@ -36,7 +38,8 @@ class Receipt(NamedTuple):
     first: int  # nothing before this number is awaited
     missing: list[tuple[int, int]]  # the start and stop of each run, from `first` on
     end: int  # the others before this number have arrived
-    is_whole: bool = True  # and no later one has; or else the rest did not fit
+    given_up: int  # a running total of the packets that never came, in 16 bits
+    is_whole: bool = True  # no number after `end` has arrived; or else the rest did not fit
 
 
 def _runs(receipt: Receipt) -> bytes:
@@ -53,11 +56,13 @@ def _runs(receipt: Receipt) -> bytes:
 def pack(offer: Offer | None, receipt: Receipt | None) -> bytes:
     if not (offer or receipt):
         return b""
-    (epoch, oldest, wait), receipt = offer or Offer(0, 0, 0), receipt or Receipt(0, 0, [], 0)
+    (epoch, oldest, wait), receipt = offer or Offer(0, 0, 0), receipt or Receipt(0, 0, [], 0, 0)
     runs = _runs(receipt)
     return (
         _OFFER.pack(epoch, oldest % WRAP, round(1000 * wait))
-        + _RECEIPT.pack(receipt.epoch, receipt.first % WRAP, len(runs) // _RUN_SIZE)
+        + _RECEIPT.pack(
+            receipt.epoch, receipt.first % WRAP, receipt.given_up % TOTALS, len(runs) // _RUN_SIZE
+        )
         + runs
     )
 
@@ -78,11 +83,11 @@ def read(hello: bytearray, samples: int) -> tuple[Offer | None, Receipt | None]:
         return None, None
     epoch, oldest, milliseconds = _OFFER.unpack_from(hello, at)
     offer = Offer(epoch, oldest, milliseconds / 1000) if epoch else None
-    epoch, first, count = _RECEIPT.unpack_from(hello, at + _OFFER.size)
+    epoch, first, given_up, count = _RECEIPT.unpack_from(hello, at + _OFFER.size)
     if not epoch:
         return offer, None
     runs, missing, end = hello[at + _FIXED : DUE_AT][: count * _RUN_SIZE], [], first
     for arrived, length in zip(runs[::2], runs[1::2], strict=False):
         end += arrived + length
         missing += [(end - length, end)] if length else []
-    return offer, Receipt(epoch, first, missing, end, count < _MAX_RUNS)
+    return offer, Receipt(epoch, first, missing, end, given_up, count < _MAX_RUNS)

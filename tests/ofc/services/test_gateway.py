@@ -12,14 +12,17 @@ from pytest import approx
 from ofc.services.gateway import icmp, ip
 from ofc.services.gateway.core import Gateway
 from ofc.services.gateway.queue import MIN_LIMIT, Queue, keys_of
-from ofc.transport.packing import PAYLOAD, IpPackets
+from ofc.services.gateway.sorter import Sorter
+from ofc.transport.packing import PAYLOAD, Ack, IpPackets, Light
 from ofc.transport.payload import SEQUENCE_AT
 from ofcd.metrics import collect
 from protocol.wire import packet
 from protocol.wire.batch import join, packets
 from protocol.wire.messages import SERVICE_PORT
+from protocol.wire.order import CARE_AT, Care
 from protocol.wire.packet import Envelope, Kind
 from tests.rigs.fakenet import Net, lines_text
+from tests.rigs.lines import FakeLine
 
 NODES = {
     "a": 'ip = ["10.201.0.1/24", "fd88::1/64"]\nsubnets = ["10.1.0.0/16"]',
@@ -352,3 +355,79 @@ def test_a_signal_that_leaves_the_queue_dry_makes_codel_more_patient(runs_dry, s
     while runs_dry and queue.pop(0.5):
         pass
     assert hold(0.5, 25) == signals
+
+
+def segment(source="10.1.0.1", to="10.2.0.1", flags=0x10, data=0):
+    head = 40 if ":" in source else 20
+    packet = bytearray(datagram(source, to, size=head + 32 + data, protocol=6))
+    packet[head + 12 : head + 14] = 8 << 4, flags
+    return bytes(packet)
+
+
+@pytest.mark.parametrize("ends", [(), ("fd88::1", "fd88::2")], ids=["IPv4", "IPv6"])
+def test_a_connection_is_light_until_it_sends_much_and_then_only_its_acks_may_pass(ends):
+    def kinds(now, *run):
+        return [type(each) for each in sorter.sort([*run], now)]
+
+    sorter, ack, key = Sorter(), segment(*ends), segment(*ends, data=36)
+    assert kinds(0, key, ack) == [Light, Light] and kinds(0.1, segment(*ends, data=999)) == [bytes]
+    assert kinds(0.5, key, ack, segment(*ends, flags=0x11)) == [bytes, Ack, bytes]
+    assert kinds(2, key) == [Light] and kinds(2, *[ack] * 20) == [Ack] * 20
+
+
+@given(st.lists(st.tuples(st.integers(44, 1500), st.booleans()), max_size=30), st.integers(1, 9))
+def test_light_packets_travel_apart_and_all_arrive(shapes, burst):
+    originals = [
+        (Light if is_light and size <= PAYLOAD else bytes)(datagram(size=size, number=n))
+        for n, (size, is_light) in enumerate(shapes)
+    ]
+    sender, sent = IpPackets(1), []
+    sender.queue, sender.is_sorted = Queue(), True
+    for each in originals:
+        fill(sender.queue, each)
+    while sender.ready_at() < 0:
+        assert 0 < len(batch := packets(sender.take(burst, HEAD, 0, 0))) <= burst
+        sent += batch
+    for care, kind in (Care.LIGHT, Light), (Care.ORDERED, bytes):
+        arrived = unpack(each for each in sent if each[CARE_AT] == care)
+        assert arrived == [each for each in originals if type(each) is kind]
+
+
+def test_acks_wait_for_nothing_unless_they_travel_with_data():
+    sender = IpPackets(1)
+    sender.queue, sender.is_sorted = Queue(), True
+    for other, care in (Ack(segment()), Care.UNORDERED), (segment(data=9), Care.ORDERED):
+        fill(sender.queue, Ack(segment())), fill(sender.queue, other)
+        assert sender.take(9, HEAD, 0, 0)[CARE_AT] == care
+
+
+def test_a_call_does_not_wait_for_the_repair_of_the_bulk_in_its_class():
+    net, a, b, _ = sites()
+    net.lines |= {way: FakeLine("20Mbit", 0.05, loss=0.05, seed=way) for way in ("ab", "ba")}
+    sent, delays = {}, []
+
+    def send():
+        sent[voice := datagram(port=5060, size=200, number=len(sent))] = net.now
+        a.send(voice, *[datagram(number=len(sent))] * 4)
+
+    def listen():
+        delays.extend(net.now - sent[each] for each in b.got if sent.get(each, 0) > 3)
+        b.got.clear()
+
+    net.every(0.02, send), net.every(0.002, listen)
+    net.run(8)
+    assert sum(delay < 0.05 + 0.03 for delay in delays) > 0.99 * 247
+
+
+def test_codel_drops_nothing_while_a_new_link_finds_its_line():
+    """The load doubles as TCP's does, and so keeps ahead of the estimate."""
+    net = Net("ab bc", "auto", nodes=NODES)
+    net.lines |= {way: FakeLine("100Mbit", 0.075) for way in ("ab", "ba")}
+    a, b = Site(net, "a"), Site(net, "b")
+    a.send(datagram(size=60))
+    net.run(1)
+    for window in 20, 30, 40, 60, 80:
+        a.send(*[datagram()] * window)
+        net.run(0.25)
+    net.run(2)
+    assert len(b.got) == 231

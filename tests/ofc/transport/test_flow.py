@@ -77,7 +77,7 @@ def test_loss_duplicates_and_reordering(first, together):
 
 
 def test_both_ends_agree_on_the_loss_and_jitter_is_measured():
-    net = Net()
+    net = Net(top="repair = false")
     net.loss, net.jitter = 0.05, 0.003
     sink, flow = net.sink("b"), net.source("ab")
     net.run(10)

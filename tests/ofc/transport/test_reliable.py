@@ -108,7 +108,7 @@ def test_reads_of_any_size_give_what_has_arrived_in_order(turns):
 
 
 def test_loss_does_not_lower_the_rate():
-    net = Net("ab", "5000pps", 'delay = "50ms"\nloss = "2%"')
+    net = Net("ab", "5000pps", 'delay = "50ms"\nloss = "2%"\nrepair = false')
     near, far = connect(net, "ab")
     write(net, near, bytes(30_000_000))
     net.run(6)  # in which the link tries once whether slowing down cures the loss

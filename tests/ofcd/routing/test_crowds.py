@@ -104,7 +104,7 @@ def test_a_sample_of_the_bids_finds_the_price(monkeypatch):
 
 
 def test_data_does_not_wait_behind_a_burst_of_probes():
-    net, sent = Net("ab bc", "90000pps"), []
+    net, sent = Net("ab bc", "90000pps", "repair = false"), []  # which would drop a replay
     net.sink("c")
     net.source("ac", max_rate="100pps")
     net.tap = lambda sender, _, batch: sent.extend(packets(batch) * (sender == net.address("a")))

@@ -8,11 +8,12 @@ from pytest import approx
 from ofc.lab import optimum, results
 from ofc.lab.scenario import load
 from ofc.lab.simulator import Simulation
-from ofcd.links.resequencer import MAX_HELD, Resequencer
+from ofcd.links.resequencer import Resequencer
 from protocol.errors import BadInput
 from protocol.wire import order
 from protocol.wire.batch import count, join
-from protocol.wire.order import NUMBERS, Usage
+from protocol.wire.order import MAX_SPAN, NUMBERS, Usage
+from protocol.wire.packet import Envelope, Kind, build
 from tests.rigs.fakenet import Net, lines_text, network_text, parse
 from tests.rigs.lines import FakeLine
 
@@ -104,7 +105,7 @@ def test_a_line_is_cut_under_a_call_and_returns(cut):
     net.run(3)
     net.cut |= cut
     net.run(4)
-    assert 0 < call.sink.lost < 0.3 * 45
+    assert call.sink.lost < 0.3 * 45
     assert [line.up for line in net.link("ab").lines] == [False, True] and net.link("ab").up
     net.source("ab")
     net.run(3)
@@ -155,18 +156,20 @@ def test_lines_come_and_go_on_reload(hidden):
 
 
 def numbered(first, packets=1):
-    batch = join([bytearray(n.to_bytes(4).ljust(500)) for n in range(first, first + packets)])
+    bodies = (n.to_bytes(4) for n in range(first, first + packets))
+    batch = join([build(Kind.DATA, Envelope(), body) for body in bodies])
     order.number(batch, first)
     return batch
 
 
 def numbers(batches):
-    return [int.from_bytes(b[at : at + 4]) for b in batches for at in range(0, len(b), 500)]
+    return [int.from_bytes(b[at : at + 4]) for b in batches for at in range(16, len(b), 500)]
 
 
 @given(st.lists(st.tuples(st.integers(0, 1), st.integers(1, 5), st.booleans())), st.booleans())
 def test_order_is_restored_and_a_loss_holds_nothing_up_once_both_lines_have_passed_it(runs, wraps):
     resequencer, first, arrivals = Resequencer(), NUMBERS - 9 if wraps else 0, []
+    resequencer.is_bonded = True
     resequencer.put(numbered(first), 0, 0)
     resequencer.on_usage(Usage(0b11, 0.3), 0)
     first += 1
@@ -180,11 +183,12 @@ def test_order_is_restored_and_a_loss_holds_nothing_up_once_both_lines_have_pass
 
 def test_the_wait_and_the_memory_are_bounded():
     resequencer = Resequencer()
+    resequencer.is_bonded = True
     resequencer.on_usage(Usage(0b11, 0.1), 0)
     assert not resequencer.put(numbered(5), 0, 0) and resequencer.deadline == 0.1
     assert numbers(resequencer.release(0.1)) == [5]
-    out = [resequencer.put(numbered(n, 100), 0, 0.1) for n in range(10, 20_000, 200)]
-    assert 10_000 - sum(count(batch) for part in out for batch in part) <= MAX_HELD
+    out = [resequencer.put(numbered(n, 100), 0, 0.1) for n in range(10, 60_000, 101)]
+    assert 100 * len(out) - sum(count(batch) for part in out for batch in part) <= MAX_SPAN
 
 
 def test_the_built_in_scenario():
