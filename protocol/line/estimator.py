@@ -110,7 +110,6 @@ class Estimator:
         self.rivals = Rivals()
         self.source_lag = 0.0  # seconds that sources take to follow a price, if its owner knows
         self._growth_gain, self._erratic = FIRST_GAIN, 0.0
-        self._was_starting = False  # and had met no sign of C, when loss last cut the estimate
         self._least, self._most = LEAST_PPS, math.inf
 
     def assume(self, capacity_pps: float) -> None:
@@ -165,10 +164,11 @@ class Estimator:
             self._least_chance(load, now),
             now,
         ):
-            self._was_starting = self._growth_gain == FIRST_GAIN
+            if self._growth_gain == FIRST_GAIN:
+                self.loss.doubt_limit()
             self.settle(LOSS_CUT * min(self.loss.limit_pps, self.estimate_pps))
-        elif self._was_starting and self.loss.refute_limit():
-            self._growth_gain, self._was_starting = FIRST_GAIN, False
+        elif self.loss.refute_limit():
+            self._growth_gain = FIRST_GAIN
         if news.timed:  # or else a daemon was held up, and nothing is known of the queue
             self.stalls.update(news, self.delivery, now)
             jitter = self.stalls.excess_jitter(self.estimate_pps)

@@ -7,7 +7,7 @@ congestion. So:
 1. A cumulative sum (Page's CUSUM) adds up the losses beyond those that chance explains. When it
    passes its threshold, the rate that came through is noted as the line's limit.
 2. What is lost while the link sends below that limit is the line's own, and sets the chance.
-3. If the link loses as much there as it did before, the limit was none, and is dropped at once.
+3. If a new link loses about as much there as before, its first limit was none, and is dropped.
 4. A limit that the link has not met again for a while is forgotten.
 
 The far end learns of losses only when a marker arrives, so they come in batches. An outage is one
@@ -28,7 +28,7 @@ BATCH_SPAN = 2  # gaps between markers: the most that a batch reaches back, as o
 CHANCE_MEMORY, PRIOR = 3000, 60  # packets: enough to tell 1% from 2%; and those assumed unharmed
 RECENT_MEMORY = 2000  # packets, whose loss bounds the chance; fewer would often lose too little
 # Packets lost below a limit, and a part of the rate of loss that set it: these refute that limit.
-REFUTING, SAME_LOSS = 8, 0.6
+REFUTING, SAME_LOSS = 8, 0.4
 LIMIT_LIFE = 5.0  # seconds: by then a cautious link has met a real limit again
 
 
@@ -39,7 +39,8 @@ class Loss:
         self._sum, self._run_lost = 0.0, 0  # the run lasts while the sum is positive
         self._run_start = self._last_batch = Arrival(0, 0, 0)
         self._cut_at = -math.inf
-        self._trial = 0.0, 0, 0  # the loss that set the limit, and the losses and packets below it
+        self._run_loss = 0.0  # the share that was lost in the run which set the limit
+        self._trial = math.inf, 0, 0  # that share, and the losses and packets since, below it
 
     @property
     def chance(self) -> float:
@@ -58,16 +59,20 @@ class Loss:
         first, last = self._run_start, self._last_batch
         packets, seconds = last.position - first.position, last.arrived - first.arrived
         carried_pps = max(packets - self._run_lost, 1) / max(seconds, RESOLUTION)
-        self._trial = self._run_lost / max(packets, 1), 0, 0
+        self._run_loss = self._run_lost / max(packets, 1)
         self.limit_pps, self._sum, self._cut_at = carried_pps / (1 - self.chance), 0.0, now
         return True
 
+    def doubt_limit(self) -> None:
+        """Nothing else has shown that the line is full."""
+        self._trial = self._run_loss, 0, 0
+
     def refute_limit(self) -> bool:
-        """Drop the limit, if slowing down has not helped. Returns whether that is so."""
+        """Drop a doubted limit, if slowing down has not helped. Returns whether it is gone."""
         suspect, lost, packets = self._trial
         if lost < REFUTING or not SAME_LOSS * suspect < lost / packets < MAX_CHANCE:
             return False
-        self.limit_pps, self._trial = 0.0, (0.0, 0, 0)
+        self.limit_pps, self._trial = 0.0, (math.inf, 0, 0)
         return True
 
     def _learn(self, news: Feedback, is_calm: bool) -> None:

@@ -420,14 +420,15 @@ def test_a_call_does_not_wait_for_the_repair_of_the_bulk_in_its_class():
 
 
 def test_codel_drops_nothing_while_a_new_link_finds_its_line():
-    """The load doubles as TCP's does, and so keeps ahead of the estimate."""
+    """The load grows as TCP's does at its start, and so keeps ahead of the estimate."""
     net = Net("ab bc", "auto", nodes=NODES)
     net.lines |= {way: FakeLine("100Mbit", 0.075) for way in ("ab", "ba")}
     a, b = Site(net, "a"), Site(net, "b")
     a.send(datagram(size=60))
     net.run(1)
-    for window in 20, 30, 40, 60, 80:
-        a.send(*[datagram()] * window)
-        net.run(0.25)
+    for window in 30, 40, 60, 80, 110:
+        for _ in range(window // 10):
+            a.send(*[datagram()] * 10)
+            net.run(2.5 / window)
     net.run(2)
-    assert len(b.got) == 231
+    assert len(b.got) == 321

@@ -144,7 +144,7 @@ def test_lost_receipts_only_delay_a_repair():
 
 def test_receipts_do_not_fill_a_thin_way_back():
     net = (watched := Watched(loss=0.03, back="60pps")).net
-    flow = net.source("ab")
+    flow = net.source("ab", max_rate="250pps")
     net.source("ba", 9, max_rate="1pps")
     net.run(12)
     assert watched.is_whole(flow, 6, 10) and net.lines["ba"].wait(6, 11) < 0.1

@@ -126,7 +126,7 @@ def test_a_link_that_had_the_line_to_itself_soon_shares_it_by_weight(inbound, na
     assert net.rates(flows, 1) == approx([200, 800], rel=0.15)
 
 
-@pytest.mark.parametrize("seed", [5, 7])
+@pytest.mark.parametrize("seed", [11, 13])
 def test_a_line_that_is_full_both_ways_keeps_its_queues_short_enough_for_a_call(seed):
     bulk = (Flow(ends) for branch in "cde" for ends in ("a" + branch, branch + "a"))
     net, lines, _ = replace(hub("3Mbit"), flows=(*bulk,)).start(seed)

@@ -93,6 +93,15 @@ def test_random_loss_does_not_slow_the_start(seed):
     assert bench.line.use(2, 3) > 0.85
 
 
+def test_random_loss_under_a_flow_that_starts_slowly_is_soon_seen_to_be_no_limit(seed):
+    bench = Bench("4000pps", 0.15, seed, loss=0.05)
+    bench.link.demand_pps = 400
+    bench.run_until(lambda: bench.link.near.estimator.loss.limit_pps, 20)
+    bench.link.demand_pps = 4000
+    bench.run(4.5)
+    assert bench.estimate_pps > 2000
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_a_little_loss_does_not_lower_a_stated_capacity(seed):
     bench = Bench("1Gbit", seed=seed, stated="600pps", loss=0.012)
