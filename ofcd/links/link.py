@@ -42,7 +42,8 @@ class OutLink:
         return self.priced.resize(self._capacity_pps(now), now)
 
     def _capacity_pps(self, now: float) -> float:
-        capacity = self.bond.review(self.waiting, self.priced.spending, now, self.repair.rate_pps)
+        repair_pps = self.repair.sent.rate_pps
+        capacity = self.bond.review(self.waiting, self.priced.spending, now, repair_pps)
         self.repair.review(bool(self.priced.price), now)
         return capacity
 
@@ -175,7 +176,7 @@ class OutLink:
             lines=[line.status() for line in lines if link.bonded],
             mode=first.mode,
             loss_after_repair=self.repair.loss_left if self.repair.is_keeping else first.loss,
-            repair_pps=self.repair.rate_pps,
-            repair_packets=self.repair.packets,
-            unrepaired_packets=self.repair.unrepaired,
+            repair_pps=self.repair.sent.rate_pps,
+            repair_packets=self.repair.sent.packets,
+            unrepaired_packets=self.repair.given_up.packets,
         )

@@ -202,4 +202,4 @@ class Neighbour:
             if offer:
                 line.arrivals.is_awaited |= self.resequencer.on_offer(offer)
             if answer:
-                repair.on_receipt(answer, line, now)
+                repair.on_receipt(answer, line)

@@ -239,4 +239,4 @@ class DataPlane:
     def _send(self, batch: Batch, neighbour: Neighbour, line: Line, now: float) -> None:
         if not neighbour.send_data(batch, line, now):
             self._drops["no_route"] += count(batch)
-        self.wants_hellos |= line.hello_wanted_at < math.inf
+        self.wants_hellos |= line.lull_at < math.inf

@@ -164,7 +164,7 @@ class Estimator:
             self._least_chance(load, now),
             now,
         ):
-            if self._growth_gain == FIRST_GAIN:
+            if self._growth_gain > GAIN_DOWN:  # it has long met no queue
                 self.loss.doubt_limit()
             self.settle(LOSS_CUT * min(self.loss.limit_pps, self.estimate_pps))
         elif self.loss.refute_limit():

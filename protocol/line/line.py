@@ -7,7 +7,7 @@ from protocol.line.access import Downlink, Uplink
 from protocol.line.crossing import Crossing
 from protocol.line.estimator import FIRST_PPS, LEAST_PPS, Estimator
 from protocol.line.health import Health
-from protocol.line.logs import REPORT_SHARE, ArrivalLog, Feedback, SendLog
+from protocol.line.logs import REPORT_SHARE, SLOW_REPORT_GAP, ArrivalLog, Feedback, SendLog
 from protocol.line.pacer import BURST, UNLIMITED_PPS, Pacer, burst_of
 from protocol.line.windowed import STATUS_MEMORY, weight
 from protocol.network.model import DEFAULT_CEILING, LineSettings, Link
@@ -15,6 +15,7 @@ from protocol.wire.advice import Advice
 from protocol.wire.report import MAX_SAMPLES, Report
 
 MIN_FULL_BUFFER = 32  # packets; with fewer, flows on a slow line would collide
+LULL, LULL_PACKETS = 0.015, 4  # seconds, and packets' time: longer than the gaps within a burst
 
 
 class MeasuredLine:
@@ -31,7 +32,7 @@ class MeasuredLine:
         self.delay = self.round_trip = self.loss = 0.0  # smoothed, for people
         self.stated_pps = self._floor_pps = 0.0
         self._greeted = self._reported_at = self._awaited_since = -math.inf
-        self.hello_wanted_at = math.inf  # by its link, to show whether the packets before it came
+        self.lull_at, self._lulled_at = math.inf, -math.inf  # the next, and the last
         self._last_data = self.sends.sent
         self.configure(link, settings, now)
 
@@ -119,11 +120,17 @@ class MeasuredLine:
         known_pps = self.estimator.estimate_pps if is_known else self.stated_pps
         gap = max(1 / (REPORT_SHARE * known_pps), self.crossing.report_gap)
         marker = self.sends.next_marker(self.crossing.marker_packets)
-        return min(due, self.arrivals.next_report(gap), marker, self.hello_wanted_at)
+        return min(due, self.arrivals.next_report(gap), marker, self.lull_at)
+
+    def expect_lull(self, now: float) -> None:
+        """If no more data follows soon, a hello does. Its position shows whether the last came."""
+        lull = max(LULL, LULL_PACKETS / self.rate_pps)
+        self.lull_at = max(now + lull, self._lulled_at + SLOW_REPORT_GAP)
 
     def report(self, now: float, samples: int = MAX_SAMPLES - 1) -> Report:
         """For a hello that is about to leave. On a full line that takes the place of data."""
-        self._greeted, self.hello_wanted_at = now, math.inf
+        self._lulled_at = now if now >= self.lull_at else self._lulled_at
+        self._greeted, self.lull_at = now, math.inf
         self.pacer.bucket.tokens -= self.is_full
         self.pacer.charge_parent(1, now)
         return self.arrivals.report(now, samples)

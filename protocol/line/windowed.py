@@ -28,3 +28,17 @@ class WindowedMax(WindowedMin):
 def weight(elapsed: float, memory: float) -> float:
     """Of a new sample, in an average that forgets with a time constant of `memory`."""
     return -math.expm1(-elapsed / memory)
+
+
+class Tally:
+    """A count of packets, and its smoothed rate."""
+
+    def __init__(self, now: float) -> None:
+        self.packets, self.rate_pps, self._counted = 0, 0.0, (now, 0)
+
+    def smooth(self, now: float) -> None:
+        then, before = self._counted
+        if now > then:
+            rate_pps, self._counted = (self.packets - before) / (now - then), (now, self.packets)
+            self.rate_pps += weight(now - then, STATUS_MEMORY) * (rate_pps - self.rate_pps)
+            self.rate_pps *= self.rate_pps > 0.01  # or it would never be zero again

@@ -386,8 +386,8 @@ def test_light_packets_travel_apart_and_all_arrive(shapes, burst):
     for each in originals:
         fill(sender.queue, each)
     while sender.ready_at() < 0:
-        assert 0 < len(batch := packets(sender.take(burst, HEAD, 0, 0))) <= burst
-        sent += batch
+        sent += (batch := packets(sender.take(burst, HEAD, 0, 0)))
+        assert 0 < len(batch) <= burst
     for care, kind in (Care.LIGHT, Light), (Care.ORDERED, bytes):
         arrived = unpack(each for each in sent if each[CARE_AT] == care)
         assert arrived == [each for each in originals if type(each) is kind]

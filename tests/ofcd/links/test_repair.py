@@ -242,6 +242,19 @@ def test_what_was_on_a_line_that_fails_is_sent_again_on_another():
     assert watched.is_whole(flow, 3, 6) and net.link("ab").repair_packets > 10
 
 
+def test_a_bond_keeps_its_order_when_repair_is_turned_off_and_on():
+    links = {"ab": lines_text("", "")}
+    net = (watched := Watched(links, loss=0.03)).net
+    flow = net.source("ab")
+    for top in "repair = false", "":
+        net.run(2.5)
+        net.reload(links, "auto", top)
+    net.run(3)
+    off = watched.numbers(flow, 3.5, 4.5)
+    assert off == sorted(off) and not watched.is_whole(flow, 3.5, 4.5)
+    assert watched.is_whole(flow, 6, 7) and watched.has_no_duplicate(flow)
+
+
 def test_a_flow_learns_how_long_its_bulk_is_held():
     net = Watched(delay=0.05, loss=0.03).net
     flow = net.source("ab")
