@@ -120,7 +120,8 @@ class _Run:
             "estimate": "declared" if link.declared else "count",
             "law": choices.name_in(LAWS, link.law),
             **choices.settings(link.law),
-            **{key: getattr(link, key) for key in ("average", "target_delay", "repair")},
+            **{key: getattr(link, key) for key in ("average", "target_delay")},
+            "repair": bool(link.repair),
             **{key: self._scaled(getattr(link, key)) for key in times},
         }
 

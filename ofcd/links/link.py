@@ -42,7 +42,7 @@ class OutLink:
         return self.priced.resize(self._capacity_pps(now), now)
 
     def _capacity_pps(self, now: float) -> float:
-        repair_pps = self.repair.sent.rate_pps
+        repair_pps = self.repair.spent_pps
         capacity = self.bond.review(self.waiting, self.priced.spending, now, repair_pps)
         self.repair.review(bool(self.priced.price), now)
         return capacity

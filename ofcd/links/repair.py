@@ -24,7 +24,7 @@ from protocol.line.logs import REPORT_GAP, Feedback
 from protocol.line.windowed import Tally, weight
 from protocol.wire import order
 from protocol.wire.batch import Batch, count
-from protocol.wire.order import NUMBER_AT, Care
+from protocol.wire.order import LIGHT_PPS, NUMBER_AT, Care
 from protocol.wire.packet import SIZE
 from protocol.wire.receipt import TOTALS, Offer, Receipt
 
@@ -34,6 +34,8 @@ LOSSY = 0.002  # below this, a call does not suffer, and the link spends nothing
 TWO_COPIES = 0.03  # of loss, beyond which one copy would leave more than a thousandth
 COPY_GAP = 0.012  # seconds: longer than a burst on Wi-Fi, and two are within a call's patience
 COPY_SHARE, IDLE_COPY_SHARE, SAVED_COPIES = 0.15, 0.5, 32  # of the line, if it is full and if not
+LIGHT_MARGIN = 1.25  # times what light flows send, which may be less than they want
+FULL_BUFFER = 0.06  # seconds of queue, which the link would not keep itself
 TRIES = 4.5  # feedback delays, in which a loss of 5% leaves one packet in three million
 LEAST_PATIENCE, MOST_PATIENCE = 0.3, 1.5  # seconds: one stalled report; and TCP has long given up
 REORDERING = 0.03  # seconds by which a packet may be overtaken, on a line that does that
@@ -43,7 +45,7 @@ class Repairer:
     def __init__(self, bond: Bond[Line], epoch: int, now: float) -> None:
         self.is_keeping = False
         self.wanted = dict[int, None]()  # the numbers that wait to be sent again, as an ordered set
-        self.sent, self.given_up, self._numbered = Tally(now), Tally(now), Tally(now)
+        self.sent, self.given_up, self._numbered, self._light = (Tally(now) for _ in range(4))
         self._bond, self._epoch, self._kept = bond, epoch, Kept()
         self._told: int | None = None  # the far end's count of packets given up, once it answers
         self._copies = deque[tuple[float, int, int]]()  # when, of which, and how many are to go
@@ -84,6 +86,7 @@ class Repairer:
             if care in (Care.UNORDERED, Care.LIGHT):
                 order.let_pass(batch, index)
             if care == Care.LIGHT and self.is_lossy:
+                self._light.packets += 1
                 copies = 1 + (self._lost > TWO_COPIES * self._carried)
                 self._copies.append((now + COPY_GAP, first + index, copies))
         self._kept.add(batch, line, now)
@@ -164,7 +167,24 @@ class Repairer:
         if self._kept.oldest < self._kept.next:
             self._kept.expire(now - self._patience(now))
         if self.is_keeping or self.sent.rate_pps:
-            share = COPY_SHARE if is_full else IDLE_COPY_SHARE
-            self._budget.adjust(share * self._bond.first.rate_pps, SAVED_COPIES, now)
-            for tally in self.sent, self.given_up, self._numbered:
+            rate_pps = self._copy_pps(is_full)
+            self._budget.adjust(rate_pps, SAVED_COPIES if rate_pps else 0, now)
+            for tally in self.sent, self.given_up, self._numbered, self._light:
                 tally.smooth(now)
+
+    def _copy_pps(self, is_full: bool) -> float:
+        line = self._bond.first
+        if line.estimator.delay.whole > FULL_BUFFER:  # copies would only feed it
+            return 0.0
+        return min((COPY_SHARE if is_full else IDLE_COPY_SHARE) * line.rate_pps, self._room_pps)
+
+    @property
+    def _room_pps(self) -> float:
+        """Repair must not crowd out the light flows that it is meant to help."""
+        light_pps = max(LIGHT_MARGIN * self._light.rate_pps, LIGHT_PPS)
+        return max(self._bond.first.rate_pps - light_pps, 0)
+
+    @property
+    def spent_pps(self) -> float:
+        """What the link is not to sell."""
+        return min(self.sent.rate_pps, self._room_pps) if self.sent.rate_pps else 0.0

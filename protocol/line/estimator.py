@@ -241,7 +241,8 @@ class Estimator:
 
     def _compete(self, news: Feedback, access_competes: bool, now: float) -> None:
         patience = STUCK + STUCK_LOOPS * self._loop
-        self.rivals.update(self.delay.queue / self.set_point, self.rate_pps, patience, now)
+        queue = self.delay.queue / self.set_point
+        self.rivals.update(queue, self.rate_pps, patience, self.source_lag, now)
         if self.rate_pps < (claim := self.rivals.claim_pps):
             self.mode, self.rate_pps = Mode.COMPETING, claim
             self.estimate_pps = max(self.estimate_pps, claim)

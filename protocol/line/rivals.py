@@ -31,6 +31,7 @@ SQUEEZED = 0.25  # of the line: two other links leave it more than this, and TCP
 HIGH = 2.1  # set points: links that yield keep the queue below this between them
 BRIEF = 0.25  # seconds of a high queue, as after another link's pulse, which show nothing
 CALM = 2.0  # seconds without it, after which what the link has is its fair part
+CYCLE_LAGS = 8  # for which a full line's queue may stay below its set point
 RELIEF = 0.5  # time with a low queue counts so much against time with a high one
 
 TRAINS = 3  # the median of so many counts, as a loss can spoil one
@@ -93,8 +94,13 @@ class Rivals:
     def share(self, estimate_pps: float) -> float:
         return min(estimate_pps / (self.trains.line_pps or estimate_pps), 1)
 
-    def update(self, queue: float, rate_pps: float, patience: float, now: float) -> None:
-        """`queue` is in set points. `patience` is how long the link needs to drain its own."""
+    def update(
+        self, queue: float, rate_pps: float, patience: float, lag: float, now: float
+    ) -> None:
+        """`queue` is in set points. `patience` is how long the link needs to drain its own.
+
+        Sources that `lag` make its queue come and go more slowly.
+        """
         self._time_queue(queue, patience, now)
         line_pps = self.trains.line_pps or math.inf
         claim_pps = CLAIM * min(self._before_pps, line_pps)
@@ -105,7 +111,8 @@ class Rivals:
             self._competing_at = now
         is_competing = now < self._competing_at + CLAIM_LASTS
         self.is_wary = is_competing or (self._high_for > BRIEF and rate_pps < squeezed_pps)
-        self._remember(queue, rate_pps, is_competing, now)
+        is_full = now <= self._queue_seen_at + CALM / 2 + CYCLE_LAGS * lag
+        self._remember(queue, rate_pps, is_full and not is_competing, now)
         self.claim_pps = claim_pps if is_competing and self.trains.line_pps else 0.0
 
     def _time_queue(self, queue: float, patience: float, now: float) -> None:
@@ -116,9 +123,9 @@ class Rivals:
         else:
             self._high_for = max(self._high_for - RELIEF * elapsed, 0)
 
-    def _remember(self, queue: float, rate_pps: float, is_competing: bool, now: float) -> None:
+    def _remember(self, queue: float, rate_pps: float, is_calm: bool, now: float) -> None:
         """What the link has while the line is full, and its queue is under control."""
-        if is_competing or self._high_for > BRIEF or now > self._queue_seen_at + CALM / 2:
+        if not is_calm or self._high_for > BRIEF:
             self._calm_since = now
         elif now > self._calm_since + CALM and queue <= HIGH:
             self._before_pps = rate_pps
