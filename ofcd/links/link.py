@@ -8,6 +8,7 @@ from ofcd.links.queue import Queue
 from ofcd.links.repair import Repairer
 from ofcd.links.sorter import LIGHT, Sorter
 from protocol.line.bond import Bond
+from protocol.line.estimator import FIRST_PPS
 from protocol.network.model import Link, Network
 from protocol.network.priced_link import PricedLink
 from protocol.parsing.choices import name_in
@@ -82,7 +83,9 @@ class OutLink:
         return ready, dropped
 
     def _sort(self, batch: Batch, now: float) -> tuple[Batch, Batch]:
-        return self._sorter.sort(batch, self._light_pps, self.bond.first.rate_pps, now)
+        """The estimate of a line that carries only a call may be little more than that call."""
+        line_pps = max(self.bond.first.rate_pps, 0 if self._is_bonded else FIRST_PPS)
+        return self._sorter.sort(batch, self._light_pps, line_pps, now)
 
     def _light_pps(self, key: FlowKey) -> float:
         """The most that a light flow sends. Copies would be wasted on one that takes all it can."""

@@ -57,6 +57,10 @@ class Repairer:
         return self.is_keeping and self._lost > LOSSY * self._carried
 
     @property
+    def _copies_each(self) -> int:
+        return self.is_lossy * (1 + (self._lost > TWO_COPIES * self._carried))
+
+    @property
     def loss_left(self) -> float:
         return min(self.given_up.rate_pps / max(self._numbered.rate_pps, 1), 1)
 
@@ -85,12 +89,11 @@ class Repairer:
         for index, care in enumerate(cares) if any(cares) else ():
             if care in (Care.UNORDERED, Care.LIGHT):
                 order.let_pass(batch, index)
-            if care == Care.LIGHT and self.is_lossy:
-                self._light.packets += 1
-                copies = 1 + (self._lost > TWO_COPIES * self._carried)
+            if care == Care.LIGHT and (copies := self._copies_each):
                 self._copies.append((now + COPY_GAP, first + index, copies))
         self._kept.add(batch, line, now)
         self._numbered.packets += len(cares)
+        self._light.packets += cares.count(Care.LIGHT)
         if Care.ORDERED in cares and self.is_lossy:
             line.expect_lull(now)
 
@@ -171,20 +174,20 @@ class Repairer:
             self._budget.adjust(rate_pps, SAVED_COPIES if rate_pps else 0, now)
             for tally in self.sent, self.given_up, self._numbered, self._light:
                 tally.smooth(now)
+            light = self._light.rate_pps / (self._numbered.rate_pps or 1)
+            self._bond.first.estimator.copies = self._copies_each * light
 
     def _copy_pps(self, is_full: bool) -> float:
         line = self._bond.first
         if line.estimator.delay.whole > FULL_BUFFER:  # copies would only feed it
             return 0.0
-        return min((COPY_SHARE if is_full else IDLE_COPY_SHARE) * line.rate_pps, self._room_pps)
-
-    @property
-    def _room_pps(self) -> float:
-        """Repair must not crowd out the light flows that it is meant to help."""
-        light_pps = max(LIGHT_MARGIN * self._light.rate_pps, LIGHT_PPS)
-        return max(self._bond.first.rate_pps - light_pps, 0)
+        room_pps = max(line.rate_pps - LIGHT_MARGIN * self._light.rate_pps, 0)
+        return min((COPY_SHARE if is_full else IDLE_COPY_SHARE) * line.rate_pps, room_pps)
 
     @property
     def spent_pps(self) -> float:
-        """What the link is not to sell."""
-        return min(self.sent.rate_pps, self._room_pps) if self.sent.rate_pps else 0.0
+        """What the link is not to sell. That must not crowd out the calls that it is for."""
+        if not self.sent.rate_pps:
+            return 0.0
+        light_pps = max(LIGHT_MARGIN * self._light.rate_pps, LIGHT_PPS)
+        return min(self.sent.rate_pps, max(self._bond.first.rate_pps - light_pps, 0))

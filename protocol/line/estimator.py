@@ -109,6 +109,7 @@ class Estimator:
         self.loss, self.stalls = Loss(), Stalls(jitter_trust)
         self.rivals = Rivals()
         self.source_lag = 0.0  # seconds that sources take to follow a price, if its owner knows
+        self.copies = 0.0  # for each packet; they do not make a trickle a load that loss must cut
         self._growth_gain, self._erratic = FIRST_GAIN, 0.0
         self._least, self._most = LEAST_PPS, math.inf
 
@@ -157,7 +158,8 @@ class Estimator:
             self._growth_gain = FIRST_GAIN
         self.delivery.update(news)
         self.rivals.trains.update(news, self.delivery)
-        load = 1.0 if was_blocked else min(self.delivery.sent_pps / (BUSY * self.estimate_pps), 1)
+        needed_pps = self.delivery.sent_pps / (1 + self.copies)
+        load = 1.0 if was_blocked else min(needed_pps / (BUSY * self.estimate_pps), 1)
         if self.loss.update(
             news._replace(lost=0) if access.is_dropping else news,
             self.delivery,
