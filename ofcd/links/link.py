@@ -84,7 +84,8 @@ class OutLink:
 
     def _sort(self, batch: Batch, now: float) -> tuple[Batch, Batch]:
         """The estimate of a line that carries only a call may be little more than that call."""
-        line_pps = max(self.bond.first.rate_pps, 0 if self._is_bonded else FIRST_PPS)
+        line = self.bond.first
+        line_pps = max(line.rate_pps, 0 if self._is_bonded else min(FIRST_PPS, line.stated_pps))
         return self._sorter.sort(batch, self._light_pps, line_pps, now)
 
     def _light_pps(self, key: FlowKey) -> float:

@@ -24,7 +24,7 @@ from protocol.line.logs import REPORT_GAP, Feedback
 from protocol.line.windowed import Tally, weight
 from protocol.wire import order
 from protocol.wire.batch import Batch, count
-from protocol.wire.order import LIGHT_PPS, NUMBER_AT, Care
+from protocol.wire.order import NUMBER_AT, Care
 from protocol.wire.packet import SIZE
 from protocol.wire.receipt import TOTALS, Offer, Receipt
 
@@ -186,8 +186,5 @@ class Repairer:
 
     @property
     def spent_pps(self) -> float:
-        """What the link is not to sell. That must not crowd out the calls that it is for."""
-        if not self.sent.rate_pps:
-            return 0.0
-        light_pps = max(LIGHT_MARGIN * self._light.rate_pps, LIGHT_PPS)
-        return min(self.sent.rate_pps, max(self._bond.first.rate_pps - light_pps, 0))
+        """What the link is not to sell. It comes out of bulk, and does not slow a call."""
+        return min(self.sent.rate_pps, max(self._numbered.rate_pps - self._light.rate_pps, 0))
