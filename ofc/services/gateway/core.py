@@ -32,8 +32,9 @@ SOON = 0.003  # seconds
 RETRY = 0.5  # seconds between openings of a flow
 GRACE, SHORT = 0.05, 0.8  # seconds more in the queue, while a flow has under this of its share
 # A new link's estimate nearly doubles every two round trips, until it has filled its line. One drop
-# meanwhile would leave CUBIC for many seconds at the rate of that moment.
-GROWN, GROWING_FOR, GROWING_TRIPS, GROWING_GRACE = 1.2, 0.2, 2, 0.5
+# meanwhile would leave CUBIC for many seconds at the rate of that moment. Random loss may interrupt
+# that growth for a second or two.
+GROWN, GROWING_FOR, GROWING_TRIPS, GROWING_GRACE = 1.2, 2.0, 2, 0.5
 ERRORS_PER_SECOND, SAVED_ERRORS = 100, 50  # ICMP's, as a scan would draw one for every address
 DROP_REASONS = "malformed", "no_route", "loop", "forged", "codel", "queue_full", "stale"
 
