@@ -37,7 +37,11 @@ COPY_SHARE, IDLE_COPY_SHARE, SAVED_COPIES = 0.15, 0.5, 32  # of the line, if it 
 LIGHT_MARGIN = 1.25  # times what light flows send, which may be less than they want
 FULL_BUFFER = 0.06  # seconds of queue, which the link would not keep itself
 TRIES = 4.5  # feedback delays, in which a loss of 5% leaves one packet in three million
-LEAST_PATIENCE, MOST_PATIENCE = 0.3, 1.5  # seconds: one stalled report; and TCP has long given up
+LEAST_PATIENCE, MOST_PATIENCE = (
+    0.5,
+    1.5,
+)  # seconds: that wait and two tries; and TCP has long given up
+CUT_WAIT = 0.2  # seconds in which a link that has run into a policer slows down, and has room
 REORDERING = 0.03  # seconds by which a packet may be overtaken, on a line that does that
 
 
@@ -150,9 +154,9 @@ class Repairer:
         told = receipt.given_up if self._told is None else self._told
         if (more := (receipt.given_up - told) % TOTALS) < TOTALS // 2:
             self.given_up.packets, self._told = self.given_up.packets + more, receipt.given_up
-        passed, first, lines = reporter.sends.reported, self._bond.first, self._bond.lines
-        if reporter.estimator.delay.reorders:
-            passed -= math.ceil(REORDERING * reporter.estimator.delivery.sent_pps)
+        estimator, first, lines = reporter.estimator, self._bond.first, self._bond.lines
+        wait = max(REORDERING * estimator.delay.reorders, CUT_WAIT * estimator.is_over_limit)
+        passed = reporter.sends.reported - math.ceil(wait * estimator.delivery.sent_pps)
 
         def is_due(line: Line, position: int) -> bool:
             if line is reporter:

@@ -39,7 +39,7 @@ from enum import StrEnum
 from protocol.line.delay import Delay, FeedbackDelay
 from protocol.line.delivery import Delivery
 from protocol.line.logs import REPORT_GAP, Feedback
-from protocol.line.loss import MAX_CHANCE, Loss
+from protocol.line.loss import MAX_CHANCE, STRAY, Loss
 from protocol.line.pacer import FULL_BURST, SHALLOW_BURST, Pulse
 from protocol.line.rivals import NEAR_CLAIM, SHORTEST_TRAIN, Rivals
 from protocol.line.stalls import Stalls
@@ -271,6 +271,11 @@ class Estimator:
     @property
     def burst(self) -> tuple[float, int]:
         return SHALLOW_BURST if self.loss.limit_pps else FULL_BURST
+
+    @property
+    def is_over_limit(self) -> bool:
+        """It sends more than loss has shown that the line takes, and the line loses no others."""
+        return self.rate_pps > self.loss.limit_pps > 0 and self.loss.chance < STRAY
 
     @property
     def backlog(self) -> float:

@@ -57,6 +57,7 @@ class Watched:
         return len({*self.numbers(flow)}) == len(self.numbers(flow)) > 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "more", [{"keyed": "ab"}, {"key": b"0123456789abcdef"}], ids=["encrypted", "key_file"]
 )
@@ -90,6 +91,7 @@ def test_a_repair_takes_the_round_trip_of_its_own_line():
     assert net.link("bc").repair_packets == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_beside_bulk", [False, True])
 def test_a_call_is_copied_in_advance_and_waits_for_nothing(is_beside_bulk):
     net = (watched := Watched(delay=0.075, loss=0.05)).net
@@ -172,14 +174,17 @@ def test_a_line_that_stays_clean_keeps_nothing_until_it_loses_again(monkeypatch)
     assert watched.is_whole(flow, 5, 7)
 
 
-def test_a_short_buffer_drops_no_more_than_without_repair():
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [{"buffer": 5000}, {"buffer": 15_000, "policer": True}], ids=str)
+def test_a_line_that_is_full_drops_hardly_more_than_without_repair(shape):
     def dropped(top):
-        net = Watched(buffer=5000, top=top).net
-        net.source("ab")
-        net.run(15)
-        return net.lines["ab"].dropped(3, 15)
+        net = Net("ab", "auto", top)
+        net.lines |= {"ab": FakeLine("4Mbit", **shape), "ba": FakeLine("100Mbit")}
+        net.sink("b"), net.source("ab"), net.source("ab", weight=2)
+        net.run(25)
+        return net.lines["ab"].dropped(4, 24)
 
-    assert dropped("") < dropped("repair = false") + 0.005
+    assert dropped("") < dropped("repair = false") + 0.002
 
 
 def test_with_repair_off_lost_packets_stay_lost():
@@ -209,6 +214,7 @@ def test_a_client_cannot_send_what_looks_kept():
     assert net.drops()["malformed"] == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keyed", ["", "ab"])
 @pytest.mark.parametrize("node", "ab")
 def test_a_restart_with_repairs_outstanding(node, keyed):
