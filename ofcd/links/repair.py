@@ -169,7 +169,10 @@ class Repairer:
     def review(self, is_full: bool, now: float) -> None:
         """Call after each hello, and at least every `HELLO_GAP`."""
         link = self._bond.link
-        is_needed = self._clean < CLEAN_AFTER or link.bonded
+        uplink = self._bond.first.crossing.uplink
+        is_needed = link.bonded or not (
+            self._clean >= CLEAN_AFTER or (uplink and uplink.is_policed)
+        )
         self.is_keeping = self._told is not None and link.repairs and is_needed
         if self._kept.oldest < self._kept.next:
             self._kept.expire(now - self._patience(now))
