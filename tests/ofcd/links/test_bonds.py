@@ -105,7 +105,7 @@ def test_a_line_is_cut_under_a_call_and_returns(cut):
     net.run(3)
     net.cut |= cut
     net.run(4)
-    assert call.sink.lost < 0.3 * 45
+    assert net.link("ab").repair_packets > 0 and call.sink.lost == 0
     assert [line.up for line in net.link("ab").lines] == [False, True] and net.link("ab").up
     net.source("ab")
     net.run(3)

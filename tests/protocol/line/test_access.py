@@ -281,7 +281,7 @@ def test_an_access_line_that_drops_and_does_not_delay_is_found(inbound, narrow, 
     net, lines, flows = replace(hub(LINE, inbound), impairments={narrow: trouble}).start(seed)
     net.run(18)
     assert net.rates(flows, 8)[0] > 2 * 250
-    assert lines[narrow].use(18, 25) > 0.85 and lines[narrow].dropped(18, 25) < 0.03
+    assert lines[narrow].use(18, 25) > 0.9 and lines[narrow].dropped(18, 25) < 0.03
 
 
 @BOTH_WAYS
