@@ -37,11 +37,8 @@ COPY_SHARE, IDLE_COPY_SHARE, SAVED_COPIES = 0.15, 0.5, 32  # of the line, if it 
 LIGHT_MARGIN = 1.25  # times what light flows send, which may be less than they want
 FULL_BUFFER = 0.06  # seconds of queue, which the link would not keep itself
 TRIES = 4.5  # feedback delays, in which a loss of 5% leaves one packet in three million
-LEAST_PATIENCE, MOST_PATIENCE = (
-    0.5,
-    1.5,
-)  # seconds: that wait and two tries; and TCP has long given up
 CUT_WAIT = 0.2  # seconds in which a link that has run into a policer slows down, and has room
+LEAST_PATIENCE, MOST_PATIENCE = 0.5, 1.5  # seconds: that wait and two tries; TCP has long given up
 REORDERING = 0.03  # seconds by which a packet may be overtaken, on a line that does that
 
 
@@ -155,7 +152,7 @@ class Repairer:
         if (more := (receipt.given_up - told) % TOTALS) < TOTALS // 2:
             self.given_up.packets, self._told = self.given_up.packets + more, receipt.given_up
         estimator, first, lines = reporter.estimator, self._bond.first, self._bond.lines
-        wait = max(REORDERING * estimator.delay.reorders, CUT_WAIT * estimator.is_over_limit)
+        wait = max(REORDERING * estimator.delay.reorders, CUT_WAIT * reporter.is_over_limit)
         passed = reporter.sends.reported - math.ceil(wait * estimator.delivery.sent_pps)
 
         def is_due(line: Line, position: int) -> bool:
@@ -169,10 +166,7 @@ class Repairer:
     def review(self, is_full: bool, now: float) -> None:
         """Call after each hello, and at least every `HELLO_GAP`."""
         link = self._bond.link
-        uplink = self._bond.first.crossing.uplink
-        is_needed = link.bonded or not (
-            self._clean >= CLEAN_AFTER or (uplink and uplink.is_policed)
-        )
+        is_needed = link.bonded or self._clean < CLEAN_AFTER
         self.is_keeping = self._told is not None and link.repairs and is_needed
         if self._kept.oldest < self._kept.next:
             self._kept.expire(now - self._patience(now))
@@ -182,11 +176,13 @@ class Repairer:
             for tally in self.sent, self.given_up, self._numbered, self._light:
                 tally.smooth(now)
             light = self._light.rate_pps / (self._numbered.rate_pps or 1)
-            self._bond.first.estimator.copies = self._copies_each * light
+            for line in self._bond.lines:
+                line.estimator.copies = self._copies_each * light * (line is self._bond.first)
 
     def _copy_pps(self, is_full: bool) -> float:
-        line = self._bond.first
-        if line.estimator.delay.whole > FULL_BUFFER:  # copies would only feed it
+        line, delay = self._bond.first, self._bond.first.estimator.delay
+        # Copies would only feed a full buffer. If TCP keeps it so, the base soon has it in it.
+        if delay.whole + delay.base > delay.empty + FULL_BUFFER:
             return 0.0
         room_pps = max(line.rate_pps - LIGHT_MARGIN * self._light.rate_pps, 0)
         return min((COPY_SHARE if is_full else IDLE_COPY_SHARE) * line.rate_pps, room_pps)

@@ -33,7 +33,6 @@ MEAN = 0.2  # seconds: a line with a queue of its own is told the mean, or that 
 TOLERANCE = 0.3  # of the set point, and a packet's time more: lines that differ by less agree
 LIGHT = 0.6  # of the most that it has carried, which may have been a burst
 FALLEN_QUEUE = 1.0  # seconds: so long a queue shows that it no longer carries that
-POLICED_CHANCE = 0.02  # of loss below its limit, which is mostly late news of drops above it
 WINDOW_LASTS = 1.0  # seconds without a report; the lines that still send may be of those with none
 # Its samples come from several lines, whose bases differ a little. If that passed for a radio's
 # jitter, the line would be paced in bursts, which would keep up the jitter and a long queue.
@@ -224,12 +223,6 @@ class Uplink(AccessLine):
     @property
     def packets(self) -> int:
         return self.sends.sent
-
-    @property
-    def is_policed(self) -> bool:
-        """Only its drops show that it is full. Repairs would add to them, and blur its limit."""
-        loss = self.estimator.loss
-        return self.is_found and bool(loss.limit_pps) and loss.chance < POLICED_CHANCE
 
     @property
     def backlog(self) -> float:

@@ -72,6 +72,7 @@ LEAST_GAIN, FIRST_GAIN = 0.25, 1000.0  # below 1, it only delays the next rise
 ERRATIC_GAIN = 1.5  # more, where a queue says little of the line's next moment
 AHEAD = 1.8  # times what was delivered: the most that growth may reach, as in TCP's slow start
 LOSS_CUT = 0.95  # of the limit that loss has shown: low enough to tell if the loss then stops
+LOSS_LAGS = 2  # for sources to slow down after such a cut, and for their lines to tell their losses
 STATED_CHANCE = 0.015  # of loss, at the file's capacity: it takes more to doubt what that says
 BELOW_LIMIT, ABOVE_LIMIT = 0.85, 1.06  # of that limit; by the second, a real one has lost packets
 CREEP = 0.04  # of the estimate, in each second there, so that a policer drops under 1%
@@ -165,6 +166,7 @@ class Estimator:
             self.delivery,
             self._least_chance(load, now),
             now,
+            LOSS_LAGS * self.source_lag,
         ):
             if self._growth_gain > GAIN_DOWN:  # it has long met no queue
                 self.loss.doubt_limit()

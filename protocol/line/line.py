@@ -109,6 +109,12 @@ class MeasuredLine:
     def is_measuring(self) -> bool:
         return bool(self.reporting) and self.link.measures(self.settings)
 
+    @property
+    def is_over_limit(self) -> bool:
+        """It is running into a policer or a tiny buffer, of its own or in its uplink."""
+        uplink = self.crossing.uplink
+        return self.estimator.is_over_limit or bool(uplink and uplink.estimator.is_over_limit)
+
     # Hellos, and their reports
 
     @property

@@ -46,9 +46,14 @@ class Loss:
     def chance(self) -> float:
         return min(self._calm_lost / self._calm_packets, MAX_CHANCE)
 
-    def update(self, news: Feedback, delivery: Delivery, least_chance: float, now: float) -> bool:
-        """Returns whether the line is congested, and so has a new limit."""
-        if news.arrivals[0].sent < self._cut_at or not delivery.delivered_pps:
+    def update(
+        self, news: Feedback, delivery: Delivery, least_chance: float, now: float, lag: float = 0.0
+    ) -> bool:
+        """Returns whether the line is congested, and so has a new limit.
+
+        Losses at the old rate are still reported with packets that leave up to `lag` after a cut.
+        """
+        if news.arrivals[0].sent < self._cut_at + lag or not delivery.delivered_pps:
             return False  # they left at the old rate
         self._learn(news, delivery.sent_pps < self.limit_pps)
         if now > self._cut_at + LIMIT_LIFE:

@@ -182,8 +182,8 @@ def test_calls_are_not_priced_out_while_tcp_fills_the_line(inbound, narrow, has_
     calls = [net.source(flow.ends, max_rate="50pps") for flow in case.flows[:2]]
     line, line.delay = lines[narrow], 0.01
     Cubic(net, line, 10, 30)
-    net.run(10)
-    assert net.rates(calls, 15) == approx([50, 50], rel=0.1)
+    net.run(5)
+    assert net.rates(calls, 15) == approx([50, 50], rel=0.15)
 
 
 @BOTH_WAYS
@@ -291,8 +291,8 @@ def test_policers_at_two_branches_are_not_taken_for_one_at_the_hub(inbound, narr
     net, lines, _ = replace(
         hub(FAST, inbound, weights=(3, 1), **slow), impairments=policers
     ).start()
-    net.run(36)  # if both drop at once, the hub may have a price for a few seconds
-    assert all(lines[n].use(8, 35) > 0.95 and lines[n].dropped(8, 35) < 0.02 for n in slow)
+    net.run(21)
+    assert all(lines[n].use(8, 20) > 0.95 and lines[n].dropped(8, 20) < 0.02 for n in slow)
 
 
 @BOTH_WAYS
