@@ -13,8 +13,10 @@ from tests.rigs.namespaces import Namespaces, Site
 LOOPBACK = {"a": Site(), "b": Site()}
 
 
-def write_network(hosts, sites, capacity, encrypted=False, end="", ip=False, link="", links="ab"):
-    text = f'capacity = "{capacity}"\n'
+def write_network(
+    hosts, sites, capacity, encrypted=False, end="", ip=False, link="", links="ab", top=""
+):
+    text = f'capacity = "{capacity}"\n{top}\n'
     text += "".join(f'[[links]]\nbetween = ["{a}", "{b}"]\n{link}' for a, b in links.split())
     for number, (node, site) in enumerate(sites.items(), 1):
         text += f'[nodes.{node}]\naddress = "{site.address}:{hosts.ports[node]}"\n'

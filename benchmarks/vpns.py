@@ -21,8 +21,8 @@ def _inside(sites):
     return inside
 
 
-def gateway(hosts, sites, classes="", link=""):
-    write_network(hosts, sites, "auto", True, classes, ip=True, link=link)
+def gateway(hosts, sites, classes="", **network):
+    write_network(hosts, sites, "auto", True, classes, ip=True, **network)
     for node in [hosts.up(node, within=site.within) for node, site in sites.items()]:
         node.says("is running")
     return _inside(sites)

@@ -18,6 +18,7 @@ from protocol.wire.packet import SIZE, Kind, Malformed
 log = logging.getLogger("ofc")
 
 T = TypeVar("T")
+ALL = 0xFFFF  # flows
 ROUND, REMINDER = 1.0, 30.0  # seconds
 
 

@@ -17,6 +17,9 @@ from protocol.units import DEFAULT_PORT, parse_address, parse_name
 
 FILE = Path("network.toml")
 _HEAD = "# Every host has the same copy of this file, beside its own NAME.key."
+_ROUTES = '''
+# Flows take the best path as measured, and spread over others when it is full.
+routes = "price"'''
 _LINKS = """
 # Links are encrypted, and measure their lines. `capacity = "50Mbit"` would set a limit."""
 
@@ -33,7 +36,7 @@ def init(words: Sequence[str], subnets: Sequence[str]) -> None:
     keys = {name: secrets.token_bytes(KEY_BYTES) for name in addresses}
     with error_context("--ip"):
         ips = [_number(list(addresses), subnet) for subnet in subnets]
-    lines = [_HEAD]
+    lines = [_HEAD, _ROUTES]
     for name, address in addresses.items():
         lines += [
             f'\n[nodes."{name}"]' if "." in name or not name.isascii() else f"\n[nodes.{name}]",

@@ -14,15 +14,23 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from ofc.cli.query import fetch
+from ofc.cli.query import ALL, fetch
 from ofc.cli.status import line_state
 from protocol.errors import OfcError, sanitize
 from protocol.io.environment import daemon_address
 from protocol.network.model import title_of
 from protocol.units import format_rate
-from protocol.wire.messages import AccessStatus, FlowStatus, LineStatus, LinkStatus, Status, Topic
+from protocol.wire.messages import (
+    AccessStatus,
+    FlowStatus,
+    LineStatus,
+    LinkStatus,
+    PathStatus,
+    Status,
+    Topic,
+)
 
-REFRESH, ALL = 1.0, 0xFFFF
+REFRESH = 1.0
 ENDS, HELD = 17, 17
 COLUMNS = (  # each head, and its width; negative is to the right
     *(("flow", 12), ("from > to", ENDS), ("group", 8)),
@@ -70,6 +78,7 @@ def rows(status: Status, height: int, width: int) -> Iterator[Row]:
         height
         - len(access)
         - 2
+        - min(sum(len(_paths(flow)) for flow in status.flows), height // 2)
         - 2 * bool(folded)
         - sum(_rows_of(link) + bool(link.flows) for link in links)
     )
@@ -99,8 +108,16 @@ def rows(status: Status, height: int, width: int) -> Iterator[Row]:
             yield _fit(f"  line  {_health(link)}{file}", width), "dim"
         for flow in flows[link.link][: shown[link.link]]:
             yield _columns(_cells(flow, link), wider), ""
+            for path in _paths(flow):
+                text = f"{'>'.join(path.nodes)}  {_rate(path.rate_pps)}  price {path.price:.3g}"
+                yield _fit(f"    path {text}", width), "dim"
         if (more := link.flows - shown[link.link]) > 0:
             yield f"  and {more:,} more flows", "dim"
+
+
+def _paths(flow: FlowStatus) -> list[PathStatus]:
+    """Unless its link says all there is."""
+    return flow.paths if sum(len(path.nodes) for path in flow.paths) > 2 else []
 
 
 def _access_head(access: AccessStatus, has_providers: bool) -> str:

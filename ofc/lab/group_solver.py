@@ -9,7 +9,8 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from ofc.lab.solver import Demand, NoEquilibrium, Supply, solve
+from ofc.lab.path_solver import solve_with_paths
+from ofc.lab.solver import Demand, NoEquilibrium, Supply
 
 TOLERANCE, MAX_ROUNDS = 1e-7, 3000
 
@@ -36,24 +37,23 @@ class Budget:
 
 def solve_with_groups(
     demands: Sequence[Demand], budgets: Sequence[Budget | None], supplies: Sequence[Supply]
-) -> tuple[list[float], list[float], list[float]]:
-    """The link prices, and each flow's rate and the price that it acts on."""
+) -> tuple[list[float], list[list[float]], list[float]]:
+    """The link prices, each flow's rate on each of its paths, and the price that it acts on."""
     ancestries = [budget.ancestors if budget else [] for budget in budgets]
     groups = list(dict.fromkeys(group for ancestors in ancestries for group in ancestors))
     capped = [group for group in groups if group.max_rate < math.inf]
     gates = {group: index for index, group in enumerate(capped, len(supplies))}
     market = [*supplies, *(Supply(_constant(group.max_rate)) for group in capped)]
     demands = [
-        replace(demand, links=[*demand.links, *(gates[g] for g in ancestors if g in gates)])
+        _gated(demand, [gates[group] for group in ancestors if group in gates])
         for demand, ancestors in zip(demands, ancestries, strict=True)
     ]
     prices = list[float]()
     for _ in range(MAX_ROUNDS):
         scales = [budget.scale if budget else 1.0 for budget in budgets]
         scaled = [replace(d, rate=_scaled(d.rate, s)) for d, s in zip(demands, scales, strict=True)]
-        prices = solve(scaled, market, prices)
-        paid = [demand.path_price(prices) for demand in demands]
-        rates = [demand.rate(price) for demand, price in zip(scaled, paid, strict=True)]
+        prices, by_path, paid = solve_with_paths(scaled, market, prices)
+        rates = [sum(each) for each in by_path]
         spent, can_use_more = dict.fromkeys(groups, 0.0), set[Budget]()
         for ancestors, demand, price, rate in zip(ancestries, demands, paid, rates, strict=True):
             is_held = rate >= demand.rate(0.0) * (1 - TOLERANCE)
@@ -68,7 +68,7 @@ def solve_with_groups(
         if all(abs(error) < TOLERANCE for error in errors.values()):
             return (
                 prices[: len(supplies)],
-                rates,
+                by_path,
                 [p / s for p, s in zip(paid, scales, strict=True)],
             )
         for group, error in errors.items():
@@ -76,6 +76,11 @@ def solve_with_groups(
             group.gain, group.last_error = max(group.gain, 0.05), error
             group.ratio *= math.exp(min(max(group.gain * error, -1), 1))
     raise NoEquilibrium
+
+
+def _gated(demand: Demand, gates: list[int]) -> Demand:
+    links, *detours = ([*path, *gates] for path in demand.paths)
+    return replace(demand, links=links, detours=detours)
 
 
 def _error(group: Budget, spent: float, can_use_more: bool) -> float:

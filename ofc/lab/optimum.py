@@ -9,21 +9,23 @@ import msgspec
 
 from ofc.lab import solver
 from ofc.lab.group_solver import Budget, solve_with_groups
+from ofc.lab.path_solver import solve_with_paths
 from ofc.lab.scenario import Flow, Phase, Scenario
 from ofc.lab.solver import Supply
 from protocol.errors import OfcError
-from protocol.network.model import Link
+from protocol.network.model import EVERYONE, Ends, Link
 from protocol.schemes.groups import MINIMUMS_YIELD
 from protocol.schemes.laws.published import Backlog, Load, Penalty, Rem
 from protocol.units import MAX_RATE_PPS
 
 
-class Optimum(msgspec.Struct):
+class Optimum(msgspec.Struct, omit_defaults=True):
     start: float
     end: float
     rates: dict[str, float]
     path_prices: dict[str, float]
     link_prices: dict[str, float]
+    paths: dict[str, dict[str, float]] = {}  # of each flow that has several: the rate on each
 
 
 # The rate at which a law holds its price still, given the law, the link and the rate unit. For
@@ -83,23 +85,33 @@ def solve(scenario: Scenario) -> list[Optimum]:
                 _rate_at(phase, flow),
                 [index[ends] for ends in flow.path],
                 flow.preferences.feedback.maximum,
+                [[index[ends] for ends in path] for path in flow.paths[1:] if flow.spreads],
             )
             for flow in phase.served()
         }
         supplies = [_supply(phase.link(ends), phase.network.rate_unit_pps) for ends in index]
         try:
             if any(budgets := _budgets(phase)):
-                prices, *answers = solve_with_groups([*demands.values()], budgets, supplies)
-                rates, paid = (dict(zip(demands, each, strict=True)) for each in answers)
+                prices, by_path, paid = solve_with_groups([*demands.values()], budgets, supplies)
             else:
-                prices = solver.solve(list(demands.values()), supplies, prices)
-                paid = {name: demand.path_price(prices) for name, demand in demands.items()}
-                rates = {name: demand.rate(paid[name]) for name, demand in demands.items()}
+                prices, by_path, paid = solve_with_paths([*demands.values()], supplies, prices)
         except solver.NoEquilibrium:
             raise OfcError(_unsolved(phase)) from None
         priced = {link.name: prices[index[e]] if e in index else 0.0 for e, link in links.items()}
-        optima.append(Optimum(phase.start, phase.end, rates, paid, priced))
+        rates = {name: sum(each) for name, each in zip(demands, by_path, strict=True)}
+        paths = {
+            flow.name: dict(zip(map(_spell, flow.paths), each, strict=True))
+            for flow, each in zip(phase.served(), by_path, strict=True)
+            if len(each) > 1
+        }
+        path_prices = dict(zip(demands, paid, strict=True))
+        optima.append(Optimum(phase.start, phase.end, rates, path_prices, priced, paths))
     return optima
+
+
+def _spell(path: tuple[Ends, ...]) -> str:
+    links = [ends for ends in path if EVERYONE not in ends]
+    return ">".join([links[0][0], *(receiver for _, receiver in links)])
 
 
 def _unsolved(phase: Phase) -> str:

@@ -66,7 +66,7 @@ class Measured(msgspec.Struct):
     link_prices: dict[str, float]
 
 
-class PhaseResult(Optimum):
+class PhaseResult(Optimum, kw_only=True):
     measured: Measured
 
 

@@ -80,6 +80,7 @@ class _Run:
         speed = self._speed
         lines = [f"interval = {network.interval / speed:.12g}"]
         lines.append(f'rate_unit = "{network.rate_unit_pps * speed}pps"')
+        lines += ['routes = "price"'] * network.by_price
         for access in list(network.access.values())[:1]:  # they are all alike
             lines += _assignments(self._law_keys(access))
         for name, node in network.nodes.items():

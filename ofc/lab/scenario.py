@@ -19,13 +19,15 @@ from protocol.network.link_keys import check_link
 from protocol.network.membership import lineage, parse_group
 from protocol.network.model import EVERYONE, Ends, Link, Network
 from protocol.network.priced_link import GUARANTEED
-from protocol.network.routes import Routes
+from protocol.network.routes import Routes, length_of
+from protocol.network.spread import ROOM, STEERED_FEEDBACKS
 from protocol.parsing import choices
 from protocol.parsing.document import Section, parse_toml
-from protocol.schemes.feedback import feedback_of
+from protocol.schemes.feedback import Sum, feedback_of
 from protocol.schemes.laws import LAWS, Law
 from protocol.schemes.preferences import KEYS, LOCAL_RATE_PPS, Demand, Preferences
-from protocol.units import format_rate, parse_name, parse_rate, parse_text, parse_time
+from protocol.units import MAX_RATE_PPS, format_rate, parse_name, parse_rate, parse_text, parse_time
+from protocol.wire.order import LIGHT_PPS
 from protocol.wire.packet import MAX_HOPS, Envelope
 from protocol.wire.probe import Hop, Probe, Refused
 
@@ -39,10 +41,23 @@ class Flow:
     name: str
     sender: str
     receiver: str
-    path: tuple[Ends, ...]  # its links and access lines
+    paths: tuple[tuple[Ends, ...], ...]  # the links and access lines of each, the best first
     preferences: Preferences
     start: float
     stop: float
+
+    @property
+    def path(self) -> tuple[Ends, ...]:
+        return self.paths[0]
+
+    @property
+    def spreads(self) -> bool:
+        most_pps, feedback = self.preferences.max_rate_pps or math.inf, self.preferences.feedback
+        return len(self.paths) > 1 and most_pps > LIGHT_PPS and type(feedback) is Sum
+
+    @property
+    def crossed(self) -> set[Ends]:
+        return {ends for path in self.paths for ends in path}
 
 
 @dataclass(frozen=True)
@@ -63,7 +78,8 @@ class Phase:
         return link
 
     def demand(self, flow: Flow) -> Demand:
-        capacity = min(map(self._limit_pps, flow.path), default=LOCAL_RATE_PPS)
+        limits = [min(map(self._limit_pps, path), default=LOCAL_RATE_PPS) for path in flow.paths]
+        capacity = min(ROOM * sum(limits), MAX_RATE_PPS) if flow.spreads else limits[0]
         return Demand(flow.preferences, capacity, self.network.rate_unit_pps)
 
     def _limit_pps(self, ends: Ends) -> float:
@@ -87,14 +103,16 @@ class Phase:
         """The flows that no dead line stops, with their minimum rates cut to fit their lines."""
         flows = []
         for flow in self.flows:
+            alive = [p for p in flow.paths if all(self.link(ends).capacity_pps for ends in p)]
+            if not alive:
+                continue
+            flow = replace(flow, paths=(*alive,))
             rooms = {
                 ends: GUARANTEED * real.capacity_pps
                 for ends in flow.path
                 if (real := self.link(ends)) is not self.network.every_link[ends]
             }
-            if not all(rooms.values()):
-                continue
-            if minimum := flow.preferences.min_rate_pps:
+            if (minimum := flow.preferences.min_rate_pps) and not flow.spreads:
                 cuts = (minimum * room / self.reserved_pps[ends] for ends, room in rooms.items())
                 if (rate := min(cuts, default=minimum)) < minimum:
                     cut = replace(flow.preferences, min_rate_pps=rate, max_rate_pps=rate)
@@ -139,7 +157,7 @@ class Scenario:
 
     @cached_property
     def used_links(self) -> list[Ends]:
-        used = {ends for flow in self.flows for ends in flow.path}
+        used = {ends for flow in self.flows for ends in flow.crossed}
         return [ends for ends in self.network.every_link if ends in used]
 
     @cached_property
@@ -194,7 +212,7 @@ class Scenario:
 
 
 def _step_times(network: Network, flows: Iterable[Flow]) -> set[float]:
-    lines = (carried_by(network.every_link[e]) for e in {e for flow in flows for e in flow.path})
+    lines = (carried_by(network.every_link[e]) for e in {e for flow in flows for e in flow.crossed})
     return {time for line in lines if isinstance(line, Steps) for time in line.times}
 
 
@@ -262,6 +280,10 @@ def parse_scenario(text: str, name: str = "scenario", folder: Path = Path()) -> 
 def _parse_flows(top: Section, network: Network, folder: Path) -> dict[str, Flow]:
     routes, node = Routes(network), partial(parse_node, nodes=network.nodes)
     trees: dict[str, dict[str, tuple[str, ...]]] = {}
+    lengths = {
+        ends: min(length_of(line.imposed.delay, line.imposed.loss) for line in link.lines)
+        for ends, link in network.links.items()
+    }
     flows: dict[str, Flow] = {}
     for where, section in top.entries("flows", MAX_FLOWS):
         with error_context(where):
@@ -274,14 +296,18 @@ def _parse_flows(top: Section, network: Network, folder: Path) -> dict[str, Flow
                 trees[sender] = routes.paths_from(sender)
             if receiver not in trees[sender]:
                 raise BadInput(f"flow {name} has no route from {sender} to {receiver}; add a link")
-            path = network.crossed(trees[sender][receiver])
-            _check_path(name, [network.every_link[ends] for ends in path])
+            preferences = Preferences().changed(section.values, partial(read_table, folder=folder))
+            ways = [trees[sender][receiver]]
+            if network.by_price and ways[0][1:] and type(preferences.feedback) in STEERED_FEEDBACKS:
+                ways = routes.candidates(ways[0], lengths)
+            paths = tuple(map(network.crossed, ways))
+            for path in paths:
+                _check_path(name, [network.every_link[ends] for ends in path])
             start = section.get("start", partial(parse_time, zero=True), 0.0)
             stop = section.get("stop", parse_time, math.inf)
             if stop <= start:
                 raise BadInput(f"flow {name} stops before it has started")
-            preferences = Preferences().changed(section.values, partial(read_table, folder=folder))
-            flows[name] = Flow(name, sender, receiver, path, preferences, start, stop)
+            flows[name] = Flow(name, sender, receiver, paths, preferences, start, stop)
     if not flows:
         raise BadInput("there are no flows; add [[flows]] tables with `from` and `to`")
     return flows

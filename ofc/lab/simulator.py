@@ -19,70 +19,24 @@ from typing import Any
 
 import numpy as np
 
+from ofc.lab.flows import Leg, Source
 from ofc.lab.fluid import FluidLink
 from ofc.lab.line import TICK, AccessLink, LineLink
 from ofc.lab.results import FlowRow, LinkRow, Trace
-from ofc.lab.scenario import Flow, Phase, Scenario
+from ofc.lab.scenario import Phase, Scenario
 from ofc.lab.wire import deliver
 from protocol.errors import BadInput, OfcError
 from protocol.line.site import Site
 from protocol.network.model import EVERYONE, Ends, Link
-from protocol.network.priced_link import PricedLink
 from protocol.schemes.controller import Controller
 from protocol.schemes.feedback import STAMPED_ECHOES
-from protocol.schemes.groups import Account, Member, open_accounts
+from protocol.schemes.groups import open_accounts
 from protocol.wire.packet import Envelope
 from protocol.wire.probe import Probe, Refused, Slowdown
 
 THINNING_TICKS = 20  # how often a line's drops are charged to its flows
 REVIEW_TICKS = 10  # how often a daemon looks at its access lines
 MAX_LINE_WORK = 1e8  # packets and ticks
-
-
-class _Total:
-    """The integral of a rate that changes in steps."""
-
-    def __init__(self) -> None:
-        self.rate = self._sum = self._time = 0.0
-
-    def at(self, now: float) -> float:
-        return self._sum + self.rate * (now - self._time)
-
-    def set(self, rate: float, now: float) -> None:
-        self._sum, self._time, self.rate = self.at(now), now, rate
-
-
-class _Source:
-    def __init__(
-        self, flow: Flow, number: int, controller: Controller, path: list[FluidLink]
-    ) -> None:
-        self.flow, self.number, self.controller, self.path = flow, number, controller, path
-        self.offered = [0.0] * len(path)
-        self.sent, self.received, self.lost = _Total(), _Total(), _Total()
-        self.reported = 0.0, 0.0, 0
-        self.echoed = self.marked = 0
-        self.running, self.alarm = True, math.inf
-        self.member: Member | None = None
-
-    def join(self, account: Account | None) -> None:
-        if account is not (self.member and self.member.account):
-            if self.member:
-                self.member.leave()
-            self.member = Member(account) if account else None
-
-    def priced(self, hop: int) -> PricedLink | None:
-        """What a probe pays there."""
-        if not isinstance(link := self.path[hop], AccessLink):
-            return link.priced
-        crossing = self.path[hop + (1 if link.priced.link.receiver == EVERYONE else -1)]
-        assert isinstance(crossing, LineLink)
-        return crossing.paid(link)
-
-    def probe(self, now: float) -> Probe:
-        probe = self.controller.probe(now)
-        if self.member:
-            self.member.on_probe(probe, now)
-        return probe
 
 
 def _check_lines(scenario: Scenario, synchronous: bool) -> None:
@@ -107,7 +61,7 @@ class Simulation:
         self._random, self._marks = Random(seed), np.random.default_rng(seed)
         self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order, self._now = itertools.count(), 0.0
-        self._sources: dict[str, _Source] = {}
+        self._sources: dict[str, Source] = {}
         self._trace = Trace([], [], [])
         _check_lines(scenario, synchronous)
         network, lined = scenario.network, {*scenario.measured_links}
@@ -126,7 +80,7 @@ class Simulation:
         nodes = dict.fromkeys(wire.link.sender for wire in self._wires if self._access)
         self._sites = [self._site(node) for node in nodes]
         # The flows on each link, and which hop of theirs it is.
-        self._users = {link: dict[_Source, int]() for link in self._links.values()}
+        self._users = {link: dict[Leg, int]() for link in self._links.values()}
 
     def _site(self, node: str) -> Site:
         """Take a node's wires through its access line."""
@@ -193,18 +147,19 @@ class Simulation:
                 source.running = False
                 source.join(None)
                 self._send(source, 0.0)
-                self._cross(source, source.controller.probe(now, last=True))
+                self._launch(source, source.controller.probe(now, last=True))
         for flow in phase.flows:
             if (known := self._sources.get(flow.name)) is None:
                 number = next(self._order)
                 controller = Controller(
-                    flow.preferences, Envelope(), number, network.interval,
+                    flow.preferences, Envelope(port=1), number, network.interval,
                     network.rate_unit_pps, now,
                 )  # fmt: skip
-                path = [self._links[ends] for ends in flow.path]
-                known = self._sources[flow.name] = _Source(flow, number, controller, path)
-                for hop, link in enumerate(path):
-                    self._users[link][known] = hop
+                paths = ([self._links[ends] for ends in path] for path in flow.paths)
+                known = self._sources[flow.name] = Source(flow, number, controller, paths)
+                for leg in known.legs.values():
+                    for hop, link in enumerate(leg.path):
+                        self._users[link][leg] = hop
             elif known.flow is not flow:
                 known.flow = flow
                 known.controller.prefer(flow.preferences, now)
@@ -218,7 +173,7 @@ class Simulation:
             link.priced.update(self._now, link.queue)
         for source in self._sources.values():
             if source.running:
-                self._cross(source, source.probe(self._now))
+                self._launch(source, source.controller.probe(self._now))
 
     # Links
 
@@ -235,8 +190,8 @@ class Simulation:
     def _thin(self, link: FluidLink) -> None:
         if link.passing != (passing := link.kept() * (1 - link.loss)):
             link.passing = passing
-            for source, hop in self._users[link].items():
-                self._offer(source, hop, source.offered[hop])
+            for leg, hop in self._users[link].items():
+                self._offer(leg, hop, leg.offered[hop])
 
     def _poll_lines(self, tick: int) -> None:
         now, lines = self._now, [*self._lines.values()]
@@ -259,18 +214,19 @@ class Simulation:
     def _tell(self, slowdowns: list[Slowdown], links: Iterable[FluidLink]) -> None:
         """They are from one of these links."""
         if words := {each.flow: each for each in slowdowns}:
-            for source, hop in (user for link in links for user in self._users[link].items()):
-                if source.number in words:
-                    self._return(source, hop, words.pop(source.number))
+            for leg, hop in (user for link in links for user in self._users[link].items()):
+                if leg.number in words:
+                    self._return(leg, hop, words.pop(leg.number))
 
-    def _send(self, source: _Source, rate_pps: float) -> None:
-        if rate_pps != source.sent.rate:
-            source.sent.set(rate_pps, self._now)
-            self._offer(source, 0, rate_pps)
+    def _send(self, source: Source, rate_pps: float) -> None:
+        for leg, share in source.shares():
+            if share * rate_pps != leg.sent.rate:
+                leg.sent.set(share * rate_pps, self._now)
+                self._offer(leg, 0, leg.sent.rate)
 
-    def _offer(self, source: _Source, hop: int, rate_pps: float) -> None:
+    def _offer(self, leg: Leg, hop: int, rate_pps: float) -> None:
         """A flow's new rate reaches a hop."""
-        now, path, offered = self._now, source.path, source.offered
+        now, path, offered = self._now, leg.path, leg.offered
         while hop < len(path):
             link = path[hop]
             link.catch_up(now)
@@ -278,85 +234,88 @@ class Simulation:
             offered[hop] = rate_pps
             rate_pps, hop = rate_pps * link.passing, hop + 1
             if delay := link.delay:
-                self._at(now + delay, self._offer, source, hop, rate_pps)
+                self._at(now + delay, self._offer, leg, hop, rate_pps)
                 return
-        source.received.set(rate_pps, now)
+        leg.received.set(rate_pps, now)
         kept = math.prod([link.passing for link in path])
-        source.lost.set(rate_pps * (1 / kept - 1), now)
+        leg.lost.set(rate_pps * (1 / kept - 1), now)
 
     # Probes
 
-    def _set_alarm(self, source: _Source) -> None:
+    def _set_alarm(self, source: Source) -> None:
         due = max(source.controller.next_probe, self._now)
         if due < source.alarm and not self._synchronous:
             source.alarm = due
             self._at(due, self._probe, source)
 
-    def _probe(self, source: _Source) -> None:
+    def _probe(self, source: Source) -> None:
         if source.running and source.alarm == self._now:
             source.alarm = math.inf
-            probe = source.probe(self._now)
+            probe = source.controller.probe(self._now)
             self._send(source, probe.rate_pps)
-            self._cross(source, probe)
+            self._launch(source, probe)
             self._set_alarm(source)
 
-    def _cross(self, source: _Source, probe: Probe, first: int = 0) -> None:
+    def _launch(self, source: Source, probe: Probe) -> None:
+        for leg, own in source.probes(probe, self._now):
+            self._cross(leg, own)
+
+    def _cross(self, leg: Leg, probe: Probe, first: int = 0) -> None:
         now = self._now
-        for hop, link in enumerate(source.path[first:], first):
-            if (priced := source.priced(hop)) is None:
+        for hop, link in enumerate(leg.path[first:], first):
+            if (priced := leg.priced(hop)) is None:
                 continue
             price = priced.price
             try:
                 priced.stamp(probe, now)
             except Refused as refusal:
                 if probe.established:
-                    raise OfcError(f"flow {source.flow.name}: {refusal}") from None
+                    raise OfcError(f"flow {leg.source.flow.name}: {refusal}") from None
                 return  # a flow that has just stopped may hold its place a moment longer
             if priced.price != price:
                 self.price_updates.append((now, priced.link.name))
             if (delay := link.carry(now)) is None:
                 return
             if delay:
-                self._at(now + delay, self._cross, source, probe, hop + 1)
+                self._at(now + delay, self._cross, leg, probe, hop + 1)
                 return
-        if not probe.last:
-            self._echo(source, probe)
+        if leg.source.running or not probe.last:
+            self._echo(leg, probe)
 
-    def _echo(self, source: _Source, echo: Probe) -> None:
+    def _echo(self, leg: Leg, echo: Probe) -> None:
+        source = leg.source
+        if len(source.legs) > 1:
+            echo.turn_around()
+            echo.flow = source.number if echo.envelope.source_port else echo.flow
         if echo.phi:
-            packets = int(source.received.at(self._now)) - source.echoed
+            packets = int(leg.received.at(self._now)) - source.echoed
             source.echoed += packets
             source.marked += int(self._marks.binomial(packets, 1 - echo.phi**-echo.price))
             echo.received, echo.marked = source.echoed, source.marked
-        self._return(source, len(source.path), echo)
+        self._return(leg, len(leg.path), echo)
 
-    def _return(self, source: _Source, hops: int, word: Probe | Slowdown) -> None:
+    def _return(self, leg: Leg, hops: int, word: Probe | Slowdown) -> None:
         """Carry an echo or a slowdown back over the first `hops` links of a path."""
         now, delay = self._now, 0.0
         for hop in reversed(range(hops)):
-            link = source.path[hop]
+            link = leg.path[hop]
             if delay and isinstance(link, LineLink):  # which takes its packets in order of time
-                self._at(now + delay, self._return, source, hop + 1, word)
+                self._at(now + delay, self._return, leg, hop + 1, word)
                 return
             if (crossing := link.carry_back(now)) is None:
                 return
             delay += crossing
             echo = word if isinstance(word, Probe) and word.feedback in STAMPED_ECHOES else None
-            if echo and (priced := source.priced(hop)):
+            if echo and (priced := leg.priced(hop)):
                 priced.stamp_echo(echo)
         if delay:
-            self._at(now + delay, self._on_return, source, word)
+            self._at(now + delay, self._on_return, leg.source, word)
         else:
-            self._on_return(source, word)
+            self._on_return(leg.source, word)
 
-    def _on_return(self, source: _Source, word: Probe | Slowdown) -> None:
+    def _on_return(self, source: Source, word: Probe | Slowdown) -> None:
         if source.running:
-            if isinstance(word, Probe):
-                if source.member:
-                    source.member.on_echo(word, self._now)
-                source.controller.on_echo(word, self._now)
-            else:
-                source.controller.on_slowdown(word, self._now)
+            source.hear(word, self._now)
             self._send(source, source.controller.rate_pps(self._now))
             self._set_alarm(source)
 
@@ -366,16 +325,16 @@ class Simulation:
         now, interval = self._now, self._scenario.network.interval
         for name, source in list(self._sources.items()):
             sent, received, lost = source.reported
-            totals = source.sent.at(now), source.received.at(now), round(source.lost.at(now))
-            source.reported = totals
+            source.reported = totals = source.totals(now)
             if now - interval < source.flow.stop - 1e-9:
                 rates = (totals[0] - sent) / interval, (totals[1] - received) / interval
                 row = FlowRow(now, name, *rates, source.controller.price, totals[2] - lost)
                 self._trace.flows.append(row)
-            elif not any(source.offered):
+            elif not any(any(leg.offered) for leg in source.legs.values()):
                 del self._sources[name]
-                for link in source.path:
-                    del self._users[link][source]
+                for leg in source.legs.values():
+                    for link in leg.path:
+                        del self._users[link][leg]
         for link in self._links.values():
             link.catch_up(now)
             priced = link.priced

@@ -27,6 +27,11 @@ class Demand:
     rate: Callable[[float], float]  # at a path price
     links: Sequence[int]
     maximum: bool = False  # the path price is the largest link price, not the sum
+    detours: Sequence[Sequence[int]] = ()  # its other paths, of which only `path_solver` knows
+
+    @property
+    def paths(self) -> list[Sequence[int]]:
+        return [self.links, *self.detours]
 
     def path_price(self, prices: Sequence[float]) -> float:
         own = [prices[link] for link in self.links]
@@ -113,8 +118,8 @@ class _Market:
         listed, hessian = prices.tolist(), np.zeros((len(free), len(free)))
         for demand in self._demands:
             if rows := [row[link] for link in demand.links if link in row]:
-                hessian[np.ix_(rows, rows)] -= _slope(demand.rate, demand.path_price(listed))
-        hessian += np.diag([_slope(self._supplies[link].rate, listed[link]) for link in row])
+                hessian[np.ix_(rows, rows)] -= slope(demand.rate, demand.path_price(listed))
+        hessian += np.diag([slope(self._supplies[link].rate, listed[link]) for link in row])
         # Links that carry the same flows make it singular; the step then runs to a bound.
         scale = np.sqrt(np.diag(hessian) + 1e-12 / prices[free])
         damped = hessian / np.outer(scale, scale) + 1e-9 * np.eye(len(free))
@@ -136,5 +141,5 @@ class _Market:
         return moved(brentq(gain, 0, longest, xtol=longest * 1e-4)) if gain(0) > 0 else prices
 
 
-def _slope(function: Callable[[float], float], at: float) -> float:
+def slope(function: Callable[[float], float], at: float) -> float:
     return (function(at * (1 + 1e-6)) - function(at * (1 - 1e-6))) / (2e-6 * at)

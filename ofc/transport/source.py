@@ -77,7 +77,8 @@ class Source:
         burst = burst if burst < MAX_BURST else MAX_BURST
         if bucket.tokens >= 1 and now >= payload.ready_at():
             packets = min(int(bucket.tokens), burst)
-            if batch := payload.take(packets, self._head, controller.round_trip, now):
+            round_trip = controller.round_trip + controller.hold
+            if batch := payload.take(packets, self._head, round_trip, now):
                 out.append(batch)
                 bucket.tokens -= count(batch)
                 self.data_packets += count(batch)

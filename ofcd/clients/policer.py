@@ -21,7 +21,6 @@ SLACK = 1.03  # for the error of a curve between its points
 BURST_SECONDS, BURST_PACKETS = 0.2, 32
 REFILL = 1.01
 BASE_REPLIES_PPS = 25
-MAX_ROUND_TRIP = 10.0  # seconds: the most of a client's claim that is believed
 WAKING = 200.0, 256.0  # packets a second, and at once, for all the dormant flows of `ofc up`
 TRICKLE_PPS = 0.02  # a curve that ends above this holds a minimum rate
 HOLD = 8  # intervals: how slowly the allowance falls where a source may lag the price
@@ -87,6 +86,7 @@ class Policer:
         if destination != flow.destination or not self._charge(flow, now):
             return False
         probe.price, probe.hop_count, probe.granted_pps = 0.0, 0, UNLIMITED
+        probe.received = probe.marked = probe.lost = 0  # only a daemon may put a route there
         flow.is_modest = probe.rate_pps <= flow.allowed_pps and not (budget or account)
         if probe.rate_pps > flow.allowed_pps:
             probe.rate_pps = flow.allowed_pps
@@ -98,7 +98,7 @@ class Policer:
             flow.member.on_probe(probe, now)
         flow.capped = budget is not None and _cap(probe, budget, flow.price)
         flow.curve = probe.curve
-        flow.idle_timeout = 2 * probe.timeout(interval) + min(probe.round_trip, MAX_ROUND_TRIP)
+        flow.idle_timeout = probe.lifetime(interval)
         if probe.last:
             flow.idle_timeout = 0
             self._leave_group(flow, now)

@@ -69,11 +69,14 @@ function flowTable(link, flows, colours) {
   const heads = ["flow", "ends", "group", "weight", "rate", "held back by"];
   const row = (tag, cells) => make("tr", {}, ...cells.map((cell, n) =>
     make(tag, [1, 2, 3].includes(n) ? { class: "wide" } : {}, ...[cell].flat())));
-  const rows = flows.map((flow) => {
+  const rows = flows.flatMap((flow) => {
     const swatch = make("span", { class: "swatch" });
     swatch.style.background = colours.get(nameOf(flow)) ?? OTHERS;
-    return row("td", [[swatch, nameOf(flow)], `${flow.source} → ${flow.destination}`, flow.group || "–",
-      String(flow.weight ?? "–"), rate(flow.rate_pps), LIMITS.get(flow.limit) ?? titleOf(flow.limit)]);
+    const paths = flow.paths.flatMap((path) => path.nodes).length > 2 ? flow.paths : [];
+    return [row("td", [[swatch, nameOf(flow)], `${flow.source} → ${flow.destination}`, flow.group || "–",
+      String(flow.weight ?? "–"), rate(flow.rate_pps), LIMITS.get(flow.limit) ?? titleOf(flow.limit)]),
+    ...paths.map((path) => make("tr", { class: "quiet" }, make("td", { colspan: heads.length },
+      `Path ${path.nodes.join(" → ")}: ${rate(path.rate_pps)} · price ${figure(path.price)}`)))];
   });
   const more = link.flows - flows.length;
   return [make("table", {}, row("th", heads), ...rows),

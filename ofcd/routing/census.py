@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from operator import attrgetter
 
+from ofcd.routing.steering import Steering
 from ofcd.routing.tables import Tables
 from protocol.network.model import name_hops
 from protocol.network.priced_link import PricedFlow, PricedLink
@@ -18,8 +19,8 @@ NEARLY = 0.97
 
 
 class Census:
-    def __init__(self, tables: Tables) -> None:
-        self._tables, self._names = tables, dict[int, str]()
+    def __init__(self, tables: Tables, steering: Steering) -> None:
+        self._tables, self._steering, self._names = tables, steering, dict[int, str]()
 
     def configure(self) -> None:
         self._names = {node.id: name for name, node in self._tables.network.nodes.items()}
@@ -62,8 +63,8 @@ class Census:
             for account in (
                 groups.accounts[name].ancestors if name and flow.probe.key[0] == own else ()
             ):
-                rates[account.group.name] += flow.rate_pps
-                flows[account.group.name] += 1
+                rates[account.group.name] += _rate_on_path(flow)
+                flows[account.group.name] += bool(flow.probe.envelope.port)
         return [
             GroupStatus(
                 *(name, group.parent, group.weight),
@@ -103,10 +104,10 @@ class Census:
 
     def _row(self, priced: PricedLink, flow: PricedFlow) -> FlowStatus:
         probe, share = flow.probe, priced.share_pps(flow.probe.key)
-        destination, port, source, source_port = probe.envelope
+        destination, port, source, source_port = self._steering.envelope_of(probe)
         ends = [self._name(source), self._name(destination)]
         if not probe.label.entry:
-            ends = [f"{ends[0]}:{source_port}", f"{ends[1]}:{port}"]
+            ends = [f"{ends[0]}:{source_port}", ends[1] + f":{port}" * bool(port)]
         return FlowStatus(
             priced.link.name,
             probe.label.name,
@@ -114,9 +115,10 @@ class Census:
             ends[1],
             self._tables.clients.groups.names.get(probe.label.group, ""),
             weight=float(f"{probe.label.weight:.6g}") or None,
-            rate_pps=flow.rate_pps,
+            rate_pps=_rate_on_path(flow),
             share_pps=share or probe.rate_pps,
             limit=self._limit(probe, share or probe.rate_pps),
+            paths=self._steering.paths_of(probe, flow.rate_pps),
         )
 
     def _limit(self, probe: Probe, share: float) -> str:
@@ -141,4 +143,9 @@ def _idle(bid: Bid, source: str, destination: str) -> FlowStatus:
 
 
 def _rate(each: tuple[PricedLink, PricedFlow]) -> float:
-    return each[1].rate_pps
+    return _rate_on_path(each[1])
+
+
+def _rate_on_path(flow: PricedFlow) -> float:
+    """The probes of a flow that has several paths count the packets on all of them."""
+    return min(flow.rate_pps, flow.probe.rate_pps) if flow.probe.hold else flow.rate_pps

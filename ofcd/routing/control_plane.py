@@ -14,6 +14,9 @@ from ofcd.links.faults import Clue
 from ofcd.links.line import Line
 from ofcd.links.neighbour import Neighbour
 from ofcd.routing.link_state import LinkStateTable
+from ofcd.routing.paths import Paths
+from ofcd.routing.pins import Pins
+from ofcd.routing.steering import Steering
 from ofcd.routing.tables import Tables
 from protocol.network.priced_link import PricedLink
 from protocol.schemes.feedback import STAMPED_ECHOES
@@ -51,6 +54,7 @@ from protocol.wire.probe import (
     Slowdown,
     gist_of,
 )
+from protocol.wire.steering import has_route, read_route, unsteer, write_route
 
 log = logging.getLogger("ofc")
 
@@ -75,6 +79,8 @@ def _stamp_echo(packet: bytearray, *crossed: PricedLink | None) -> None:
 class ControlPlane:
     def __init__(self, tables: Tables, link_state: LinkStateTable) -> None:
         self._tables, self._link_state = tables, link_state
+        self.paths, self.pins = Paths(tables, link_state), Pins(tables)
+        self.steering = Steering(tables, self.paths)
         self._next_hop, self._clients = tables.next_hop, tables.clients
         self._out, self._drops = tables.out, tables.drops
         self._id, self._name = tables.node.id, tables.node.name
@@ -104,7 +110,9 @@ class ControlPlane:
         line.on_heard(sender, now)
         if kind == _ECHO and packet[FEEDBACK_AT] in STAMPED_ECHOES:
             _stamp_echo(packet, neighbour.link.priced, line.crossing.paid_uplink)
-        if kind in _END_TO_END:
+        if kind == _PROBE and has_route(packet) and not self.pins.is_on_route(packet, neighbour):
+            self._drops["no_route"] += 1
+        elif kind in _END_TO_END:
             self._take(packet, line.crossing.paid_downlink if kind == _PROBE else None, now)
         elif kind == TYPE_OF[Kind.ADVERT]:
             if self._link_state.on_advert(packet, now):
@@ -172,10 +180,14 @@ class ControlPlane:
             )
             try:
                 account = self._account_for(client, probe, packet)
-                if client.policer.check_probe(probe, interval, self._clients.budget, now, account):
-                    self._route(packet, now, probe, gist)
-                else:
+                budget = self._clients.budget
+                if not client.policer.check_probe(probe, interval, budget, now, account):
                     self._tables.count_policed(client, 1)
+                elif self.steering.wants(probe, now):
+                    for own in self.steering.on_probe(probe, now):
+                        self._route(own, now)
+                else:
+                    self._route(write_route(packet, ()), now, probe, gist)
             except Refused as refusal:
                 self._notify(probe, str(refusal), now, final=True)
 
@@ -186,6 +198,8 @@ class ControlPlane:
         if not (neighbour and (flow := neighbour.link.priced.flows.get(key)) and flow.gists):
             return False
         if neighbour.link.bond.first.pacer.parent:  # it has an uplink to pay too
+            return False
+        if client and self.steering.wants(flow.probe, now):
             return False
         head, sent, flags, time, trip, limits, granted, tail = GIST_AND_NEWS.unpack_from(packet)
         if (head, flags, limits, tail) != flow.gists[0] or not (
@@ -250,13 +264,17 @@ class ControlPlane:
             self._drops["hop_limit"] += 1
             return
         destination = packet[DESTINATION_AT] << 8 | packet[DESTINATION_AT + 1]
-        if probe is None and packet[TYPE_AT] == _PROBE and destination != self._id:
+        neighbour = self._next_hop.get(destination)
+        if packet[TYPE_AT] == _PROBE and has_route(packet):
+            probe, gist = probe or Probe.read(packet), None  # so that each renews its pin
+            neighbour = self.pins.on_probe(probe, read_route(packet), now)
+        elif probe is None and packet[TYPE_AT] == _PROBE and destination != self._id:
             probe, gist = Probe.read(packet), gist_of(packet)
         packet[CONTROL_AT] -= 1
         if destination == self._id:
             port = packet[PORT_AT] << 8 | packet[PORT_AT + 1]
             self._deliver(probe.write(packet) if probe else packet, port, now)
-        elif (neighbour := self._next_hop.get(destination)) is None:
+        elif neighbour is None:
             self._drops["no_route"] += 1
             if probe:
                 self._notify(probe, f"node {self._name} has no route there; compare the files", now)
@@ -275,6 +293,8 @@ class ControlPlane:
             probe, priced, now
         ):
             return False
+        if not probe.envelope.port and probe.has_access_line:
+            neighbour.first.witness(now)
         probe.hold += neighbour.link.hold(now)
         probe.write(packet)
         if neighbour.is_down:
@@ -308,6 +328,12 @@ class ControlPlane:
 
     def _deliver(self, packet: bytearray, port: int, now: float) -> None:
         kind = packet[TYPE_AT]
+        if kind == _PROBE and port and has_route(packet):
+            unsteer(packet)
+        elif self.steering.flows and kind in (_ECHO, _NOTICE):
+            if (word := self.steering.on_return(packet, kind_of(packet), now)) is None:
+                return
+            packet = word
         if client := self._clients.by_port.get(port):
             if kind == _ECHO:
                 quote = Quote.read(packet)
@@ -318,10 +344,8 @@ class ControlPlane:
                 if self._clients.groups.groups:
                     client.standing.on_call(Probe.read(packet))
             self._out[client.address].append(packet)
-        elif kind == _PROBE and port == 0:  # the daemon itself answers `ofc path`
-            echo = Probe.read(packet)
-            echo.turn_around()
-            self._route(echo.build(Kind.ECHO), now)
+        elif port == 0:
+            self._answer(packet, now)
         elif kind == _PROBE:
             self._drops["no_sink"] += 1
             probe, where = Probe.read(packet), f"on port {port} of node {self._name}"
@@ -331,6 +355,26 @@ class ControlPlane:
                 probe, gone if probe.established else f"no sink {where}; start `{sink}` there", now
             )
 
+    def _answer(self, packet: bytearray, now: float) -> None:
+        """The daemon itself echoes `ofc path` and a flow's other paths, and answers surveys."""
+        if packet[TYPE_AT] == _PROBE:
+            echo = Probe.read(packet)
+            if echo.hold and not echo.last:
+                own = Probe.read(unsteer(packet)) if has_route(packet) else echo
+                self.pins.mergers.on_probe(own.key, echo.flow, now)
+            echo.turn_around()
+            self._route(echo.build(Kind.ECHO), now)
+        elif packet[TYPE_AT] == _ACK and (answer := self.paths.on_survey(packet)):
+            self._route(answer, now)
+
+    def tick(self, now: float) -> None:
+        """Call every `HELLO_GAP`."""
+        self._advertise(now)
+        for question in self.paths.tick(now):
+            self._route(question, now)
+        self.steering.expire(now)
+        self.pins.expire(now)
+
     def _notify(self, probe: Probe, text: str, now: float, final: bool = False) -> None:
         self._route(Notice(probe.flow, final, text).build(probe.envelope.reversed()), now)
 
@@ -339,7 +383,7 @@ class ControlPlane:
             if neighbour is not sender and not neighbour.is_down:
                 neighbour.send_control(advert.copy(), neighbour.first, now)
 
-    def advertise(self, now: float) -> None:
+    def _advertise(self, now: float) -> None:
         """Tell the network of the neighbours that are down.
 
         They are told too, as they may still hear this node, but at the pace of their hellos.

@@ -6,6 +6,7 @@ Every packet that the daemon receives comes here first. Control packets are hand
 import logging
 import math
 from collections import deque
+from collections.abc import Iterable
 
 from ofcd.clients.registry import Client
 from ofcd.links.line import Line
@@ -39,6 +40,7 @@ from protocol.wire.packet import (
     origin_of,
 )
 from protocol.wire.report import MARKER_AT, MARKER_LAYOUT
+from protocol.wire.steering import has_steered
 
 log = logging.getLogger("ofc")
 
@@ -46,6 +48,11 @@ log = logging.getLogger("ofc")
 class DataPlane:
     def __init__(self, tables: Tables, control: ControlPlane) -> None:
         self._tables, self._control = tables, control
+        self._steering, self._pins, self._mergers = (
+            control.steering,
+            control.pins,
+            control.pins.mergers,
+        )
         # Held directly, which saves a look-up for each use.
         self._next_hop = tables.next_hop
         self._clients, self._out, self._drops = tables.clients, tables.out, tables.drops
@@ -122,11 +129,13 @@ class DataPlane:
         if line.crossing.downlink and (downlink := line.crossing.paid_downlink):
             neighbour.link.mark(data, downlink)
         if data:
-            self._forward(data, now)
+            self._forward(data, neighbour, now)
 
     def release(self, now: float) -> float:
         """Send what the links' queues may now send. Returns when there will be more."""
-        deadline = math.inf
+        merged, deadline = self._mergers.release(now)
+        if merged:
+            self._deliver(merged)
         for neighbour in list(self._holding) if self._holding else ():
             if now >= (resequencer := neighbour.resequencer).deadline:
                 self._pass_on(join(resequencer.release(now)), neighbour, neighbour.first, now)
@@ -201,18 +210,25 @@ class DataPlane:
             for destination, packets in tally(own, DESTINATION_AT).items():
                 if (passed := admit(destination, packets, now)) < packets:
                     excess[destination] = packets - passed
-            self._forward(self._trim(own, excess, client) if excess else own, now)
+            own = self._trim(own, excess, client) if excess else own
+            self._forward(self._steering.divide(own) if self._steering.flows else own, None, now)
 
     def _trim(self, data: Batch, excess: dict[int, int], client: Client) -> Batch:
         self._tables.count_policed(client, sum(excess.values()))
         parts = group(data, DESTINATION_AT, 2)
         return join([part[: len(part) - SIZE * excess.get(to, 0)] for to, part in parts])
 
-    def _forward(self, data: Batch, now: float) -> None:
+    def _forward(self, data: Batch, sender: Neighbour | None, now: float) -> None:
         live = lower_hop_limits(data)
         if live is not data:
             self._drops["hop_limit"] += count(data) - count(live)
-        for neighbour, part in route(live, DESTINATION_AT, self._next_hop):
+        parts: Iterable[tuple[Neighbour | None, Batch]]
+        if self._mergers.flows or has_steered(live):
+            live, pinned = self._pins.route(live, sender, now)
+            parts = [*route(live, DESTINATION_AT, self._next_hop), *pinned.items()]
+        else:
+            parts = route(live, DESTINATION_AT, self._next_hop)
+        for neighbour, part in parts:
             if neighbour is None:
                 self._deliver(part)
                 continue

@@ -12,7 +12,7 @@ import construct as c
 
 from protocol.network.file import MAX_NEIGHBOURS
 from protocol.network.model import Network
-from protocol.network.routes import Routes
+from protocol.network.routes import Path, Routes
 from protocol.wire import packet
 from protocol.wire.packet import BODY_AT, Envelope, Kind, Malformed
 
@@ -33,23 +33,24 @@ class LinkStateTable:
         self._adverts: dict[str, _Advert] = {}
         self.dead = frozenset[str]()
         self.distances: dict[int, int] = {}  # in links, by node id, as of the last `next_hops`
+        self.cheapest: dict[str, Path] = {}  # by name, as of the same
         self._advertised = self._repeat_until = -math.inf
         self.configure(network)
 
     def configure(self, network: Network) -> None:
-        self._nodes, self._links, self._routes = network.nodes, network.links, Routes(network)
+        self._nodes, self._links, self.routes = network.nodes, network.links, Routes(network)
         self._names = {node.id: name for name, node in network.nodes.items()}
-        self.configured = self._routes.paths_from(self._name)
+        self.configured = self.routes.paths_from(self._name)
         self.changed = True
 
-    def _dead_links(self) -> set[tuple[str, str]]:
+    def dead_links(self) -> set[tuple[str, str]]:
         dead = {(origin, other) for origin, ad in self._adverts.items() for other in ad.dead}
         return dead | {(self._name, other) for other in self.dead}
 
     def map(self) -> list[tuple[str, str, bool | None]]:
         """The links, nearest first, and whether each is up. None if that cannot be known here."""
-        dead, places = self._dead_links(), {name: n for n, name in enumerate(self.configured)}
-        live = self._routes.paths_from(self._name, dead) if dead else self.configured
+        dead, places = self.dead_links(), {name: n for n, name in enumerate(self.configured)}
+        live = self.routes.paths_from(self._name, dead) if dead else self.configured
         pairs = sorted(
             (
                 ends
@@ -66,14 +67,15 @@ class LinkStateTable:
     def next_hops(self) -> dict[int, str]:
         """The neighbour for each node id: on a live path, or failing that the configured one."""
         self.changed = False
-        dead = self._dead_links()
-        paths = self.configured | (self._routes.paths_from(self._name, dead) if dead else {})
+        dead = self.dead_links()
+        paths = self.configured | (self.routes.paths_from(self._name, dead) if dead else {})
+        self.cheapest = paths
         self.distances = {self._nodes[name].id: len(path) - 1 for name, path in paths.items()}
         return {self._nodes[name].id: path[1] for name, path in paths.items() if len(path) > 1}
 
     def sides(self) -> dict[str, frozenset[int]]:
         """For each neighbour, the ids of the nodes that can lie behind it."""
-        sides = self._routes.sides(self._name)
+        sides = self.routes.sides(self._name)
         ids = {side: frozenset(self._nodes[n].id for n in side) for side in set(sides.values())}
         return {name: ids[side] for name, side in sides.items()}
 

@@ -48,10 +48,11 @@ class Router:
         self._name, self._random, self._counter = name, random, counter
         self._tables = Tables(network, network.nodes[name], Registry(self.status, random))
         self.neighbours, self.drops = self._tables.neighbours, self._tables.drops
-        self.clients, self._census = self._tables.clients, Census(self._tables)
+        self.clients = self._tables.clients
         self.site = self._tables.site
         self._link_state = LinkStateTable(network, name, counter)
         self._control = ControlPlane(self._tables, self._link_state)
+        self._census = Census(self._tables, self._control.steering)
         self._data = DataPlane(self._tables, self._control)
         self._gate = Gate(self.neighbours, self.drops, now)
         self._microseconds = lambda time: counter + int((time - now) * 1e6)
@@ -79,7 +80,9 @@ class Router:
         self.access_links = [link for link in network.access.values() if link.node == self._name]
         self._index_addresses()
         self._link_state.configure(network)
-        self._reroute()
+        self._control.paths.configure()
+        self._control.pins.configure()
+        self._reroute(now)
         sides = self._link_state.sides() if network.keyed else {}
         for name, neighbour in self.neighbours.items():
             neighbour.side = sides.get(name)
@@ -97,6 +100,7 @@ class Router:
             unreachable,
             [*network.groups],
             self._tables.node.identity,
+            "price" if network.by_price else "cost",
         )
         self.clients.groups = Groups(
             network.groups, network.rate_unit_pps, settings.uids, self.clients.groups.accounts
@@ -151,10 +155,11 @@ class Router:
                     if address not in index or line.settings.near == self._tables.node.address:
                         index[address] = neighbour, line
 
-    def _reroute(self) -> None:
+    def _reroute(self, now: float) -> None:
         self._tables.next_hop.clear()
         for destination, via in self._link_state.next_hops().items():
             self._tables.next_hop[destination] = self.neighbours[via]
+        self._control.paths.on_reroute(now)
 
     # What the shell asks and tells
 
@@ -226,7 +231,7 @@ class Router:
         if now >= self._next_timer:
             self._run_timers(now)
         if self._link_state.changed:
-            self._reroute()
+            self._reroute(now)
         self._control.take_turn(now)
         released = self._data.release(now)
         # Any packet may make a report due, and each brings a poll. Look only now and then.
@@ -273,7 +278,7 @@ class Router:
                 neighbour.link.priced.set_crowd(flows)
                 neighbour.is_deaf = self._link_state.is_deaf(name)
                 self._control.tell(neighbour.tick(now), now)
-            self._control.advertise(now)
+            self._control.tick(now)
             self._gate.run_timers(now)
             self._tables.clients.expire(now)
             self.drops["stale"] += sum(link.expire(now) for link in links)

@@ -6,15 +6,18 @@ from random import Random
 from protocol.line.access import Downlink, Uplink
 from protocol.line.crossing import Crossing
 from protocol.line.estimator import FIRST_PPS, LEAST_PPS, Estimator
-from protocol.line.health import Health
+from protocol.line.health import Health, State
 from protocol.line.logs import REPORT_SHARE, SLOW_REPORT_GAP, ArrivalLog, Feedback, SendLog
 from protocol.line.pacer import BURST, UNLIMITED_PPS, Pacer, burst_of
+from protocol.line.quality import Quality
+from protocol.line.sharing import SLOT
 from protocol.line.windowed import STATUS_MEMORY, weight
 from protocol.network.model import DEFAULT_CEILING, LineSettings, Link
 from protocol.wire.advice import Advice
 from protocol.wire.report import MAX_SAMPLES, Report
 
 MIN_FULL_BUFFER = 32  # packets; with fewer, flows on a slow line would collide
+WITNESS_GAP, WITNESS_FOR = 0.8 * SLOT, 2.0  # seconds: a sample in each slot; over a poll's gap
 LULL, LULL_PACKETS = 0.015, 4  # seconds, and packets' time: longer than the gaps within a burst
 
 
@@ -27,11 +30,11 @@ class MeasuredLine:
         )
         self.health, self.estimator = Health(now), Estimator(math.inf, link.target_delay)
         self.crossing, self._bought_pps = Crossing(self.sends.sent), math.inf
-        self._draw = Random(self.sends.sent).random
+        self.quality, self._draw = Quality(), Random(self.sends.sent).random
         self.reporting: bool | None = None  # whether the neighbour reports, once that is known
         self.delay = self.round_trip = self.loss = 0.0  # smoothed, for people
         self.stated_pps = self._floor_pps = 0.0
-        self._greeted = self._reported_at = self._awaited_since = -math.inf
+        self._greeted = self._reported_at = self._awaited_since = self._witness_until = -math.inf
         self.lull_at, self._lulled_at = math.inf, -math.inf  # the next, and the last
         self._last_data = self.sends.sent
         self.configure(link, settings, now)
@@ -119,7 +122,8 @@ class MeasuredLine:
 
     @property
     def next_hello(self) -> float:
-        due = self._greeted + self.health.hello_gap
+        is_witness = self._greeted < self._witness_until
+        due = self._greeted + (WITNESS_GAP if is_witness else self.health.hello_gap)
         if not self.reporting:
             return due
         is_known = self.estimator.queue_seen_at > -math.inf
@@ -127,6 +131,13 @@ class MeasuredLine:
         gap = max(1 / (REPORT_SHARE * known_pps), self.crossing.report_gap)
         marker = self.sends.next_marker(self.crossing.marker_packets)
         return min(due, self.arrivals.next_report(gap), marker, self.lull_at)
+
+    def witness(self, now: float) -> None:
+        """A flow would move here, if its queue were not in an access line that this crosses too.
+
+        Only samples from both lines show that, so hellos take the place of data for a while.
+        """
+        self._witness_until = now + WITNESS_FOR
 
     def expect_lull(self, now: float) -> None:
         """If no more data follows soon, a hello does. Its position shows whether the last came."""
@@ -190,6 +201,7 @@ class MeasuredLine:
         pulses = self.is_full or is_asked
         if pulses and (pulse := estimator.pulse(queued, arrived, is_asked, shift)):
             self.pacer.pulse(pulse, now)
+        self.quality.update(news, self.health.state is State.DEAF, arrived)
         self._smooth(news, arrived)
         return news
 

@@ -37,10 +37,12 @@ from protocol.units import parse_name, parse_number, parse_rate
 
 MAX_NODES, MAX_LINKS, MAX_NEIGHBOURS, MAX_SUBNETS = 4096, 20_000, 200, 50_000
 
+_ROUTES = "cost", "price"
 TUNNEL_KEYS = {"from", "listen", "to", "connect"}
 _LAB_KEYS = {"description", "duration", "topology", "flows", "changes"}
 _TOP_KEYS = {
     *("interval", "rate_unit", "key_file", "nodes", "links", "tunnels", "classes", "groups"),
+    "routes",
     *SHARED_KEYS,
     *_LAB_KEYS,
 }
@@ -141,9 +143,16 @@ def parse_network(
         tuple(sorted(revoked)),
         parse_groups(top),
         access,
+        top.get("routes", _parse_routes, "cost") == "price",
     )
     _check_shape(network)
     return network
+
+
+def _parse_routes(value: object) -> str:
+    if (word := units.parse_text(value).strip().lower()) not in _ROUTES:
+        raise unknown("choice", word, _ROUTES)
+    return word
 
 
 def _is_reachable(name: str, nodes: dict[str, Node]) -> bool:

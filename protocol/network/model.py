@@ -176,6 +176,7 @@ class Network:
     revoked: tuple[str, ...] = ()  # nodes that the file still names, but which have no key
     groups: dict[str, Group] = field(default_factory=dict)
     access: dict[Ends, Link] = field(default_factory=dict)  # of the nodes that may have some
+    by_price: bool = False  # its `routes`
 
     def check_successor(self, new: "Network", name: str) -> None:
         """Refuse a file that a running node cannot take."""

@@ -250,7 +250,8 @@ class PricedLink:
         # Nor is a tunnel of the file, whose check has admitted it: hosts reload one by one.
         is_declared = probe.label.entry and probe.service is not Service.IP
         is_lower = probe.min_rate_pps < flow.min_rate_pps
-        running = probe.established and (known is None or is_lower or is_declared)
+        is_rerouted = known is None or not known.probe.envelope.port  # it was not the flow's lead
+        running = probe.established and (is_rerouted or is_lower or is_declared)
         if probe.min_rate_pps > left * 1.000001 and not running:
             raise Refused(
                 f"a minimum rate of {format_rate(probe.min_rate_pps)} does not fit on"

@@ -67,6 +67,7 @@ class Directory(msgspec.Struct, frozen=True):
     unreachable: list[str]
     groups: list[str] = []
     identity: str = ""  # tells its node from one of that name in another network
+    routes: str = "cost"
 
     def name_of(self, node_id: int) -> str:
         return next((name for name, known in self.ids.items() if known == node_id), str(node_id))
@@ -140,6 +141,12 @@ class ClientStatus(msgspec.Struct, frozen=True):
     policed: int
 
 
+class PathStatus(msgspec.Struct, frozen=True):
+    nodes: list[str]
+    rate_pps: float
+    price: float
+
+
 class FlowStatus(msgspec.Struct, frozen=True):
     """A flow on one of the node's links. A tunnel that is idle has no link."""
 
@@ -152,6 +159,7 @@ class FlowStatus(msgspec.Struct, frozen=True):
     rate_pps: float = 0.0
     share_pps: float = 0.0
     limit: str = "demand"  # or "maximum", "group", or the name of a link or access line
+    paths: list[PathStatus] = []  # at its source, if it has a choice; the row is that of the first
 
 
 class GroupStatus(msgspec.Struct, frozen=True):

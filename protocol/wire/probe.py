@@ -26,6 +26,7 @@ UNLIMITED = float(2**40)  # a rate that stands for "no limit"; exact in float32
 MISSED_PROBES = 5.5  # after which a flow is taken to have gone
 MISSED_SPACED_PROBES = 2.25  # the same in a crowd, where a flow that has no echo asks again
 PROMPT_INTERVAL = 0.5  # seconds: the most that a flow's recovery goes by, whatever the file's is
+MAX_ROUND_TRIP = 10.0  # seconds: the most of a source's claim that is believed
 HOLD_STEP = 0.005  # seconds, for each step of `hold`
 CROWD = 256  # flows at a daemon, for each step of `crowd`
 
@@ -183,6 +184,10 @@ class Probe:
         if self.spacing:
             return max(timeout, MISSED_SPACED_PROBES * crowd_gap(self.spacing, interval))
         return timeout
+
+    def lifetime(self, interval: float) -> float:
+        """How long a daemon keeps what it knows of the flow, which is longer than a link does."""
+        return 2 * self.timeout(interval) + min(self.round_trip, MAX_ROUND_TRIP)
 
     def limit_pps(self, default: float) -> float:
         """The most that the path can carry, as far as a source need allow for.

@@ -115,8 +115,9 @@ class RunningLines(Process):
         self._orders.send(None)
         return self._orders.recv()
 
-    def change(self, **attributes):
-        self._orders.send(attributes)
+    def change(self, *names, **attributes):
+        """Of the lines with those names, or else of all."""
+        self._orders.send((names, attributes))
 
     def run(self):
         gc.disable()  # a line does not pause while its record is walked, or wait for the CPU
@@ -153,7 +154,9 @@ class RunningLines(Process):
                             carry(now, stages, far, packet)
 
     def _obey(self, orders):
-        if (attributes := orders.recv()) is None:
+        if (order := orders.recv()) is None:
             orders.send(self._lines)
-        for line in self._lines.values():
-            vars(line).update(attributes or {})
+            return
+        names, attributes = order
+        for name in names or self._lines:
+            vars(self._lines[name]).update(attributes)
