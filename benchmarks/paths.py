@@ -92,13 +92,14 @@ def call(routes, **trouble):
         return f"{where}, lost {GAP * [*delays].count(None):.2f} s"
 
 
-FAR = {"direct": "9Mbit", "detour": "3Mbit", "delay": 0.11}
+THIN = {"direct": "6Mbit", "detour": "2Mbit"}
 MEASURES = {
     "a file": file,
     "a file, detour 100 ms longer": partial(file, delay=0.11),
     "8 TCP": partial(tcp, connections=8),
     "1 TCP": partial(tcp, connections=1),
-    "1 TCP, slow and far detour": partial(tcp, connections=1, **FAR),
+    "1 TCP, 6 + 2, 35 ms longer": partial(tcp, connections=1, delay=0.045, **THIN),
+    "1 TCP, 6 + 2, 100 ms longer": partial(tcp, connections=1, delay=0.11, **THIN),
     "call, 100 ms more": partial(call, delay=0.11),
     "call, 15% loss": partial(call, loss=0.15),
     "uplink full": uplink,

@@ -82,7 +82,7 @@ class _Barrier:
         for stage in range(STAGES):
             spending = np.maximum(self._own * self._wanted(self._own), UNPRICED * mean)
             self._heights = LOWERING**stage * spending[self._owners] / PREFERENCE**self._ranks
-            self._floor = LOWERING**stage * float(spending.min())
+            self._floor = LOWERING**stage * float(spending.min()) / PREFERENCE**2
             for _ in range(STEPS):
                 if self._step() < CENTRED:
                     break

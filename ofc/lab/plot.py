@@ -1,7 +1,7 @@
 """Rates, prices and queue delay on one time axis, after Low and Lapsley's Figs. 3 and 4.
 
 If links have lines, a first panel shows those beside the capacities that the links aim at.
-Groups have a panel above that.
+Groups have a panel above that, and so have the links' rates if flows have several paths.
 """
 
 import warnings
@@ -18,7 +18,7 @@ from protocol.io.files import cause
 
 MAX_NAMED, MAX_DRAWN = 10, 200
 LABELS = "line (packets/s)", "sending rate (packets/s)", "path price", "link price", "queue (ms)"
-GROUP_LABEL = "group rate (packets/s)"
+GROUP_LABEL, LINK_LABEL = "group rate (packets/s)", "link rate (packets/s)"
 Points = Iterable[tuple[str, float, float]]
 
 
@@ -27,9 +27,11 @@ def draw(runs: Sequence[tuple[Summary, Trace]], path: Path) -> None:
     lined = any(trace.lines for _, trace in runs)
     heights = [2.5, 2.5, 1.3, 1.3, 1.8] if lined else [3, 2, 2, 1.3]
     grouped = any(summary.groups for summary, _ in runs)
-    heights = [2.5] * grouped + heights
+    spread = any(phase.paths for summary, _ in runs for phase in summary.phases)
+    extras = [GROUP_LABEL] * grouped + [LINK_LABEL] * spread
+    heights = [2.5] * len(extras) + heights
     figure = Figure(
-        figsize=(4 + 4.5 * len(runs), 8 + lined + 2 * grouped), dpi=110, layout="constrained"
+        figsize=(4 + 4.5 * len(runs), 8 + lined + 2 * len(extras)), dpi=110, layout="constrained"
     )
     grid = figure.subplots(
         len(heights), len(runs), sharex=True, sharey="row", squeeze=False, height_ratios=heights
@@ -42,6 +44,8 @@ def draw(runs: Sequence[tuple[Summary, Trace]], path: Path) -> None:
             _capacities(column[-5], trace.lines, summary.interval)
         if grouped:
             _groups(column[0], summary, trace)
+        if spread:
+            _link_rates(column[int(grouped)], trace)
         phases = summary.phases
         busy = {row.link for row in trace.links if row.price or row.queue_delay_seconds}
         links = [row for row in trace.links if row.link in busy]
@@ -68,9 +72,7 @@ def draw(runs: Sequence[tuple[Summary, Trace]], path: Path) -> None:
     if fastest := max((row.line_pps for _, trace in runs for row in trace.lines), default=0):
         grid[-5, 0].set_ylim(0, 1.6 * fastest)
     delays.set_ylim(0, max(delays.get_ylim()[1], 10))
-    for axes, label in zip(
-        grid[:, 0], [GROUP_LABEL] * grouped + [*LABELS[not lined :]], strict=True
-    ):
+    for axes, label in zip(grid[:, 0], [*extras, *LABELS[not lined :]], strict=True):
         axes.set_ylabel(label)
         axes.set_ylim(bottom=0)  # only now, as it fixes the scale of the whole row
     try:
@@ -87,6 +89,13 @@ def _capacities(axes: Axes, rows: Sequence[LineRow], interval: float) -> None:
         axes.stairs(rates, edges, fill=True, alpha=0.2, label=_label(f"{name} line"))
     axes.set_prop_cycle(None)  # so that each estimate has the colour of its line
     _lines(axes, ((f"{r.link} estimate", r.time, r.capacity_pps) for r in rows), ())
+
+
+def _link_rates(axes: Axes, trace: Trace) -> None:
+    """Of the links that carry more than probes."""
+    least = max((row.rate_pps for row in trace.links), default=0) / 20
+    busy = {row.link for row in trace.links if row.rate_pps > least}
+    _lines(axes, ((r.link, r.time, r.rate_pps) for r in trace.links if r.link in busy), ())
 
 
 def _groups(axes: Axes, summary: Summary, trace: Trace) -> None:

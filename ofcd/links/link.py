@@ -15,7 +15,7 @@ from protocol.parsing.choices import name_in
 from protocol.schemes.laws import LAWS
 from protocol.wire.batch import Batch, join, mark
 from protocol.wire.messages import LinkStatus
-from protocol.wire.order import LIGHT_PPS
+from protocol.wire.order import LIGHT_PPS, has_light
 from protocol.wire.packet import SIZE, STALE
 from protocol.wire.probe import PROMPT_INTERVAL, UNLIMITED, FlowKey, Slowdown
 
@@ -67,7 +67,8 @@ class OutLink:
         if bond.first.pacer.parent and (uplink := bond.first.crossing.paid_uplink):
             uplink.arrived += packets
             self.mark(batch, uplink)
-        if self._is_bonded:  # light packets go straight to the quickest line
+        # Light packets go straight to the quickest line, and pass the bulk of their own flow.
+        if self._is_bonded or (self.queue.fair and self.queue.packets and has_light(batch)):
             ready, batch = self._sort(batch, now)
         else:
             batch = join(self._sort(batch, now)) if self.repair.is_keeping else batch

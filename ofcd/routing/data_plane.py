@@ -40,7 +40,6 @@ from protocol.wire.packet import (
     origin_of,
 )
 from protocol.wire.report import MARKER_AT, MARKER_LAYOUT
-from protocol.wire.steering import has_steered
 
 log = logging.getLogger("ofc")
 
@@ -223,7 +222,7 @@ class DataPlane:
         if live is not data:
             self._drops["hop_limit"] += count(data) - count(live)
         parts: Iterable[tuple[Neighbour | None, Batch]]
-        if self._mergers.flows or has_steered(live):
+        if self._pins.concern(live):
             live, pinned = self._pins.route(live, sender, now)
             parts = [*route(live, DESTINATION_AT, self._next_hop), *pinned.items()]
         else:

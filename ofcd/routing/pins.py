@@ -14,7 +14,7 @@ from ofcd.routing.tables import Tables
 from protocol.wire.batch import Batch, count, join
 from protocol.wire.packet import CONTROL_AT, STALE, Envelope
 from protocol.wire.probe import FlowKey, Probe
-from protocol.wire.steering import STEERED, Route, id_on, read_route, relabel
+from protocol.wire.steering import STEERED, Route, has_steered, id_on, read_route, relabel
 
 MAX_PINS = 1 << 16
 
@@ -77,6 +77,11 @@ class Pins:
                 parts[None].append(self.mergers.put((source, port, pin.flow), part, path, now))
         joined = {to: each[0] if len(each) == 1 else join(each) for to, each in parts.items()}
         return joined.pop(None, Batch()), {to: part for to, part in joined.items() if to}
+
+    def concern(self, data: Batch) -> bool:
+        """Whether `route` has anything to do for it."""
+        may_be_steered = self._pins or self._tables.network.by_price
+        return bool(self.mergers.flows or (may_be_steered and has_steered(data)))
 
     def expire(self, now: float) -> None:
         self._pins = {key: pin for key, pin in self._pins.items() if pin.expires > now}

@@ -257,6 +257,7 @@ class Uplink(AccessLine):
             rate, burst = self.estimator.pacing_pps, self.estimator.burst
             window = self.estimator.window if now < self._learnt_at + WINDOW_LASTS else window
         self.pacer.adjust(rate, burst_of(rate, burst), window, now)
+        self.pacer.may_catch_up = self._is_full and not self.estimator.loss.limit_pps
 
     def _sell(self, now: float) -> float:
         excess = max(self.backlog - self.pacer.bucket.depth, 0) - self.estimator.backlog

@@ -61,7 +61,9 @@ class Bond(Generic[L]):
             line.keep_above(max(self.link.min_capacity_pps - others, 0) * (line in working), now)
             line.buy(spending * line.rate_pps / (others + line.rate_pps), now)
         self.buffer_packets = sum(line.buffer_packets for line in self._ranked)
-        return self._sell(queued - self._note_waiting(queued, now), repair_pps)
+        uplink, for_uplink = self.first.crossing.paid_uplink, self._note_waiting(queued, now)
+        # An uplink with no price is not full, so a queue that seems to wait for it is the link's.
+        return self._sell(queued - for_uplink * bool(uplink and uplink.price), repair_pps)
 
     def _note_waiting(self, queued: float, now: float) -> float:
         """Tell the uplink how many packets wait for it, and not for the link's own lines."""

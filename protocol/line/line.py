@@ -104,6 +104,7 @@ class MeasuredLine:
             self.buffer_packets = link.buffer_at(rate)
         window = estimator.window if self.is_measuring else math.inf
         self.pacer.adjust(rate, burst_of(rate, burst), window, now)
+        self.pacer.may_catch_up = self.is_full and not estimator.loss.limit_pps
         uplink = None if self.crossing.up.is_outside else self.crossing.uplink
         self.sends.parent = uplink.sends if uplink else None
         self.pacer.parent = uplink.pacer if uplink and uplink.is_priced else None

@@ -20,6 +20,7 @@ UNLIMITED_PPS = 1e12  # a bucket cannot count to infinity
 BURST = 0.01, 4  # seconds, or at least packets: what may leave at once after a lull
 FULL_BURST = 0.003, 2  # the same on a line that is full, whose buffer may be short
 SHALLOW_BURST = 0.002, 2  # on one that has shown that it is, by dropping packets
+CATCH_UP = 0.01  # seconds: a daemon that is kept from its CPU for so long loses none of its rate
 IDLE_AFTER = 0.1  # seconds after a dip: if nothing has asked to leave by then, it held nothing back
 DRAIN_TIME = 0.2  # seconds to work off the daemon's own queue: about two turns of a price
 
@@ -46,6 +47,8 @@ class Pacer:
         self.held = 0  # packets that the present pulse holds back
         self.parent: Pacer | None = None
         self.waiting: dict[Hashable, float] = {}  # of a parent: each link's packets that it holds
+        self.may_catch_up = False  # in a burst, for which the line's buffer must have room
+        self._due = math.inf  # when packets that wait could have left
         self._sends, self._on_train = sends, on_train
         self._rate_pps, self._dip_part, self._dip_end = 0.0, 1.0, math.inf
 
@@ -92,7 +95,10 @@ class Pacer:
 
     def take(self, packets: int, now: float) -> int:
         """How many of these may leave now."""
-        sent = self._sends.sent
+        sent, late, self._due = self._sends.sent, min(now - self._due, CATCH_UP), math.inf
+        arrears = (
+            int(max(max(late, 0) * self.bucket.rate - self.bucket.depth, 0)) * self.may_catch_up
+        )
         if now >= self._dip_end and (train := min(packets, self._end_pulse(now))):
             self._on_train(range(sent + 1, sent + 1 + train))
             self.charge_parent(train, now)
@@ -100,9 +106,9 @@ class Pacer:
         if packets > (room := self.window_end - sent):
             packets = max(int(room), 0)
             self.was_blocked |= not packets
-        if self.parent and (packets := min(packets, self.room(now))):
+        if self.parent and (packets := min(packets, self.room(now) + arrears)):
             packets = self.parent.take(packets, now)
-        return self.bucket.take(packets, now)
+        return min(self.bucket.take(packets, now) + arrears, packets)
 
     def ready(self) -> float:
         """When `take` will next give something. Only a report opens a closed window."""
@@ -110,4 +116,5 @@ class Pacer:
             self.was_blocked = True
             return self._dip_end
         parent = self.parent.ready() if self.parent else -math.inf
-        return min(max(self.bucket.ready(), parent), self._dip_end)
+        self._due = max(self.bucket.ready(), parent)
+        return min(self._due, self._dip_end)

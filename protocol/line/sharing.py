@@ -17,6 +17,8 @@ Loss is treated alike. A line that loses packets while another does not has loss
 
 import math
 from collections import defaultdict
+from itertools import pairwise
+from operator import attrgetter
 from typing import NamedTuple
 
 from protocol.line.delay import BASE_MEMORY, EMPTY_MEMORY
@@ -54,6 +56,7 @@ class Member:
         self.hidden, self.hiddens, self.far, self.fars = 0.0, WindowedMin(), 0.0, WindowedMax()
         self.own, self.own_at, self.own_until = 0.0, -math.inf, -math.inf
         self.busy_at = self.queued_since = self.queued_at = self.outside_until = -math.inf
+        self.clear_at = -math.inf  # when it was last seen to have had no queue of late
         self.losses, self.lossy_until = [0, 0, 0], -math.inf  # in each of the last tallies
 
     def has_queue(self, time: float) -> bool:
@@ -70,6 +73,12 @@ class Member:
         if is_queued:
             self.queued_since = self.queued_since if self.has_queue(time) else time
             self.queued_at = time
+        elif not self.has_queue(time):
+            self.clear_at = time
+
+    def filled_with(self, earlier: "Member", time: float) -> bool:
+        """Or else it had no queue while that line had one, and no pulse has compared them since."""
+        return self.clear_at < earlier.queued_since + 2 * SLOT or time > self.clear_at + MEMORY
 
     def compare(self, least: float, tolerance: float, time: float) -> None:
         """Another line's queue was so short in the middle of this one's `floor`."""
@@ -158,8 +167,12 @@ class Sharing:
         sound = [each for each in inside if not (each.is_near or each.reorders)]
         self._voters = sound if len(sound) > 1 else inside
         agreeing = self._agreeing(slot, tolerance, time)
+        # A flow that spills from one line onto another fills both, but one after the other.
+        pairs = pairwise(sorted(agreeing, key=attrgetter("queued_since")))
+        may_share = self.is_priced or any(later.filled_with(first, time) for first, later in pairs)
         # A line with no queue at all is the best witness: it shows that none is shared.
-        self._choose([e for e in self._voters if not e.has_queue(time)] or agreeing, tolerance)
+        clear = [each for each in self._voters if not each.has_queue(time)]
+        self._choose(clear or agreeing * may_share, tolerance)
 
         seen = [each for each in agreeing if each in slot]
         shared = min((each.floor - each.far for each in seen), default=0.0)

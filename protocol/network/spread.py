@@ -32,8 +32,11 @@ from protocol.wire.steering import Route, id_on
 
 FIRST_PART, LEAST_PART, LEAD_PART = 0.05, 0.02, 0.01  # to begin with, to stay, and for the lead
 CHEAPER = 0.02  # of the price, by which a polled path must be to be used
-FIRST_PULL, PULL_GROWTH, MOST_PULL = 0.02, 3.0, 1.0  # of a part, in each round
+# Of the flow, in each round. It starts gently, as the path may be nearly full, and stays small, as
+# a measured line takes a round or two to show that it is.
+FIRST_PULL, PULL_GROWTH, MOST_PULL = 0.01, 3.0, 0.08
 SETTLE = 0.1  # seconds for which links have had the new parts before their prices are believed
+IP_SPREAD = 0.04  # seconds behind the lead: with more, TCP loses more by the wait than it gains
 SAME_HOP = 0.25  # of its price; two uplinks of one node have one name, but seldom one price
 ROOM = 2.0  # times its paths' capacities is a flow's default maximum, so that each can be filled
 PROBE_PACKETS = 10  # of a path's for each of its probes, as a source has it
@@ -58,9 +61,10 @@ class Subflow:
         self.owed = 0.0  # packets of that, which it has yet to be given
         self.price = self.round_trip = self.allowed_pps = 0.0
         self.hops, self.downlinks, self.prices = list[Hop](), 0, dict[str, float]()
-        self.capacity_pps = math.inf
+        self.capacity_pps = self.least_trip = math.inf
         self.is_open = False  # its links have it as a flow
-        self.probed = self.priced = -math.inf  # the second is when the latest echo's probe left
+        self.probed = self.heard = -math.inf
+        self.priced = -math.inf  # when the latest echo's probe left
         self._unanswered, self._unanswered_since = 0, math.inf
 
     def on_probe(self, now: float) -> None:
@@ -73,7 +77,8 @@ class Subflow:
         self.prices = {name: hop.price for name, hop in zip(names, self.hops, strict=True)}
         self.capacity_pps = min((hop.capacity_pps for hop in self.hops), default=math.inf)
         self.allowed_pps = min(curve.at(echo.price), echo.granted_pps) if curve else 0.0
-        self.priced, self.round_trip = probed, now - probed
+        self.priced, self.heard, self.round_trip = probed, now, now - probed
+        self.least_trip = min(self.least_trip, self.round_trip)
         self._unanswered, self._unanswered_since = 0, math.inf
 
     def is_lost(self, now: float) -> bool:
@@ -150,23 +155,34 @@ class Spread:
     def _divide(self, now: float) -> None:
         """One round of proportional response, once every path in use has a price for its part."""
         probe, lead, used = self.probe, self.lead, self._used
-        if not probe.curve or any(each.priced < self._divided + SETTLE for each in used):
+        if not probe.curve or any(each.priced <= self._divided + SETTLE for each in used):
             return
-        heard = [each for each in self.subflows.values() if each.priced >= self._divided]
+        heard = [each for each in self.subflows.values() if each.heard > self._divided]
         prices = {e: max(lead.price + e.own_price(lead) - lead.own_price(e), 0) for e in heard}
         wanted = {each: min(probe.curve.at(prices[each]), probe.offered_pps) for each in used}
         rates = {each: min(each.part * wanted[each], each.capacity_pps) for each in used}
+
         cheapest, dearest = min(used, key=prices.__getitem__), max(used, key=prices.__getitem__)
-        is_flat = wanted[cheapest] == wanted[dearest] or not cheapest.own_price(dearest)
-        pull = min(PULL_GROWTH * self._pull, MOST_PULL) * (cheapest is self._pulled)
-        self._pulled, self._pull = cheapest, max(pull, FIRST_PULL) * is_flat
-        rates[cheapest] *= 1 + self._pull
+        is_cheaper = prices[cheapest] < (1 - CHEAPER) * prices[dearest]
+        is_flat = is_cheaper and wanted[cheapest] == wanted[dearest]
+        self._pull_to(cheapest, rates, is_flat or not any(map(cheapest.own_price, used)))
+
         first_pps = FIRST_PART * sum(rates.values())
+        latest = lead.least_trip + (IP_SPREAD if probe.service is Service.IP else math.inf)
         for each in heard:
-            if not each.part and prices[each] < (1 - CHEAPER) * prices[cheapest]:
+            is_cheaper = prices[each] < (1 - CHEAPER) * prices[cheapest]
+            if is_cheaper and not each.part and each.least_trip < latest:
                 rates[each] = first_pps
         self._set_parts(rates)
         self._divided = now
+
+    def _pull_to(self, subflow: Subflow, rates: dict[Subflow, float], is_due: bool) -> None:
+        grown = min(PULL_GROWTH * self._pull, MOST_PULL) * (subflow is self._pulled)
+        rest = (total := sum(rates.values())) - rates[subflow]
+        self._pulled, self._pull = subflow, max(grown, FIRST_PULL) * (is_due and rest > 0)
+        if moved := min(self._pull * total, rest):
+            for each, rate in rates.items():
+                rates[each] = rate + moved if each is subflow else rate * (1 - moved / rest)
 
     def _is_due(self, subflow: Subflow, has_left: bool, now: float) -> bool:
         """Another path than the lead's has probes for its packets, as a flow does."""

@@ -67,6 +67,11 @@ def write_care(batch: Batch, at: int, care: Care) -> None:
     batch[at::SIZE] = bytes([care]) * count(batch)
 
 
+def has_light(batch: Batch) -> bool:
+    """As its source says."""
+    return Care.LIGHT in batch[CARE_AT::SIZE]
+
+
 def unwrap(number: int, near: int) -> int:
     return near + (number - near + NUMBERS // 2) % NUMBERS - NUMBERS // 2
 
