@@ -64,6 +64,7 @@ def test_the_samples_hold_every_kind():
     assert {packet.kind_of(data) for _, data in samples()} == set(packet.Kind)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.lists(st.tuples(st.integers(0, 999), EDITS), min_size=30, max_size=60))
 def test_no_mutation_crashes_a_program_or_leaves_a_price_wrong(mutations):
@@ -92,6 +93,7 @@ def test_arbitrary_bytes_do_no_harm(random):
     assert net.flows[0].error is None and net.drops()["malformed"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [float("nan"), float("inf"), -1.0, 3e38])
 @pytest.mark.parametrize("at", [4, *range(50, 78, 4), 78, 138, 200, 204])
 def test_a_probe_with_one_absurd_number_is_dropped(at, number):

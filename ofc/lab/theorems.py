@@ -27,7 +27,8 @@ class StepBound(msgspec.Struct):
 
 def step_bound(scenario: Scenario) -> StepBound | None:
     """The step below which a theorem has every phase converge, if one covers the scenario."""
-    if scenario.groups:  # the theorems are about independent flows
+    # The theorems are about independent flows, each with one path.
+    if scenario.groups or any(flow.spreads for flow in scenario.flows):
         return None
     laws = [scenario.network.every_link[ends].law for ends in scenario.used_links]
     bounds = [_bound(phase) for phase in scenario.phases if phase.flows]
@@ -103,6 +104,8 @@ def weights(scenario: Scenario, targets: Mapping[str, float]) -> dict[str, float
     """
     if scenario.groups:
         raise BadInput("Theorem 4 does not cover groups; leave the flows' `group` out")
+    if any(flow.spreads for flow in scenario.flows):
+        raise BadInput('Theorem 4 does not cover several paths; write routes = "cost"')
     phase = Phase(0, scenario.duration, scenario.network, scenario.flows)
     names = [flow.name for flow in phase.flows]
     for name in targets.keys() - names:

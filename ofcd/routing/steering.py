@@ -9,7 +9,7 @@ from protocol.network.spread import STEERED_FEEDBACKS, Spread, Subflow, may_spre
 from protocol.schemes.feedback import feedback_of
 from protocol.wire.batch import Batch, count, extract, join
 from protocol.wire.messages import PathStatus
-from protocol.wire.order import CARE_AT, Care
+from protocol.wire.order import CARE_AT, Care, has_light
 from protocol.wire.packet import SIZE, Envelope, Kind, flow_of
 from protocol.wire.probe import FlowKey, Notice, Probe, Slowdown
 from protocol.wire.steering import relabel, write_route
@@ -101,20 +101,13 @@ class Steering:
 
 
 def _divide(data: Batch, spread: Spread) -> list[tuple[Subflow, Batch]]:
-    """Each path in turn takes what it is owed. Light packets keep to the first."""
-    first, *others = carriers = spread.carriers
+    first, *others = spread.carriers
     if not others:
         return [(first, data)]
-    for each in carriers:
-        each.owed = min(each.owed + each.share * count(data), count(data) + 1)
-    data, light = extract(data, data[CARE_AT::SIZE].translate(_IS_LIGHT))
+    light = list[Batch]()
+    if has_light(data):
+        data, light = extract(data, data[CARE_AT::SIZE].translate(_IS_LIGHT))
     parts, at = [(first, join(light))], 0
-    first.owed = max(first.owed - len(light), -1.0)
-    *most, last = sorted(carriers, key=lambda each: -each.owed)
-    for each in *most, last:
-        packets = (
-            count(data) - at if each is last else min(max(round(each.owed), 0), count(data) - at)
-        )
-        parts.append((each, data[at * SIZE : (at + packets) * SIZE]))
-        each.owed, at = each.owed - packets, at + packets
-    return [(each, part) for each, part in parts if part]
+    for subflow, packets in spread.deal(count(data), len(light)):
+        parts.append((subflow, data[at : (at := at + packets * SIZE)]))
+    return [(subflow, part) for subflow, part in parts if part]

@@ -96,9 +96,8 @@ class Pacer:
     def take(self, packets: int, now: float) -> int:
         """How many of these may leave now."""
         sent, late, self._due = self._sends.sent, min(now - self._due, CATCH_UP), math.inf
-        arrears = (
-            int(max(max(late, 0) * self.bucket.rate - self.bucket.depth, 0)) * self.may_catch_up
-        )
+        earned = 1 + max(late, 0) * self.bucket.rate
+        arrears = max(int(earned - self.bucket.depth), 0) * self.may_catch_up
         if now >= self._dip_end and (train := min(packets, self._end_pulse(now))):
             self._on_train(range(sent + 1, sent + 1 + train))
             self.charge_parent(train, now)

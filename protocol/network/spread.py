@@ -34,7 +34,7 @@ FIRST_PART, LEAST_PART, LEAD_PART = 0.05, 0.02, 0.01  # to begin with, to stay, 
 CHEAPER = 0.02  # of the price, by which a polled path must be to be used
 # Of the flow, in each round. It starts gently, as the path may be nearly full, and stays small, as
 # a measured line takes a round or two to show that it is.
-FIRST_PULL, PULL_GROWTH, MOST_PULL = 0.01, 3.0, 0.08
+FIRST_PULL, PULL_GROWTH, MOST_PULL = 0.003, 3.0, 0.08
 SETTLE = 0.1  # seconds for which links have had the new parts before their prices are believed
 IP_SPREAD = 0.04  # seconds behind the lead: with more, TCP loses more by the wait than it gains
 SAME_HOP = 0.25  # of its price; two uplinks of one node have one name, but seldom one price
@@ -42,6 +42,7 @@ ROOM = 2.0  # times its paths' capacities is a flow's default maximum, so that e
 PROBE_PACKETS = 10  # of a path's for each of its probes, as a source has it
 POLL_GAP, LONGEST_POLL_GAP, POLL_PACKETS = 0.4, 5.0, 40  # seconds; and of the flow's packets more
 LOST_AFTER, LOST_PROBES = 1.0, 3  # seconds and probes with no echo
+MOST_OWED = 8  # packets, by which probes and light packets may put a path ahead of its share
 MAX_AWAITED = 256  # echoes
 STEERED_FEEDBACKS = Sum, Max  # the others count on the way back being the way there
 
@@ -105,7 +106,8 @@ class Spread:
         self.carriers = [lead]  # those with a share of the data
         # By what an echo will have for its time, its id and its port.
         self._awaited: dict[tuple[float, int, int], tuple[Subflow, Curve | None, float]] = {}
-        self._divided, self._pulled, self._pull = -math.inf, lead, 0.0
+        self._pulled: Subflow | None = None  # in the last round
+        self._divided, self._pull = -math.inf, 0.0
 
     @property
     def _used(self) -> list[Subflow]:
@@ -128,7 +130,10 @@ class Spread:
         for each in left:
             each.part = 0.0
         due = (e for e in (*left, *self.subflows.values()) if self._is_due(e, e in left, now))
-        return [(each, self._probe_for(each, now)) for each in due]
+        probes = [(each, self._probe_for(each, now)) for each in due]
+        for each, _ in probes:
+            self._charge(each, 1)
+        return probes
 
     def _choose(self, routes: Sequence[Route], now: float) -> None:
         """The lead, and the other paths that are worth a probe."""
@@ -165,7 +170,10 @@ class Spread:
         cheapest, dearest = min(used, key=prices.__getitem__), max(used, key=prices.__getitem__)
         is_cheaper = prices[cheapest] < (1 - CHEAPER) * prices[dearest]
         is_flat = is_cheaper and wanted[cheapest] == wanted[dearest]
-        self._pull_to(cheapest, rates, is_flat or not any(map(cheapest.own_price, used)))
+        is_pulled = is_flat or (len(used) > 1 and not any(map(cheapest.own_price, used)))
+        if is_pulled:
+            self._pull_to(cheapest, rates)
+        self._pulled = cheapest if is_pulled else None
 
         first_pps = FIRST_PART * sum(rates.values())
         latest = lead.least_trip + (IP_SPREAD if probe.service is Service.IP else math.inf)
@@ -176,13 +184,14 @@ class Spread:
         self._set_parts(rates)
         self._divided = now
 
-    def _pull_to(self, subflow: Subflow, rates: dict[Subflow, float], is_due: bool) -> None:
-        grown = min(PULL_GROWTH * self._pull, MOST_PULL) * (subflow is self._pulled)
+    def _pull_to(self, subflow: Subflow, rates: dict[Subflow, float]) -> None:
         rest = (total := sum(rates.values())) - rates[subflow]
-        self._pulled, self._pull = subflow, max(grown, FIRST_PULL) * (is_due and rest > 0)
-        if moved := min(self._pull * total, rest):
-            for each, rate in rates.items():
-                rates[each] = rate + moved if each is subflow else rate * (1 - moved / rest)
+        self._pull = (
+            min(PULL_GROWTH * self._pull, MOST_PULL) if subflow is self._pulled else FIRST_PULL
+        )
+        moved = min(self._pull * total, rest)
+        for each, rate in rates.items() if moved else ():
+            rates[each] = rate + moved if each is subflow else rate * (1 - moved / rest)
 
     def _is_due(self, subflow: Subflow, has_left: bool, now: float) -> bool:
         """Another path than the lead's has probes for its packets, as a flow does."""
@@ -260,6 +269,25 @@ class Spread:
             each.share = rates.get(each, 0.0) / sum(rates.values())
         self.carriers = [*rates]
         return min(each.allowed_pps / each.share for each in rates)
+
+    def _charge(self, subflow: Subflow, packets: int) -> None:
+        """So many have had to take that path, and the data makes up for it."""
+        for each in self.carriers if subflow.share else ():
+            owed = each.owed + (each.share - (each is subflow)) * packets
+            each.owed = min(max(owed, -MOST_OWED), MOST_OWED)
+
+    def deal(self, packets: int, light: int) -> list[tuple[Subflow, int]]:
+        """How many of these each path takes, beside the `light` ones, which keep to the first."""
+        self._charge(self.carriers[0], light)
+        dealt, left = [], packets
+        for each in self.carriers:
+            each.owed += each.share * packets
+        *most, least = sorted(self.carriers, key=lambda each: -each.owed)
+        for each in *most, least:
+            taken = left if each is least else min(max(round(each.owed), 0), left)
+            dealt.append((each, taken))
+            each.owed, left = each.owed - taken, left - taken
+        return dealt
 
     def on_slowdown(self, word: Slowdown) -> Slowdown | None:
         """A link's word to one subflow. Returns what that means for the source."""

@@ -27,6 +27,7 @@ from tests.rigs.hosts import free_port, scrape, wait_for
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
 
 
+@pytest.mark.slow
 async def test_it_is_a_half_closeable_stream(hosts, monkeypatch):
     monkeypatch.setattr(reliable, "WINDOW", 256)
     hosts.network("ab", "100Mbit")

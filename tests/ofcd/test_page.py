@@ -1,5 +1,6 @@
 """The live page, in a real browser."""
 
+import json
 import shutil
 import sys
 from http.client import HTTPConnection
@@ -95,3 +96,18 @@ def test_in_chromium(hosts):
         tab.shows("The daemon does not answer")
         hosts.daemon("a", "--metrics", port)
         wait_for(lambda: "does not answer" not in tab.value("document.body.innerText"))
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+def test_the_page_and_ofc_path_show_a_flows_paths(hosts):
+    hosts.write("ab ac cb", "1Mbit", top='routes = "price"')
+    hosts.daemon("a", "--metrics", port := free_port()).says("listening")
+    hosts.daemon("b"), hosts.daemon("c"), hosts.ofc("b", "sink", 1)
+    hosts.ofc("a", "source", "b:1")
+    with browse(hosts, f"http://127.0.0.1:{port}/") as tab:
+        tab.shows("Path a → b: ", "Path a → c → b: ")
+    paths = json.loads(hosts.ofc("a", "path", "b", "--json").finish().out)["paths"]
+    assert [path["nodes"] for path in paths] == [["a", "b"], ["a", "c", "b"]]
+    assert all(path["price"] > 0 and 125 < path["rate_pps"] < 300 for path in paths)
+    assert "a>c>b" in hosts.ofc("a", "path", "b").finish().out

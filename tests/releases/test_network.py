@@ -245,3 +245,18 @@ def test_the_releases_neighbours_and_clients_share_an_access_line(release, tmp_p
             return median(rates[-7:]) if len(rates) > 7 else 0
 
         wait_for(lambda: [*map(received_pps, sinks)] == pytest.approx([400, 800], rel=0.2))
+
+
+def test_a_file_of_the_releases_clients_spreads_over_a_relay_of_that_release(release, tmp_path):
+    daemons, clients = {"a": TODAY, "b": TODAY, "c": release}, dict.fromkeys("abc", release)
+    with MixedHosts(tmp_path, daemons, clients) as hosts:
+        (tmp_path / "input").write_bytes(DATA * 6)
+        hosts.write("ab ac cb", "200pps")
+        hosts.daemon("c").says("listening")
+        hosts.write("ab ac cb", "200pps", top='routes = "price"')
+        hosts.daemon("a").says("listening"), hosts.daemon("b").says("listening")
+        sink = hosts.ofc("b", "sink", 1, "--output", "output")
+        hosts.ofc("a", "source", "b:1", "--input", "input").finish(), sink.finish()
+        status = hosts.status("c")
+    assert (tmp_path / "output").read_bytes() == DATA * 6 and not status["dropped"]["malformed"]
+    assert max(link["packets"] for link in status["links"]) > 500

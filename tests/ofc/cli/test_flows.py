@@ -65,6 +65,7 @@ def test_a_waiting_client_says_why_and_with_no_timeout_waits_on(hosts):
     source.finish(), status.finish()
 
 
+@pytest.mark.slow
 def test_the_price_of_a_path_is_the_sum_of_its_hops(line):
     line.ofc("c", "sink", 7)
     for node in "abab":
@@ -150,6 +151,7 @@ def test_pipes(line, size):
     assert "summary" in sink.finish().err and "summary" in source.finish().out
 
 
+@pytest.mark.slow
 def test_a_failed_transfer_gives_its_cause_on_both_sides_and_harms_no_file(line):
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))

@@ -127,6 +127,16 @@ def test_an_experiment_on_real_sockets(hosts):
 
 
 @pytest.mark.slow
+def test_a_run_spreads_flows_as_the_solver_does(hosts):
+    hosts.start("ofc", "lab", "run", "detour", "--out", "out").finish(seconds=120)
+    summary, trace = results.read(hosts.folder / "out")
+    for phase in summary.phases:
+        assert medians(trace, phase, "sent_pps") == approx(phase.rates, rel=0.15)
+    detour = {row.time: row.rate_pps for row in trace.links if row.link == "dijon>lyon"}
+    assert detour[9] < 50 and detour[19] > 700 and detour[44] < 50
+
+
+@pytest.mark.slow
 def test_a_run_applies_loss_and_changes(hosts):
     hosts.start("ofc", "lab", "run", "changes", "--speed", 3, "--out", "out").finish(seconds=120)
     summary, trace = results.read(hosts.folder / "out")

@@ -7,7 +7,7 @@ import cvxpy
 import pytest
 from pytest import approx
 
-from ofc.lab import optimum, scores
+from ofc.lab import optimum, scores, theorems
 from ofc.lab.scenario import load, parse_scenario
 from ofc.lab.simulator import Simulation
 from protocol.errors import BadInput
@@ -42,6 +42,7 @@ def cvxpy_rates(loaded, utility, limits=lambda x: []):
     return list(250 * x.value)
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("seed", range(12))
 def test_the_solver_agrees_with_cvxpy(seed):
     bids = []
@@ -84,6 +85,13 @@ def test_the_detour_carries_traffic_only_while_the_direct_link_is_full():
     rates = {row.time: row.rate_pps for row in trace.links if row.link == "dijon>lyon"}
     assert [rates[time] for time in (9, 19, 29, 39)] == approx([0, 1000, 587.5, 0], abs=30)
     assert phases[0].paths["backup"] == approx({"paris>lyon": 625, "paris>dijon>lyon": 0}, abs=7)
+
+
+def test_the_theorems_are_not_applied_to_several_paths():
+    loaded = load("detour").with_law("gradient:step=1e-6")
+    assert theorems.step_bound(loaded) is None
+    with pytest.raises(BadInput, match="several paths"):
+        theorems.weights(loaded, {})
 
 
 def test_routes_are_by_cost_or_by_price():

@@ -13,6 +13,7 @@ LINK = '[[links]]\nbetween = ["a", "b"]\ncapacity = "1Mbit"\n'
 FLOW = '[[flows]]\nfrom = "a"\nto = "b"\n'
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", sorted(set(scenario.built_in()) - {"homogeneous", "heterogeneous"})
 )

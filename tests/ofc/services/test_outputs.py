@@ -109,6 +109,7 @@ def shell(script):
     return "sh", "-c", script, "sh"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "script"),
     [

@@ -107,6 +107,7 @@ def test_a_new_weight_takes_effect_and_names_are_shown(hosts):
         assert (rows["x"]["weight"], rows["x"]["source"], rows["x"]["limit"]) == (3, "b", "b>a")
 
 
+@pytest.mark.slow
 def test_a_far_end_that_is_away_fails_calls_promptly_and_one_that_is_back_serves_them(hosts, echo):
     a, b = start(hosts, tunnel_text("t", entry := free_port(), echo))
     daemon = b.child

@@ -26,6 +26,7 @@ def bursts_of(net, flow):
     return sizes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "seconds"), [(3, 400), (10, 100), (1000, 5), (300_000, 4)])
 def test_the_mean_rate_is_exact_though_timers_wake_late(rate, seconds):
     net = Net("ab", "10Gbit")
@@ -201,6 +202,7 @@ def download(net, **words):
     return near, sink.accepted[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bid", [{"weight": 4}, {"min_rate": "320pps"}])
 def test_a_flow_that_nobody_hears_frees_its_share_and_wins_it_back(bid):
     net = Net()
@@ -238,6 +240,7 @@ def test_a_flow_that_waits_for_its_sink_reserves_nothing():
     assert waiting.source.data_packets == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["a", "b", "ab"])
 def test_with_no_timeout_a_stream_outlives_any_outage(fault):
     net = Net()

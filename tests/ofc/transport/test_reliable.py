@@ -179,6 +179,7 @@ def test_datagrams_keep_their_boundaries():
     assert sorted(got) == sent
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("idle", [5, 5.13, 5.27, 5.4])
 def test_datagrams_within_the_share_wait_while_an_idle_flow_wins_it_back(idle):
     net = Net("ab bc", "2500pps")

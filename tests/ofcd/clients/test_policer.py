@@ -18,6 +18,7 @@ def flood(net, endpoint, make, rate_pps):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", LAWS)
 @pytest.mark.parametrize("kind", [Kind.DATA, Kind.PROBE, Kind.ECHO, Kind.ACK])
 def test_ten_times_the_allowed_rate_leaves_the_honest_flow_its_share(kind, law):
@@ -44,6 +45,7 @@ def test_a_client_that_never_probes_sends_nothing():
     assert net.drops().keys() == {"policed"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", LAWS)
 @pytest.mark.parametrize(
     "bid",

@@ -54,6 +54,7 @@ def test_an_error_at_one_address_is_not_blamed_for_the_silence_of_all():
     assert "cannot send to b: Network is unreachable" in a.neighbours["b"].first.fault(net.now)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("starts", [0, 3])
 def test_a_path_that_drops_large_datagrams_is_named_and_still_filled(caplog, starts):
     net, sizes = Net("ab", "1000pps", keyed="ab"), []

@@ -30,6 +30,7 @@ def test_flows_to_different_nodes_share_a_stated_uplink_and_a_reload_lifts_it():
     assert [each.link for each in net.routers["a"].access()] == ["*>a"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ends", [("ab", "ac"), ("ba", "ca")])
 @pytest.mark.parametrize(
     ("law", "choices"),

@@ -40,6 +40,7 @@ def allowed(net, flows):
     return [flow.source.controller.rate_pps(net.now) for flow in flows]
 
 
+@pytest.mark.slow
 def test_a_steady_crowd_probes_once_in_two_intervals_and_has_its_shares():
     net, flows = crowd()
     assert probes_a_second(net, flows) == approx(1.1, abs=0.15)
@@ -71,6 +72,7 @@ def test_a_crowd_is_told_of_a_new_price_before_it_would_ask():
     assert allowed(net, flows) == approx([25 * weight for weight in [*WEIGHTS, 24]], rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_repeated_probe_leaves_as_if_it_had_been_parsed(monkeypatch):
     def probes():
         net, seen = Net("ab bc", "1200pps"), []
@@ -120,6 +122,7 @@ def test_data_does_not_wait_behind_a_burst_of_probes():
     assert sum(turn[Kind.PROBE] for turn in turns) == burst
 
 
+@pytest.mark.slow
 def test_a_crowd_on_one_link_does_not_slow_the_flows_of_another(monkeypatch):
     monkeypatch.setattr(priced_link, "CROWDED_LINKS", 1)
     net, _ = crowd("ab bc ad", 4)

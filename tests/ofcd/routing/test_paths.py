@@ -17,6 +17,7 @@ from tests.ofc.transport.test_reliable import connect, read, write
 from tests.rigs.fakenet import Net
 from tests.rigs.lines import FakeLine
 from tests.rigs.triangle import BY_PRICE, carried, triangle
+from tests.test_hostile_packets import WORDS
 
 
 def stated(direct=200, detour=400, **more):
@@ -56,6 +57,7 @@ def test_a_flow_has_one_weight_however_many_paths_it_takes():
     assert net.rates(flows, 2) == approx([150, 150, 300], rel=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "rates_pps"),
     [
@@ -75,6 +77,7 @@ def test_limits_and_groups_hold_for_the_sum(words, rates_pps):
     assert net.rates(flows, 3) == approx(rates_pps, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_flow_takes_at_most_three_paths():
     net = Net(f"ab {' '.join(f'a{n} {n}b' for n in 'cdef')}", "150pps", top=BY_PRICE)
     net.delay = 0.005
@@ -91,6 +94,7 @@ def test_two_paths_through_one_bottleneck_get_no_more_of_it_than_one():
     assert detour_share(net) == 0 and net.rates(flows, 2) == approx([200, 200], rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_flow_spills_while_its_path_is_full_and_then_comes_back():
     net = stated(400, 400)
     flow = net.source("ab", max_rate="300pps")
@@ -116,6 +120,7 @@ def test_calls_and_datagrams_stay_on_one_path(service):
     assert detour_share(net, 6) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", [None, b"a key that all the daemons have"])
 def test_lateness_on_a_path_that_is_100_ms_longer_is_not_taken_for_loss(key):
     net = stated(delays=(0.01, 0.11), key=key)
@@ -126,6 +131,7 @@ def test_lateness_on_a_path_that_is_100_ms_longer_is_not_taken_for_loss(key):
     assert read(net, far) == data and near.source.data_packets < len(data) / 473 + 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["ab", "ac", "cb", "c dies", "c restarts", "a restarts"])
 def test_a_transfer_outlives_either_path(fault):
     net = stated(keyed="abc")
@@ -206,6 +212,7 @@ def test_a_call_does_not_flap_between_two_paths_that_are_alike(trouble):
     assert sum(map(bool.__ne__, ways, ways[1:])) <= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", [1.5, 1000])
 def test_a_link_that_costs_more_is_used_only_when_routes_by_cost_would(cost):
     net = stated(delays=(0.1, 0.02), links={"cb": f"cost = {cost}"})
@@ -225,8 +232,8 @@ def silence(net, node):
     control.pins.route = lambda data, sender, now: (data, {})
 
 
-@pytest.mark.parametrize(("old", "links", "rate_pps"), [("c", "", 600), ("b", "", 200)])
-def test_an_earlier_release_is_a_relay_but_no_destination(old, links, rate_pps):
+@pytest.mark.parametrize(("old", "rate_pps"), [("c", 600), ("b", 200)])
+def test_an_earlier_release_is_a_relay_but_no_destination(old, rate_pps):
     net = stated()
     silence(net, old)
     flow = net.source("ab")
@@ -246,6 +253,7 @@ def test_no_path_asks_an_earlier_release_to_leave_its_route_by_cost():
 # Loops, and posing
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_no_steered_packet_comes_to_a_node_twice_whatever_changes(seed):
     random, nodes = Random(seed), "abcdef"
@@ -278,7 +286,7 @@ def test_no_steered_packet_comes_to_a_node_twice_whatever_changes(seed):
     net.run(14)
     assert len(ways) > 500
     for hops in map(dict.fromkeys, ways.values()):  # a repair repeats a hop
-        assert len({hops and [*hops][0][0], *(to for _, to in hops)}) == len(hops) + 1
+        assert len({node for hop in hops for node in hop}) == len(hops) + 1
 
 
 def test_steered_packets_come_only_from_the_node_before():
@@ -314,6 +322,37 @@ def test_a_route_that_names_a_node_twice_is_malformed():
     assert net.drops() == {"malformed": 1}
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_mutated_packets_of_a_spread_flow_crash_nothing_and_leave_no_trace(seed):
+    unmeasured = {"ab": 'min_capacity = "100pps"'} | dict.fromkeys(
+        ["ac", "cb"], 'min_capacity = "200pps"'
+    )
+    net, random, seen = stated(100, 200, links=unmeasured), Random(seed), {}
+    flow = net.source("ab")
+
+    def tap(sender, peer, batch):
+        seen.update({(sender, peer, each[0], each[10], each[14]): each for each in packets(batch)})
+
+    net.tap = tap
+    net.run(3)
+    net.tap = lambda *_: None
+    for _ in range(1500):
+        (sender, peer, kind, *_), packet = random.choice([*seen.items()])
+        if kind & 15 != Kind.HELLO:
+            at, word = random.randrange(random.choice([40, 90, 470])), random.choice(WORDS)
+            net.deliver(sender, peer, packet[:at] + word + packet[at + len(word) :])
+            net.run(0.002)
+    net.vanish(flow.endpoint)
+    net.run(30)
+    planes = [router._control for router in net.routers.values()]
+    assert not any(e.steering.flows or e.pins._pins or e.pins.mergers.flows for e in planes)
+    net.sink("b", 9)
+    flow = net.source("ab", 9)
+    net.run(5)
+    assert net.rates([flow], 2) == approx([300], rel=0.06)
+
+
 def test_an_idle_network_carries_nothing_more():
     def idle_packets(top):
         net, counts = stated(top=top, nodes=NODES), Counter()
@@ -330,6 +369,7 @@ def test_an_idle_network_carries_nothing_more():
 # The gateway, and the views
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("delay", "spreads"), [(0.04, True), (0.11, False)])
 def test_a_connection_stays_in_order_and_a_call_beside_it_does_not_wait(delay, spreads):
     net = stated(delays=(0.01, delay), nodes=NODES)

@@ -33,6 +33,7 @@ def restart_far_program(net, sites):
     sites["b"] = Site(net, "b")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("capacity", ["1000pps", "auto"])
 @pytest.mark.parametrize(
     "fault", [outage, restart_daemon("a"), restart_daemon("b"), restart_far_program]

@@ -98,6 +98,7 @@ def hops(net, flow):
     return "".join(flow.endpoint.directory.name_of(hop.node) for hop in flow.source.controller.hops)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["link", "daemon"])
 def test_routes_go_round_a_fault_within_two_seconds_and_come_back(fault):
     net = Net(RING)
@@ -179,6 +180,7 @@ def test_an_idle_stream_outlives_a_shorter_interval():
     assert flow.is_open and sink.accepted[0].is_open
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [{"links": "ab bc"}, {"top": 'interval = "400ms"'}])
 @pytest.mark.parametrize("at", [0.1, 0.25, 0.4])
 def test_a_reload_does_not_stall_a_download(change, at):

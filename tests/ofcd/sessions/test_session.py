@@ -59,6 +59,7 @@ def test_an_idle_link_costs_under_5_kbit_a_second():
     assert net.link("ab").up and net.link("ba").up
 
 
+@pytest.mark.slow
 def test_a_rekey_every_two_minutes_loses_nothing():
     net, flow, sink = running("ab", "60pps")
     net.jitter, handshakes = 0.05, []
@@ -197,6 +198,7 @@ def test_two_hidden_nodes_reach_each_other_through_a_third():
     assert net.rates([flow], 1) == approx([400], rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ends", ["ab", "ba"])
 def test_a_new_address_costs_under_a_second_and_the_new_line_is_measured(ends):
     net = Net("ab", "auto", keyed="ab", hidden="a")
@@ -229,6 +231,7 @@ def old_initiations(net, sender, receiver, number):
     return [Sealed.of(session.initiate(net.random.randbytes(3), time)) for time in times]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("per_second", "round_trip"), [(190, 0.12), (190, 0.6), (1500, 0.12)])
 @pytest.mark.parametrize("hidden", "ab")
 def test_a_replay_of_many_initiations_does_not_keep_a_link_down(hidden, per_second, round_trip):

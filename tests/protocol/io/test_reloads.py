@@ -16,6 +16,7 @@ def reload(hosts, *flags):
     return hosts.start("ofc", "reload", *flags)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("program", ["up", "daemon"])
 def test_it_fails_if_and_only_if_the_node_refuses_the_file(hosts, program):
     hosts.write("ab bc", keyed="abc", end=tunnel_text("t", free_port(), ends="cb"))

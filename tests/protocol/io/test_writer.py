@@ -33,6 +33,7 @@ def test_the_oldest_lines_are_dropped_and_the_last_comes_through(full_pipe, monk
     assert 10 <= len(text.split()) <= 20
 
 
+@pytest.mark.slow
 def test_programs_whose_output_nobody_reads(hosts, full_pipe):
     hosts.write(top='interval = "10ms"')
     os.mkfifo(hosts.folder / "stats")

@@ -15,6 +15,7 @@ def parking_lot(net, weight=1):
     return [net.source(ends, weight=weight) for ends in ("ac", "ab", "bc")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("delays", [(0, 0), (0.005, 0.145), (0.075, 0.075)])
 def test_unequal_round_trips_and_lost_probes(delays, seed):
@@ -108,6 +109,7 @@ def test_sources_that_catch_up_are_not_taken_for_cross_traffic(missing, price):
     assert net.link("ab").price == approx(price, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_path_whose_links_use_different_laws():
     net = Net({"ab": "", "bc": 'law = "gradient"\nstep = 0.05'}, "600pps")
     flows = parking_lot(net, weight=1e4)

@@ -64,6 +64,7 @@ def simulated(loaded):
     return list(summary.phases[0].measured.rates.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("more", "flows", "answer"), KNOWN)
 def test_known_answers(more, flows, answer):
     loaded, answer = scenario(GROUPS + more, flows), [MBIT * rate for rate in answer]
