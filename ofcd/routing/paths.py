@@ -24,7 +24,7 @@ UNANSWERED = 8  # questions in a row, which loss alone seldom explains
 PERSIST = 1.5  # seconds for which other paths must be better: a burst of loss is over by then
 YOUNG = 2.0  # seconds in which the first answers come in, and are followed at once
 IN_USE, KEPT = 5.0, 60.0  # seconds after a destination's last flow: it is surveyed; it is known
-LINKS_PER_TICK = 4000  # to search, which bounds the time for which forwarding waits
+LINKS_PER_TICK = 1600  # to search, which bounds the time for which forwarding waits
 
 BY_COST: list[Route] = [()]
 

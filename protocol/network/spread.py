@@ -37,6 +37,7 @@ CHEAPER = 0.02  # of the price, by which a polled path must be to be used
 FIRST_PULL, PULL_GROWTH, MOST_PULL = 0.003, 3.0, 0.08
 SETTLE = 0.1  # seconds for which links have had the new parts before their prices are believed
 IP_SPREAD = 0.04  # seconds behind the lead: with more, TCP loses more by the wait than it gains
+TRIP_RISE = 0.02  # seconds a second, so that a longer route soon shows, and a brief queue does not
 SAME_HOP = 0.25  # of its price; two uplinks of one node have one name, but seldom one price
 ROOM = 2.0  # times its paths' capacities is a flow's default maximum, so that each can be filled
 PROBE_PACKETS = 10  # of a path's for each of its probes, as a source has it
@@ -49,7 +50,7 @@ STEERED_FEEDBACKS = Sum, Max  # the others count on the way back being the way t
 
 def may_spread(probe: Probe, capacity_pps: float) -> bool:
     """Not a call, nor datagrams, which cannot be put in order. A default maximum is no sign."""
-    most_pps = min(probe.offered_pps, probe.max_rate_pps)
+    most_pps = min(probe.offered_pps, probe.curve.at(0) if probe.curve else probe.max_rate_pps)
     is_light = most_pps <= LIGHT_PPS and most_pps < 0.99 * capacity_pps
     return not is_light and probe.service is not Service.UDP and feedback_of(probe) is Sum
 
@@ -78,8 +79,8 @@ class Subflow:
         self.prices = {name: hop.price for name, hop in zip(names, self.hops, strict=True)}
         self.capacity_pps = min((hop.capacity_pps for hop in self.hops), default=math.inf)
         self.allowed_pps = min(curve.at(echo.price), echo.granted_pps) if curve else 0.0
+        self.least_trip = min(self.least_trip + TRIP_RISE * (now - self.heard), now - probed)
         self.priced, self.heard, self.round_trip = probed, now, now - probed
-        self.least_trip = min(self.least_trip, self.round_trip)
         self._unanswered, self._unanswered_since = 0, math.inf
 
     def is_lost(self, now: float) -> bool:
@@ -176,11 +177,12 @@ class Spread:
         self._pulled = cheapest if is_pulled else None
 
         first_pps = FIRST_PART * sum(rates.values())
-        latest = lead.least_trip + (IP_SPREAD if probe.service is Service.IP else math.inf)
         for each in heard:
-            is_cheaper = prices[each] < (1 - CHEAPER) * prices[cheapest]
-            if is_cheaper and not each.part and each.least_trip < latest:
+            if not each.part and prices[each] < (1 - CHEAPER) * prices[cheapest]:
                 rates[each] = first_pps
+            behind = each.least_trip - lead.least_trip
+            if probe.service is Service.IP and behind > IP_SPREAD * (2 if each.part else 1):
+                rates[each] = 0.0
         self._set_parts(rates)
         self._divided = now
 
@@ -227,6 +229,8 @@ class Spread:
             label=probe.label._replace(weight=part * probe.label.weight),
             hold=self._hold(),
         )
+        if probe.max_rate_pps == UNLIMITED:  # it bids with its peer's curve, so tell the peer
+            own.max_rate_pps = self._most_pps() or UNLIMITED
         subflow.is_open = not own.last
         subflow.on_probe(now)
         port = own.envelope.port  # the sink has the flow by its own id
@@ -254,11 +258,14 @@ class Spread:
         if self.carriers != [subflow]:
             echo.price = sum(each.share * each.price for each in self.carriers)
             echo.granted_pps = allowed_pps
-        capacities = [each.capacity_pps for each in self.subflows.values() if each.hops]
-        if port and len(capacities) > 1:
-            least = min(ROOM * sum(capacities), MAX_RATE_PPS)
+        if port and (least := self._most_pps()):
             echo.hops = [Hop(node, price, max(most, least)) for node, price, most in echo.hops]
         return True
+
+    def _most_pps(self) -> float:
+        """The default maximum, or zero if the flow knows only one path."""
+        capacities = [each.capacity_pps for each in self.subflows.values() if each.hops]
+        return min(ROOM * sum(capacities), MAX_RATE_PPS) if len(capacities) > 1 else 0.0
 
     def _share_out(self) -> float:
         """Divide the data. Returns the most that the flow may then send."""

@@ -132,7 +132,8 @@ class Controller:
 
     def curve_for(self, probe: Probe, price: float) -> Curve | None:
         """This flow's demand on the way back, which the peer's probe has just crossed."""
-        path = self.preferences, probe.limit_pps(LOCAL_RATE_PPS), self._unit_pps
+        spread_pps = probe.max_rate_pps * (probe.max_rate_pps < UNLIMITED)  # on several paths
+        path = self.preferences, max(probe.limit_pps(LOCAL_RATE_PPS), spread_pps), self._unit_pps
         if self._lent is None or self._lent[0] != path:
             self._lent = path, Demand(*path)
         return self._lent[1].curve(price)

@@ -48,6 +48,14 @@ def test_a_flow_fills_both_ways_only_if_the_file_says_so(top, rate_pps):
     assert not net.drops()
 
 
+def test_a_download_fills_both_ways_too():
+    net = stated()
+    near, far = connect(net, "ba")
+    write(net, far, bytes(3_000_000))
+    net.run(4)
+    assert net.rates([far], 1) == approx([600], rel=0.05) and not near.error
+
+
 def test_a_flow_has_one_weight_however_many_paths_it_takes():
     """The other flows are held to one path each, by their feedback."""
     net = stated(300, 300)
@@ -370,9 +378,12 @@ def test_an_idle_network_carries_nothing_more():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("delay", "spreads"), [(0.04, True), (0.11, False)])
-def test_a_connection_stays_in_order_and_a_call_beside_it_does_not_wait(delay, spreads):
+@pytest.mark.parametrize(
+    ("delay", "added", "spreads"), [(0.04, 0, True), (0.11, 0, False), (0.04, 0.1, False)]
+)
+def test_a_connection_stays_in_order_and_a_call_beside_it_does_not_wait(delay, added, spreads):
     net = stated(delays=(0.01, delay), nodes=NODES)
+    net.at(2, setattr, net.lines["ac"], "delay", delay / 2 + added)
     a, b, sent, numbers = Site(net, "a"), Site(net, "b"), {}, iter(range(1 << 16))
 
     def send(**shape):
@@ -383,7 +394,7 @@ def test_a_connection_stays_in_order_and_a_call_beside_it_does_not_wait(delay, s
     b.gateway._write = lambda ip_packets: got.extend((net.now, each) for each in ip_packets)
     net.every(0.005, lambda: send(size=1400))
     net.every(0.02, lambda: send(size=100, port=5060))
-    net.run(5)
+    net.run(7)
     got.clear()
     assert (detour_share(net, 3) > 0.5) is spreads
     bulk = [int.from_bytes(each[4:6]) for _, each in got if len(each) > 100]
