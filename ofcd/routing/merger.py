@@ -7,16 +7,18 @@ sent again, goes on at once. So does a gateway's light packet, whose number is f
 
 import heapq
 import math
+from collections import deque
 from collections.abc import Iterator
 
 from protocol.line.bond import MAX_ORDER_WAIT
 from protocol.wire.batch import Batch, count, is_numbered, join, packets
-from protocol.wire.order import MAX_SPAN
+from protocol.wire.order import MAX_SPAN, has_light
 from protocol.wire.packet import BODY_AT, FLOW_LAYOUT, unwrap
 from protocol.wire.probe import FlowKey
 
 SEQUENCE_AT = BODY_AT + FLOW_LAYOUT.size
 IN_USE = 1.0  # seconds after its last probe or packet: two gaps between a path's probes
+FAR = 1 << 17  # packets: more than any path is ahead of another
 MAX_MERGED, MAX_HELD = 4096, 4 * MAX_SPAN  # flows, and the packets of all of them
 
 
@@ -35,58 +37,62 @@ class Merger:
     def __init__(self) -> None:
         self.packets = 0  # that are held
         self._next: int | None = None
-        self._held: list[tuple[int, float, Batch]] = []  # each with when it has waited enough
-        self._reached, self._in_use, self._others = dict[int, int](), dict[int, float](), set[int]()
+        self._held: list[tuple[int, Batch]] = []
+        self._waits = deque[tuple[float, int]]()  # when each that was held has waited enough
+        self._reached = dict[int, int]()
+        self._in_use, self._probed = dict[int, float](), dict[int, float]()  # by path: until when
 
     def on_probe(self, path: int, now: float) -> None:
         """That path is not the lead, and is about to bring data or does already."""
-        self._others.add(path)
-        self._in_use[path] = now + IN_USE
+        self._in_use[path] = self._probed[path] = now + IN_USE
 
     def is_needed(self, now: float) -> bool:
         """Also forgets the paths that are no longer in use."""
-        self._in_use = {path: until for path, until in self._in_use.items() if now < until}
+        self._in_use, self._probed = (
+            {path: until for path, until in each.items() if now < until}
+            for each in (self._in_use, self._probed)
+        )
         self._reached = {path: n for path, n in self._reached.items() if path in self._in_use}
-        self._others &= self._in_use.keys()
-        return bool(self._others or self._held)
+        return bool(self._probed or self._held)
 
     def put(self, data: Batch, path: int, now: float) -> list[Batch]:
         """Returns what may now go on."""
         ready = []
         for number, run in _runs(data):
             first = number if self._next is None else unwrap(number, self._next)
-            if self._next is None or (
-                abs(first - self._next) > 8 * MAX_SPAN and path in self._others
-            ):
+            # A link with a `key_file` wipes the mark of a light packet, but only the lead has any.
+            is_bulk = path in self._probed and not has_light(run)
+            if self._next is None or (is_bulk and abs(first - self._next) > FAR):
                 ready += self.release(math.inf)
                 self._next, self._reached = first, {}
-            if not self._next <= first <= self._next + 8 * MAX_SPAN:
+            if not self._next <= first <= self._next + FAR:
                 ready.append(run)
                 continue
             self._reached[path], self._in_use[path] = first, now + IN_USE
-            heapq.heappush(self._held, (first, now + MAX_ORDER_WAIT, run))
+            heapq.heappush(self._held, (first, run))
+            self._waits.append((now + MAX_ORDER_WAIT, first))
             self.packets += count(run)
         return ready + self.release(now)
 
     @property
     def deadline(self) -> float:
-        return self._held[0][1] if self._held else math.inf
+        return self._waits[0][0] if self._waits else math.inf
 
     def release(self, now: float) -> list[Batch]:
-        held, ready = self._held, []
+        held, waits, ready, upto = self._held, self._waits, [], self._next
+        if upto is None:
+            return []
         in_use = (path for path, until in self._in_use.items() if now < until)
-        passed = min((self._reached.get(path, -math.inf) for path in in_use), default=math.inf)
-        while (
-            held
-            and self._next is not None
-            and (held[0][0] <= max(self._next, passed) or held[0][1] <= now)
-        ):
-            first, _, run = heapq.heappop(held)
-            self._next, self.packets = (
-                max(self._next, first + count(run)),
-                self.packets - count(run),
-            )
+        passed = min((self._reached.get(path, upto) for path in in_use), default=math.inf)
+        while waits and waits[0][0] <= now:
+            passed = max(passed, waits.popleft()[1])
+        while held and held[0][0] <= max(upto, passed):
+            first, run = heapq.heappop(held)
+            upto, self.packets = max(upto, first + count(run)), self.packets - count(run)
             ready.append(run)
+        while waits and waits[0][1] < upto:
+            waits.popleft()
+        self._next = upto
         return ready
 
 

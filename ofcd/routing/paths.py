@@ -8,7 +8,7 @@ that does not answer is taken to be of an earlier release, and to pass packets o
 import math
 from collections import Counter
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import islice
 
 from ofcd.routing.link_state import LinkStateTable
 from ofcd.routing.tables import Tables
@@ -88,13 +88,9 @@ class Paths:
 
     def on_reroute(self, now: float) -> None:
         """Links have died or come back, or the file has changed."""
-        dead, links = self._link_state.dead_links(), self._tables.network.links
+        state, dead = self._link_state, self._link_state.dead_links()
         for name, choice in self._choices.items():
-            alive = [
-                path
-                for path in choice.paths
-                if all(e in links and not dead & {e, e[::-1]} for e in pairwise(path))
-            ]
+            alive = [e for e in choice.paths if state.routes.allows(e, state.cheapest[name], dead)]
             choice.began = choice.began if alive == choice.paths else now
             self._adopt(choice, alive, name)
 

@@ -11,8 +11,8 @@ from ofcd.links.neighbour import Neighbour
 from ofcd.links.queue import by_flow
 from ofcd.routing.merger import Mergers
 from ofcd.routing.tables import Tables
-from protocol.wire.batch import Batch, count, join
-from protocol.wire.packet import CONTROL_AT, STALE, Envelope
+from protocol.wire.batch import Batch, count, join, tally
+from protocol.wire.packet import CONTROL_AT, DESTINATION_AT, STALE, Envelope
 from protocol.wire.probe import FlowKey, Probe
 from protocol.wire.steering import STEERED, Route, has_steered, id_on, read_route, relabel
 
@@ -22,8 +22,15 @@ MAX_PINS = 1 << 16
 class _Pin(NamedTuple):
     before: Neighbour | None  # None at the source
     after: Neighbour | None  # None at the destination
+    destination: int
     flow: int  # its own id
     expires: float
+
+    def admits(self, data: Batch, sender: Neighbour | None) -> bool:
+        """A client is policed by the destination that it writes, so that has to be the true one."""
+        if sender is not self.before:
+            return False
+        return sender is not None or tally(data, DESTINATION_AT).keys() == {self.destination}
 
 
 class Pins:
@@ -54,7 +61,8 @@ class Pins:
         has_room = len(self._pins) < MAX_PINS or probe.key in self._pins
         if has_room and not probe.last and (after or route[-1] == self._tables.node.id):
             expires = now + probe.lifetime(self._tables.network.interval) + STALE
-            self._pins[probe.key] = _Pin(before, after, id_on(route, probe.flow), expires)
+            flow = id_on(route, probe.flow)
+            self._pins[probe.key] = _Pin(before, after, route[-1], flow, expires)
         return after
 
     def route(
@@ -68,7 +76,7 @@ class Pins:
             # Where no flow is steered, the flag is some client's own, and means nothing.
             if not (pin or (part[CONTROL_AT] & STEERED and self._tables.network.by_price)):
                 parts[None].append(self.mergers.put(key, part, path, now))
-            elif pin is None or pin.before is not sender:
+            elif pin is None or not pin.admits(part, sender):
                 self._tables.drops["no_route"] += count(part)
             elif pin.after:
                 parts[pin.after].append(part)

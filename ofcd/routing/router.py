@@ -159,7 +159,7 @@ class Router:
         self._tables.next_hop.clear()
         for destination, via in self._link_state.next_hops().items():
             self._tables.next_hop[destination] = self.neighbours[via]
-        self._control.paths.on_reroute(now)
+        self._control.steering.on_reroute(now)
 
     # What the shell asks and tells
 

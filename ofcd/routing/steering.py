@@ -76,6 +76,11 @@ class Steering:
                 parts.append(relabel(own, subflow.id, True) if subflow and subflow.route else own)
         return parts[0] if len(parts) == 1 else join(parts)
 
+    def on_reroute(self, now: float) -> None:
+        self._paths.on_reroute(now)
+        for spread in {flow.spread for flow in self.flows.values()}:
+            spread.on_reroute(self._paths.to(spread.probe.envelope.destination, False, now))
+
     def envelope_of(self, probe: Probe) -> Envelope:
         """As its source wrote it."""
         return flow.spread.probe.envelope if (flow := self.flows.get(probe.key)) else probe.envelope

@@ -32,6 +32,11 @@ def length_of(delay: float, loss: float) -> float:
     return delay + LOSS_SECONDS * loss
 
 
+def _fits(path: Path, cheapest: Path) -> bool:
+    """In a probe, which need not name the route by cost."""
+    return len(path) <= MAX_RELAYS + 2 or path == cheapest
+
+
 class Routes:
     def __init__(self, network: Network) -> None:
         self._costs: dict[str, dict[str, int]] = {name: {} for name in network.nodes}
@@ -85,6 +90,16 @@ class Routes:
 
         return {path[-1]: path for path in self._search(origin, cost)}
 
+    def _dearest(self, path: Path) -> float:
+        return max(self._links[ends].cost for ends in pairwise(path))
+
+    def allows(self, path: Path, cheapest: Path, dead: Container[Ends]) -> bool:
+        """Whether a path that was a candidate may still be one."""
+        links = [*pairwise(path), *pairwise(path[::-1])]
+        if any(ends in dead or ends not in self._links for ends in links):
+            return False
+        return _fits(path, cheapest) and self._dearest(path) <= self._dearest(cheapest)
+
     def candidates(
         self,
         cheapest: Path,
@@ -100,7 +115,7 @@ class Routes:
         pass packets on by cost.
         """
         origin, destination = cheapest[0], cheapest[-1]
-        dearest = max(self._links[ends].cost for ends in pairwise(cheapest))
+        dearest = self._dearest(cheapest)
         back = {} if steering is None else self.paths_from(destination, dead)
         chosen, used = list[Path](), set[Ends]()
 
@@ -116,8 +131,7 @@ class Routes:
             return alone(one, other) + LONGEST * ((one, other) in used)
 
         def length(path: Path, weigh: Callable[[str, str], float] = weigh) -> float:
-            is_too_long = len(path) > MAX_RELAYS + 2 and path != cheapest
-            return math.inf if is_too_long else sum(map(weigh, path, path[1:]))
+            return sum(map(weigh, path, path[1:])) if _fits(path, cheapest) else math.inf
 
         while len(chosen) < MAX_PATHS:
             path = next((p for p in self._search(origin, weigh) if p[-1] == destination), cheapest)

@@ -271,11 +271,18 @@ class Spread:
         """Divide the data. Returns the most that the flow may then send."""
         offered_pps = self.probe.offered_pps
         rates = {each: min(each.allowed_pps, each.part * offered_pps) for each in self._used}
-        rates = {each: rate for each, rate in rates.items() if rate} or {self.lead: 1.0}
-        for each in *self.carriers, *rates:
+        self._set_shares({each: rate for each, rate in rates.items() if rate} or {self.lead: 1.0})
+        return min(each.allowed_pps / each.share for each in self.carriers)
+
+    def on_reroute(self, routes: Sequence[Route]) -> None:
+        """Data leaves a path that has died at once, for the others or for the route by cost."""
+        alive = [each for each in self.carriers if not each.route or each.route in routes]
+        self._set_shares({e: e.share for e in alive} or {Subflow((), self.probe.flow): 1.0})
+
+    def _set_shares(self, rates: dict[Subflow, float]) -> None:
+        for each in {*self.carriers, *rates}:
             each.share = rates.get(each, 0.0) / sum(rates.values())
         self.carriers = [*rates]
-        return min(each.allowed_pps / each.share for each in rates)
 
     def _charge(self, subflow: Subflow, packets: int) -> None:
         """So many have had to take that path, and the data makes up for it."""

@@ -59,3 +59,17 @@ def test_memory_is_bounded_and_is_given_back():
     assert out
     mergers.release(1), mergers.expire(2)
     assert not mergers.flows
+
+
+def test_a_path_that_has_become_the_lead_may_bring_light_packets():
+    mergers = started()
+    assert not mergers.put(KEY, run(2), OTHER, 0.9)
+    mergers.on_probe(KEY, LEAD, 0.9), mergers.expire(1.1)
+    assert numbers(mergers.put(KEY, run(WRAP // 2), OTHER, 1.1)) == [WRAP // 2]
+    assert numbers(mergers.put(KEY, run(1), LEAD, 1.1)) == [1, 2]
+
+
+def test_no_packet_waits_longer_because_an_earlier_one_has_come():
+    mergers = started()
+    mergers.put(KEY, run(9), LEAD, 0), mergers.put(KEY, run(5), LEAD, 0.3)
+    assert numbers(mergers.release(0.4)[0]) == [5, 9]

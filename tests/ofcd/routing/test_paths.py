@@ -8,6 +8,7 @@ import pytest
 from pytest import approx
 
 from ofc.cli.top import rows
+from protocol.schemes.preferences import Preferences
 from protocol.wire.batch import packets
 from protocol.wire.packet import DATA_KINDS, Envelope, Kind, kind_of
 from protocol.wire.probe import Probe, Service
@@ -231,6 +232,36 @@ def test_a_link_that_costs_more_is_used_only_when_routes_by_cost_would(cost):
     assert net.rates([flow], 2) == approx([400], rel=0.05)
 
 
+@pytest.mark.parametrize(
+    "links",
+    [{"ab": "", "ac": "cost = 10", "cb": ""}, "ab ac cd de ef fg gh hi ij jb"],
+    ids=["metered", "too long to name"],
+)
+def test_a_way_that_only_an_outage_allowed_is_left_when_that_ends(links):
+    net = Net(links, "100pps", top=BY_PRICE)
+    net.sink("b")
+    net.cut.add("ab")
+    net.run(5.5)
+    flow = net.source("ab", max_rate="20pps")
+    assert carried(net, 2)["ac"] > 10
+    net.close(flow), net.cut.clear()
+    net.run(7)
+    flow = net.source("ab", max_rate="20pps")
+    assert not carried(net, 1)["ac"] and flow.established and not net.drops().get("no_route")
+
+
+def test_data_leaves_a_dead_path_before_the_next_probe():
+    net = stated(delays=(0.1, 0.02))
+    flow = net.source("ab", max_rate="50pps")
+    net.run(3)
+    net.cut.add("cb")
+    net.run(1)
+    flow.source.controller.probe_faster = lambda now: None
+    flow.source.controller.next_probe = net.now + 1
+    net.run(0.6)
+    assert detour_share(net, 0.3) == 0
+
+
 def silence(net, node):
     """It neither answers surveys nor reads routes, as an earlier release."""
     control = net.routers[node]._control
@@ -308,6 +339,16 @@ def test_steered_packets_come_only_from_the_node_before():
     for forged in probe, data:
         net.deliver(net.address("d"), net.address("c"), forged)
     assert before["cb"] and net.drops() == {"no_route": 2}
+
+
+def test_a_client_cannot_send_on_a_steered_path_at_the_rate_of_another_destination():
+    net = stated(delays=(0.1, 0.02))
+    flow = net.source("ab", max_rate="5pps")
+    net.sink("a")
+    local = flow.endpoint.open("a", 5001, Service.TEST, Preferences(max_rate_pps=500), net.now)
+    net.run(3)
+    local.payload.flow = flow.id
+    assert carried(net, 1)["ac"] <= 5 and net.drops()["no_route"] > 400
 
 
 def test_a_client_can_neither_route_its_own_probes_nor_answer_a_survey():
