@@ -10,7 +10,8 @@ from pytest import approx
 from ofc.cli.top import rows
 from protocol.schemes.preferences import Preferences
 from protocol.wire.batch import packets
-from protocol.wire.packet import DATA_KINDS, Envelope, Kind, kind_of
+from protocol.wire.order import CARE_AT, Care, write_care
+from protocol.wire.packet import DATA_KINDS, Envelope, Kind, build, kind_of
 from protocol.wire.probe import Probe, Service
 from protocol.wire.steering import Survey, has_route, id_on, relabel, write_route
 from tests.ofc.services.test_gateway import NODES, Site, datagram
@@ -101,6 +102,13 @@ def test_two_paths_through_one_bottleneck_get_no_more_of_it_than_one():
     flows = [net.source("db"), net.source("db", feedback="max")]
     net.run(5)
     assert detour_share(net) == 0 and net.rates(flows, 2) == approx([200, 200], rel=0.03)
+
+
+def test_a_flows_paths_may_share_a_link():
+    net = stated(links={"da": 'capacity = "1000pps"'})
+    flow = net.source("db")
+    net.run(4)
+    assert net.rates([flow], 1) == approx([600], rel=0.05)
 
 
 @pytest.mark.slow
@@ -203,11 +211,11 @@ def test_a_call_comes_back_once_the_way_has_mended():
 
 
 def test_a_moment_of_loss_or_the_flows_own_queue_moves_nothing():
-    net = triangle("1Mbit", delays=(0.01, 0.012))
+    net = triangle("4Mbit", delays=(0.01, 0.012))
     net.sink("b"), net.source("ab", feedback="max")
-    net.at(4, setattr, net.lines["ab"], "delay", 0.1)
-    net.at(5, setattr, net.lines["ab"], "delay", 0.01)
-    assert detour_share(net, 10) == 0
+    net.at(4, setattr, net.lines["ab"], "loss", 0.2)
+    net.at(4.3, setattr, net.lines["ab"], "loss", 0)
+    assert detour_share(net, 7) == 0
 
 
 @pytest.mark.slow
@@ -244,7 +252,7 @@ def test_a_way_that_only_an_outage_allowed_is_left_when_that_ends(links):
     net.run(5.5)
     flow = net.source("ab", max_rate="20pps")
     assert carried(net, 2)["ac"] > 10
-    net.close(flow), net.cut.clear()
+    net.close(flow), net.run(7), net.cut.clear()
     net.run(7)
     flow = net.source("ab", max_rate="20pps")
     assert not carried(net, 1)["ac"] and flow.established and not net.drops().get("no_route")
@@ -441,6 +449,13 @@ def test_a_connection_stays_in_order_and_a_call_beside_it_does_not_wait(delay, a
     bulk = [int.from_bytes(each[4:6]) for _, each in got if len(each) > 100]
     call = [at - sent[int.from_bytes(each[4:6])] for at, each in got if len(each) == 100]
     assert bulk == sorted(bulk) and len(call) > 145 and sorted(call)[140] < 0.03
+
+
+def test_a_light_packet_passes_the_bulk_of_its_own_flow_in_a_links_queue():
+    net = triangle()
+    link, bulk = net.routers["a"].neighbours["b"].link, build(Kind.FRAGMENT, Envelope())
+    write_care(light := bulk.copy(), CARE_AT, Care.LIGHT)
+    assert [len(link.offer(batch, 0)[0]) for batch in (bulk * 20, bulk, light)] == [0, 0, 500]
 
 
 def test_status_and_top_show_each_path_with_its_rate_and_price():
