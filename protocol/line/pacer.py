@@ -48,7 +48,10 @@ class Pacer:
         self.parent: Pacer | None = None
         self.waiting: dict[Hashable, float] = {}  # of a parent: each link's packets that it holds
         self.may_catch_up = False  # in a burst, for which the line's buffer must have room
-        self._due = math.inf  # when packets that wait could have left
+        self._due, self._arrears = (
+            math.inf,
+            0,
+        )  # when packets could have left; and how many are late
         self._sends, self._on_train = sends, on_train
         self._rate_pps, self._dip_part, self._dip_end = 0.0, 1.0, math.inf
 
@@ -75,7 +78,15 @@ class Pacer:
 
     def room(self, now: float) -> int:
         """How many packets the bucket and the window allow, whatever the parent does."""
-        return max(int(min(self.bucket.fill(now), self.window_end - self._sends.sent)), 0)
+        tokens = self.bucket.fill(now) + self._catch_up(now)
+        return max(int(min(tokens, self.window_end - self._sends.sent)), 0)
+
+    def _catch_up(self, now: float) -> int:
+        """The tokens that the bucket has spilt while packets waited for a late daemon."""
+        if now > self._due and self.may_catch_up:
+            earned = 1 + min(now - self._due, CATCH_UP) * self.bucket.rate
+            self._due, self._arrears = math.inf, max(int(earned - self.bucket.depth), 0)
+        return self._arrears
 
     def charge(self, packets: int, now: float) -> None:
         """These leave at once, and what comes after them waits the longer."""
@@ -95,9 +106,7 @@ class Pacer:
 
     def take(self, packets: int, now: float) -> int:
         """How many of these may leave now."""
-        sent, late, self._due = self._sends.sent, min(now - self._due, CATCH_UP), math.inf
-        earned = 1 + max(late, 0) * self.bucket.rate
-        arrears = max(int(earned - self.bucket.depth), 0) * self.may_catch_up
+        sent = self._sends.sent
         if now >= self._dip_end and (train := min(packets, self._end_pulse(now))):
             self._on_train(range(sent + 1, sent + 1 + train))
             self.charge_parent(train, now)
@@ -105,9 +114,11 @@ class Pacer:
         if packets > (room := self.window_end - sent):
             packets = max(int(room), 0)
             self.was_blocked |= not packets
-        if self.parent and (packets := min(packets, self.room(now) + arrears)):
+        if self.parent and (packets := min(packets, self.room(now))):
             packets = self.parent.take(packets, now)
-        return min(self.bucket.take(packets, now) + arrears, packets)
+        late = min(self._catch_up(now), packets)
+        self._due, self._arrears = math.inf, self._arrears - late
+        return late + self.bucket.take(packets - late, now)
 
     def ready(self) -> float:
         """When `take` will next give something. Only a report opens a closed window."""
@@ -115,5 +126,5 @@ class Pacer:
             self.was_blocked = True
             return self._dip_end
         parent = self.parent.ready() if self.parent else -math.inf
-        self._due = max(self.bucket.ready(), parent)
+        self._due, self._arrears = max(self.bucket.ready(), parent), 0
         return min(self._due, self._dip_end)

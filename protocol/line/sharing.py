@@ -31,6 +31,7 @@ BUSY_FOR = 1.0  # seconds that a line is counted on, after three slots in a row 
 # What a pulse has shown holds until the next is overdue. If a later one shows it again it holds
 # for longer, as two lines that happen to pulse together show nothing.
 MEMORY, LATER, LONG_MEMORY = 3.0, 1.0, 7.0  # seconds
+AGREED_FOR = 0.25  # seconds: a host that is held up for less delays all its lines too
 LARGE = 0.15  # of a queue: a line's own that was less than this does not explain it
 STEEPEST = 0.25  # seconds a second, by which a queue may fall unseen between a line's packets
 OUTSIDE_FOR = 5.0  # seconds, or two pulses
@@ -78,6 +79,8 @@ class Member:
 
     def filled_with(self, earlier: "Member", time: float) -> bool:
         """Or else it had no queue while that line had one, and no pulse has compared them since."""
+        if time < self.queued_since + AGREED_FOR:
+            return False
         return self.clear_at < earlier.queued_since + 2 * SLOT or time > self.clear_at + MEMORY
 
     def compare(self, least: float, tolerance: float, time: float) -> None:

@@ -108,7 +108,8 @@ def test_a_flows_paths_may_share_a_link():
     net = stated(links={"da": 'capacity = "1000pps"'})
     flow = net.source("db")
     net.run(4)
-    assert net.rates([flow], 1) == approx([600], rel=0.05)
+    assert net.rates([flow], 1) == approx([600], rel=0.05) and not net.drops()
+    assert net.link("da").flows == 2
 
 
 @pytest.mark.slow
