@@ -23,13 +23,25 @@ SECONDS_PER_KM = 5e-6
 LATER = 15, 50  # seconds after the event
 
 
-def scenario(name, seed, event, duration):
-    """Links of 10 Mbit/s with the delay of their fibre; log1p flows with weights spread tenfold."""
-    random, graph = Random(seed), topohub.get(f"sndlib/{name}")
+def backbone(name):
+    """Its links have the delay of their fibre."""
+    graph = topohub.get(f"sndlib/{name}")
     for node in graph["nodes"]:
         node["name"] = f"n{node['id']}"
     for edge in graph.get("edges") or graph["links"]:
         edge["delay"] = round(edge["dist"] * SECONDS_PER_KM, 6)
+    return graph
+
+
+def on_graph(graph, text, name):
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "graph.json").write_text(json.dumps(graph))
+        return parse_scenario(text, name, Path(folder))
+
+
+def scenario(name, seed, event, duration):
+    """Links of 10 Mbit/s, and log1p flows with weights spread tenfold."""
+    random, graph = Random(seed), backbone(name)
     text = (
         f'topology = "graph.json"\ncapacity = "10Mbit"\nceiling = "none"\nduration = {duration}\n'
     )
@@ -40,9 +52,7 @@ def scenario(name, seed, event, duration):
         text += f"weight = {1e4 * 10 ** random.random()}\n"
         if index < 0.3 * flows:
             text += f"{'start' if index % 2 else 'stop'} = {event}\n"
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "graph.json").write_text(json.dumps(graph))
-        return parse_scenario(text, name, Path(folder))
+    return on_graph(graph, text, name)
 
 
 def measure(loaded, trace):

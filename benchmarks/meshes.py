@@ -3,20 +3,14 @@
 python -m benchmarks.meshes [tuning]
 """
 
-import json
 import statistics
 import sys
-import tempfile
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from random import Random
 
-import topohub
-
-from benchmarks.backbones import SECONDS_PER_KM
+from benchmarks.backbones import backbone, on_graph
 from ofc.cli.tables import print_table
 from ofc.lab import optimum, scores
-from ofc.lab.scenario import parse_scenario
 from ofc.lab.simulator import Simulation
 
 CASES = ("abilene", 12), ("abilene", 40), ("geant", 12), ("geant", 60)
@@ -26,19 +20,14 @@ SECONDS = 20
 
 def scenario(name, flows, seed, routes):
     """Links of 2 to 20 Mbit/s with the delay of their fibre; log flows of weights 1 to 4."""
-    random, graph = Random(seed), topohub.get(f"sndlib/{name}")
-    for node in graph["nodes"]:
-        node["name"] = f"n{node['id']}"
+    random, graph = Random(seed), backbone(name)
     for edge in graph.get("edges") or graph["links"]:
-        edge["delay"] = round(edge["dist"] * SECONDS_PER_KM, 6)
         edge["capacity"] = f"{2 * 10 ** random.random():.3f}Mbit"
     text = f'topology = "graph.json"\nroutes = "{routes}"\nduration = {SECONDS}\n'
     for _ in range(flows):
         one, other = random.sample([node["name"] for node in graph["nodes"]], 2)
         text += f'[[flows]]\nfrom = "{one}"\nto = "{other}"\nweight = {4 ** random.random()}\n'
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "graph.json").write_text(json.dumps(graph))
-        return parse_scenario(text, name, Path(folder))
+    return on_graph(graph, text, name)
 
 
 def errors(name, flows, seed):

@@ -18,6 +18,7 @@ from protocol.units import format_rate
 from protocol.wire.messages import PathStatus, Status, Topic
 from protocol.wire.probe import Service
 
+PROBES_PPS = 10.0
 SURVEY_TIME, SURVEY_TRIPS = 1.5, 3  # seconds and round trips, in which the daemon finds the paths
 
 
@@ -38,7 +39,8 @@ async def _candidates(session: Session, flow: Flow, timeout: float) -> list[Path
 
 async def show_path(daemon: str | None, timeout: float, node: str, as_json: bool) -> None:
     async with attach(daemon, timeout=timeout) as session:
-        flow = await session.open(node, 0, Service.IP, Preferences())  # with no packets to carry
+        # It has no packets to carry, and bids only for its probes.
+        flow = await session.open(node, 0, Service.IP, Preferences(max_rate_pps=PROBES_PPS))
         directory = session.endpoint.directory
         paths = await _candidates(session, flow, timeout) if directory.routes == "price" else []
         session.close(flow)

@@ -226,7 +226,6 @@ class Spread:
             curve=curve,
             hops=subflow.hops.copy(),
             downlinks=subflow.downlinks,
-            label=probe.label._replace(weight=part * probe.label.weight),
             hold=self._hold(),
         )
         if probe.max_rate_pps == UNLIMITED:  # it bids with its peer's curve, so tell the peer
