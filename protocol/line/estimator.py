@@ -267,7 +267,7 @@ class Estimator:
 
     @property
     def pacing_pps(self) -> float:
-        gain = PACING if self.mode in (Mode.PROBING, Mode.IDLE) else 1
+        gain = 1 if self.mode in (Mode.DRAINING, Mode.COMPETING) else PACING
         return (gain + ERRATIC_PACING * self._erratic) * self.rate_pps
 
     @property

@@ -32,6 +32,7 @@ BUSY_FOR = 1.0  # seconds that a line is counted on, after three slots in a row 
 # for longer, as two lines that happen to pulse together show nothing.
 MEMORY, LATER, LONG_MEMORY = 3.0, 1.0, 7.0  # seconds
 AGREED_FOR = 0.25  # seconds: a host that is held up for less delays all its lines too
+CLEAR_SLOTS = 3  # a line that starts while a shared queue stands takes so long to lengthen it
 LARGE = 0.15  # of a queue: a line's own that was less than this does not explain it
 STEEPEST = 0.25  # seconds a second, by which a queue may fall unseen between a line's packets
 OUTSIDE_FOR = 5.0  # seconds, or two pulses
@@ -57,7 +58,7 @@ class Member:
         self.hidden, self.hiddens, self.far, self.fars = 0.0, WindowedMin(), 0.0, WindowedMax()
         self.own, self.own_at, self.own_until = 0.0, -math.inf, -math.inf
         self.busy_at = self.queued_since = self.queued_at = self.outside_until = -math.inf
-        self.clear_at = -math.inf  # when it was last seen to have had no queue of late
+        self.clear_at, self._clear_slots = -math.inf, 0  # when it last had no queue for long
         self.losses, self.lossy_until = [0, 0, 0], -math.inf  # in each of the last tallies
 
     def has_queue(self, time: float) -> bool:
@@ -70,12 +71,13 @@ class Member:
         return not self.is_outside and now >= self.lossy_until
 
     def on_slot(self, time: float, floor: float, is_queued: bool) -> None:
+        is_clear = not (is_queued or self.has_queue(time))
+        self._clear_slots = (self._clear_slots * (time < self.busy_at + 2.5 * SLOT) + 1) * is_clear
+        self.clear_at = time if self._clear_slots > CLEAR_SLOTS else self.clear_at
         self.busy_at, self.floor = time, floor
         if is_queued:
             self.queued_since = self.queued_since if self.has_queue(time) else time
             self.queued_at = time
-        elif not self.has_queue(time):
-            self.clear_at = time
 
     def filled_with(self, earlier: "Member", time: float) -> bool:
         """Or else it had no queue while that line had one, and no pulse has compared them since."""
