@@ -110,6 +110,7 @@ class Pacer:
         if now >= self._dip_end and (train := min(packets, self._end_pulse(now))):
             self._on_train(range(sent + 1, sent + 1 + train))
             self.charge_parent(train, now)
+            self._due = math.inf  # perhaps nothing waits any more
             return train
         if packets > (room := self.window_end - sent):
             packets = max(int(room), 0)
