@@ -39,10 +39,11 @@ async def _candidates(session: Session, flow: Flow, timeout: float) -> list[Path
 
 async def show_path(daemon: str | None, timeout: float, node: str, as_json: bool) -> None:
     async with attach(daemon, timeout=timeout) as session:
-        # It has no packets to carry, and bids only for its probes.
-        flow = await session.open(node, 0, Service.IP, Preferences(max_rate_pps=PROBES_PPS))
         directory = session.endpoint.directory
-        paths = await _candidates(session, flow, timeout) if directory.routes == "price" else []
+        # A flow that stays open for a while is an empty stream, which sends only its probes.
+        service = Service.STREAM if directory.routes == "price" else Service.TEST
+        flow = await session.open(node, 0, service, Preferences(max_rate_pps=PROBES_PPS))
+        paths = await _candidates(session, flow, timeout) if service is Service.STREAM else []
         session.close(flow)
         assert flow.source
         controller = flow.source.controller

@@ -47,11 +47,8 @@ log = logging.getLogger("ofc")
 class DataPlane:
     def __init__(self, tables: Tables, control: ControlPlane) -> None:
         self._tables, self._control = tables, control
-        self._steering, self._pins, self._mergers = (
-            control.steering,
-            control.pins,
-            control.pins.mergers,
-        )
+        self._steering, self._pins = control.steering, control.pins
+        self._mergers = control.pins.mergers
         # Held directly, which saves a look-up for each use.
         self._next_hop = tables.next_hop
         self._clients, self._out, self._drops = tables.clients, tables.out, tables.drops

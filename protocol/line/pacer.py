@@ -48,10 +48,8 @@ class Pacer:
         self.parent: Pacer | None = None
         self.waiting: dict[Hashable, float] = {}  # of a parent: each link's packets that it holds
         self.may_catch_up = False  # in a burst, for which the line's buffer must have room
-        self._due, self._arrears = (
-            math.inf,
-            0,
-        )  # when packets could have left; and how many are late
+        self._due = math.inf  # when the packets that wait could have left
+        self._arrears = 0  # tokens for those that are late
         self._sends, self._on_train = sends, on_train
         self._rate_pps, self._dip_part, self._dip_end = 0.0, 1.0, math.inf
 

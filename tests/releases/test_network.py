@@ -257,6 +257,9 @@ def test_a_file_of_the_releases_clients_spreads_over_a_relay_of_that_release(rel
         hosts.daemon("a").says("listening"), hosts.daemon("b").says("listening")
         sink = hosts.ofc("b", "sink", 1, "--output", "output")
         hosts.ofc("a", "source", "b:1", "--input", "input").finish(), sink.finish()
+        hosts.client_versions["a"] = TODAY
+        paths = json.loads(hosts.ofc("a", "path", "b", "--json").finish().out)["paths"]
+        assert [path["nodes"] for path in paths] == [["a", "b"], ["a", "c", "b"]]
         status = hosts.status("c")
     assert (tmp_path / "output").read_bytes() == DATA * 6 and not status["dropped"]["malformed"]
     assert max(link["packets"] for link in status["links"]) > 500
