@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 import construct as c
 
-from ofc.transport.payload import NUMBERED, Payload
+from ofc.transport.payload import Payload
 from protocol.bucket import Bucket
 from protocol.wire import packet
 from protocol.wire.batch import Batch, join
-from protocol.wire.packet import BODY_AT, SIZE, STALE, WRAP, Kind
+from protocol.wire.packet import BODY_AT, NUMBERED, SIZE, STALE, WRAP, Kind
 
 _PLACE = c.Struct(*NUMBERED.subcons, "channel" / c.Int32ub, "size" / c.Int16ub, "part" / c.Int8ub)
 PAYLOAD = packet.BODY_SIZE - _PLACE.sizeof()

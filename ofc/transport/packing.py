@@ -19,11 +19,11 @@ from typing import Protocol
 
 import construct as c
 
-from ofc.transport.payload import NUMBERED, SEQUENCE_AT, Payload
+from ofc.transport.payload import Payload
 from protocol.wire import packet
 from protocol.wire.batch import Batch, column, count, cut, is_numbered, join, number, packets, wrap
 from protocol.wire.order import CARE_AT, Care, write_care
-from protocol.wire.packet import BODY_AT, SIZE, STALE, WRAP, Kind
+from protocol.wire.packet import BODY_AT, NUMBERED, SEQUENCE_AT, SIZE, STALE, WRAP, Kind
 
 _PLACE = c.Struct(*NUMBERED.subcons, "offset" / c.Int16ub)
 PAYLOAD: int = packet.BODY_SIZE - _PLACE.sizeof()

@@ -7,11 +7,8 @@ import construct as c
 from protocol.ranges import Ranges
 from protocol.wire import packet
 from protocol.wire.batch import Batch, count, is_numbered, number
-from protocol.wire.packet import BODY_AT, SIZE, Kind, unwrap
+from protocol.wire.packet import BODY_AT, NUMBERED, SEQUENCE_AT, SIZE, Kind, unwrap
 
-# The body of every data packet opens this way.
-NUMBERED = c.Struct(*packet.FLOW.subcons, "sequence" / c.Int32ub)
-SEQUENCE_AT = BODY_AT + packet.offset(NUMBERED, "sequence")
 DATA = c.Struct(*NUMBERED.subcons, "time" / c.Float64b)
 _DATA = packet.layout(DATA)
 MAX_HOLES = 4096

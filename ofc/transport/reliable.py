@@ -13,11 +13,21 @@ from collections import deque
 
 import construct as c
 
-from ofc.transport.payload import NUMBERED, SEQUENCE_AT, Payload
+from ofc.transport.payload import Payload
 from protocol.ranges import Ranges
 from protocol.wire import packet
 from protocol.wire.batch import Batch, column, count, cut, is_numbered, join, number, wrap
-from protocol.wire.packet import BODY_AT, PACKETS_PER_ACK, SIZE, WRAP, Kind, Malformed, unwrap
+from protocol.wire.packet import (
+    BODY_AT,
+    NUMBERED,
+    PACKETS_PER_ACK,
+    SEQUENCE_AT,
+    SIZE,
+    WRAP,
+    Kind,
+    Malformed,
+    unwrap,
+)
 
 PAYLOAD: int = packet.BODY_SIZE - NUMBERED.sizeof() - 2
 SEGMENT = c.Struct(*NUMBERED.subcons, "length" / c.Int16ub, "data" / c.Bytes(PAYLOAD))

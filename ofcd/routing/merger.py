@@ -13,10 +13,9 @@ from collections.abc import Iterator
 from protocol.line.bond import MAX_ORDER_WAIT
 from protocol.wire.batch import Batch, count, is_numbered, join, packets
 from protocol.wire.order import MAX_SPAN, has_light
-from protocol.wire.packet import BODY_AT, FLOW_LAYOUT, unwrap
+from protocol.wire.packet import SEQUENCE_AT, unwrap
 from protocol.wire.probe import FlowKey
 
-SEQUENCE_AT = BODY_AT + FLOW_LAYOUT.size
 IN_USE = 1.0  # seconds after its last probe or packet: two gaps between a path's probes
 FAR = 1 << 17  # packets: more than any path is ahead of another
 MAX_MERGED, MAX_HELD = 4096, 4 * MAX_SPAN  # flows, and the packets of all of them

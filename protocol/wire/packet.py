@@ -108,6 +108,9 @@ HEAD_LAYOUT = layout(HEAD)
 # The body of every packet that belongs to a flow opens with the flow's id.
 FLOW = c.Struct("flow" / c.Int32ub)
 FLOW_LAYOUT = layout(FLOW)
+# That of every data packet opens this way.
+NUMBERED = c.Struct(*FLOW.subcons, "sequence" / c.Int32ub)
+SEQUENCE_AT = BODY_AT + offset(NUMBERED, "sequence")
 
 
 class Envelope(NamedTuple):

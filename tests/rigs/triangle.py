@@ -37,3 +37,19 @@ def carried(net, seconds):
     net.run(seconds)
     net.tap = tap
     return counts
+
+
+def stated(direct=200, detour=400, **more):
+    """A triangle whose links know their capacities, in packets a second."""
+    rates = {"ab": direct, "ac": detour, "cb": detour}
+    links = {name: f'capacity = "{rate}pps"\n' for name, rate in rates.items()}
+    for name, keys in more.pop("links", {}).items():
+        links[name] = links.get(name, "") + keys
+    net = triangle("1Gbit", "1Gbit", links=links, **more)
+    net.sink("b"), net.sink("c")
+    return net
+
+
+def detour_share(net, seconds=2):
+    counts = carried(net, seconds)
+    return counts["ac"] / (counts["ab"] + counts["ac"])

@@ -14,13 +14,12 @@ from ofc.services.gateway.core import Gateway
 from ofc.services.gateway.queue import MIN_LIMIT, Queue, keys_of
 from ofc.services.gateway.sorter import Sorter
 from ofc.transport.packing import PAYLOAD, Ack, IpPackets, Light
-from ofc.transport.payload import SEQUENCE_AT
 from ofcd.metrics import collect
 from protocol.wire import packet
 from protocol.wire.batch import join, packets
 from protocol.wire.messages import SERVICE_PORT
 from protocol.wire.order import CARE_AT, Care
-from protocol.wire.packet import Envelope, Kind
+from protocol.wire.packet import SEQUENCE_AT, Envelope, Kind
 from tests.rigs.fakenet import Net, lines_text
 from tests.rigs.lines import FakeLine
 

@@ -1,9 +1,9 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ofcd.routing.merger import MAX_HELD, SEQUENCE_AT, Mergers
+from ofcd.routing.merger import MAX_HELD, Mergers
 from protocol.wire.batch import join, number, packets
-from protocol.wire.packet import WRAP, Envelope, Kind, build
+from protocol.wire.packet import SEQUENCE_AT, WRAP, Envelope, Kind, build
 
 KEY, LEAD, OTHER = (1, 2, 3), 3, 4
 
