@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+import signal
 import socket
 import socketserver
 import subprocess
@@ -32,6 +33,13 @@ def wait_for(condition, seconds=30):
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.02)
     return result
+
+
+def freeze(pid):
+    """Stop a process. Its other threads run on until one of them has taken the signal."""
+    os.kill(pid, signal.SIGSTOP)
+    threads = Path(f"/proc/{pid}/task")
+    wait_for(lambda: all("State:\tT" in each.read_text() for each in threads.glob("*/status")))
 
 
 def free_port():

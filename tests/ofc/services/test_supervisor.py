@@ -14,7 +14,7 @@ import pytest
 from pytest import approx
 
 from tests.rigs.fakenet import tunnel_text
-from tests.rigs.hosts import free_port, scrape, server, wait_for
+from tests.rigs.hosts import free_port, freeze, scrape, server, wait_for
 
 
 @pytest.fixture
@@ -196,7 +196,7 @@ def test_stdio_is_passed_on_whole_to_a_slow_reader_and_fails_when_cut_short(host
 def test_a_call_fails_promptly_in_an_outage_also_if_the_tunnel_is_full(hosts, echo):
     _, b = start(hosts, tunnel_text("t", entry := free_port(), echo))
     with call(entry) as busy:
-        os.kill(b.child, signal.SIGSTOP)
+        freeze(b.child)
         try:
             busy.sendall(bytes(50_000))
             time.sleep(0.3)

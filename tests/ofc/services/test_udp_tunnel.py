@@ -16,7 +16,7 @@ from ofc.services import udp_tunnel
 from ofc.transport.datagrams import Datagrams
 from tests.protocol.io.test_resolver import Resolver
 from tests.rigs.fakenet import tunnel_text
-from tests.rigs.hosts import free_port, server, wait_for
+from tests.rigs.hosts import free_port, freeze, server, wait_for
 
 
 def echo(self):
@@ -113,7 +113,7 @@ def test_what_waited_while_the_tunnel_was_down_is_not_delivered(hosts):
         sock.sendto(b"fresh", ("127.0.0.1", entry))
         assert sock.recv(9) == b"fresh"
 
-        os.kill(a.child, signal.SIGSTOP)
+        freeze(a.child)
         sock.sendto(b"stale", ("127.0.0.1", entry))
         time.sleep(4)
         os.kill(a.child, signal.SIGCONT)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from tests.rigs.fakenet import tunnel_text
-from tests.rigs.hosts import fetch, free_port, wait_for
+from tests.rigs.hosts import fetch, free_port, freeze, wait_for
 
 
 def reload(hosts, *flags):
@@ -47,7 +47,7 @@ def test_it_says_so_if_no_node_runs_from_the_file(hosts):
 def test_it_waits_until_the_daemon_has_the_very_file_that_was_checked(hosts):
     hosts.write("ab bc", keyed="abc")
     node = hosts.up("b").says("is running")
-    os.kill(node.child, signal.SIGSTOP)
+    freeze(node.child)
     try:
         hosts.write("ab", keyed="ab")
         waiting = reload(hosts)
