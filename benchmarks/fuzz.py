@@ -17,11 +17,11 @@ import atheris
 with atheris.instrument_imports(include=["protocol", "ofcd", "ofc"]):
     from ofc.lab import scenario
     from ofc.transport.packing import IpPackets
-    from ofcd.sessions.session import mac
     from protocol.errors import BadInput
     from protocol.io.config import read_config
     from protocol.parsing.document import decode
     from protocol.parsing.spreadsheet import parse_points
+    from protocol.wire.noise import mac
     from protocol.wire.packet import BODY_SIZE, SIZE, Envelope, Kind, build
     from protocol.wire.sealed import Sealed, squeeze
     from tests.ofc.services import test_gateway

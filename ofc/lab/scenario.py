@@ -15,8 +15,8 @@ from protocol.errors import BadInput, error_context, unknown
 from protocol.io.files import read_table, read_text
 from protocol.network.capacity import Steps
 from protocol.network.file import parse_ends, parse_network, parse_node
+from protocol.network.group_keys import lineage, parse_group
 from protocol.network.link_keys import check_link
-from protocol.network.membership import lineage, parse_group
 from protocol.network.model import EVERYONE, Ends, Link, Network
 from protocol.network.priced_link import GUARANTEED
 from protocol.network.routes import Routes, length_of

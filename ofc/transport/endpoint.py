@@ -13,7 +13,7 @@ from ofc.transport.flow import ONE_WAY, TIMEOUT, Flow, State
 from protocol.errors import OfcError
 from protocol.machine import Outgoing, Waited
 from protocol.network.file import parse_node
-from protocol.network.membership import parse_group
+from protocol.network.group_keys import parse_group
 from protocol.schemes.feedback import Max, Sum
 from protocol.schemes.preferences import Preferences
 from protocol.units import Address, Peer, format_address

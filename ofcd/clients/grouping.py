@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from ipaddress import ip_address
 
-from protocol.network.membership import gate, lineage
+from protocol.network.group_keys import gate, lineage
 from protocol.schemes.groups import Account, Group, open_accounts
 from protocol.units import Address
 from protocol.wire.label import tag

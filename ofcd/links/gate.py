@@ -11,12 +11,12 @@ from ofcd.links.faults import Clue
 from ofcd.links.line import Line
 from ofcd.links.neighbour import Neighbour
 from ofcd.sessions.budget import Budget, Seen
-from ofcd.sessions.noise import Rejected
-from ofcd.sessions.session import INITIATION_SIZE, RESPONSE_SIZE, Identity, Session, mac
+from ofcd.sessions.session import INITIATION_SIZE, RESPONSE_SIZE, Identity, Session
 from protocol.machine import Outgoing
 from protocol.network.keys import spell_key
 from protocol.units import Address, Peer, format_address
 from protocol.wire.batch import Batch
+from protocol.wire.noise import Rejected, mac
 from protocol.wire.sealed import (
     INDEX,
     INITIATION,

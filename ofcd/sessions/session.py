@@ -18,11 +18,9 @@ from random import Random
 
 import construct as c
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
-from cryptography.hazmat.primitives.hashes import SHA256
-from cryptography.hazmat.primitives.hmac import HMAC
 
 from ofcd.sessions.cipher import Cipher
-from ofcd.sessions.noise import DHLEN, Handshake
+from protocol.wire.noise import DHLEN, PROLOGUE, Handshake, mac
 from protocol.wire.packet import layout
 from protocol.wire.sealed import INDEX, INITIATION, RESPONSE, TAG
 
@@ -34,13 +32,6 @@ PAYLOAD = c.Struct("index" / INDEX, "microseconds" / c.Int64ub)
 _PAYLOAD = layout(PAYLOAD)
 INITIATION_SIZE = 1 + 2 * (DHLEN + TAG) + _PAYLOAD.size + TAG
 RESPONSE_SIZE = 1 + INDEX.sizeof() + DHLEN + _PAYLOAD.size + TAG
-
-
-def mac(responder: bytes, message: bytes) -> bytes:
-    """Shows cheaply that the initiator knows whom it calls, as WireGuard's `mac1` does."""
-    digest = HMAC(responder, SHA256())
-    digest.update(message)
-    return digest.finalize()[:TAG]
 
 
 @dataclass
@@ -55,8 +46,8 @@ class Identity:
         self._private = X25519PrivateKey.from_private_bytes(self.private_key)
         self.public = self._private.public_key().public_bytes_raw()
 
-    def handshake(self, peer: bytes = b"") -> Handshake:
-        return Handshake(self._private, self.random.randbytes(DHLEN), peer)
+    def handshake(self, peer: bytes = b"", prologue: bytes = PROLOGUE) -> Handshake:
+        return Handshake(self._private, self.random.randbytes(DHLEN), peer, prologue)
 
 
 class Session:

@@ -16,6 +16,7 @@ from protocol.network.addressing import (
     parse_interface,
     parse_subnet,
 )
+from protocol.network.group_keys import parse_groups
 from protocol.network.keys import parse_public_key
 from protocol.network.link_keys import (
     LINE_KEYS,
@@ -28,7 +29,6 @@ from protocol.network.link_keys import (
     parse_law,
     parse_node_address,
 )
-from protocol.network.membership import parse_groups
 from protocol.network.model import EVERYONE, Ends, Link, Network, Node
 from protocol.network.revocation import keyless, leave_out
 from protocol.parsing.document import Section

@@ -10,8 +10,8 @@ from protocol import units
 from protocol.errors import BadInput, doubt, error_context
 from protocol.network.addressing import MATCH_KEYS, Match, Subnet, overlapping, parse_match
 from protocol.network.file import TUNNEL_KEYS, parse_node
+from protocol.network.group_keys import named_sections, parse_group
 from protocol.network.link_keys import Read
-from protocol.network.membership import named_sections, parse_group
 from protocol.network.model import Network
 from protocol.network.revocation import leave_out
 from protocol.network.routes import Routes

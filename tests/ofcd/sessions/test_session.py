@@ -7,11 +7,11 @@ from pytest import approx
 
 from ofcd.links import gate
 from ofcd.routing.tables import Settings
-from ofcd.sessions.session import mac
 from protocol.network.file import parse_network
 from protocol.network.keys import public_key_of
 from protocol.parsing.document import parse_toml
 from protocol.wire import packet
+from protocol.wire.noise import mac
 from protocol.wire.packet import Envelope, Kind
 from protocol.wire.probe import Service
 from protocol.wire.sealed import INITIATION, RESPONSE, Sealed

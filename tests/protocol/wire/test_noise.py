@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from noise.connection import Keypair, NoiseConnection
 
 from ofcd.sessions.cipher import Cipher
-from ofcd.sessions.noise import Handshake, Rejected
 from protocol.network.keys import public_key_of
 from protocol.wire import packet
 from protocol.wire.batch import join
+from protocol.wire.noise import Handshake, Rejected
 from protocol.wire.packet import Envelope, Kind
 from protocol.wire.sealed import Sealed, expand, squeeze
 

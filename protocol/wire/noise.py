@@ -10,6 +10,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256, Hash
+from cryptography.hazmat.primitives.hmac import HMAC
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from protocol.wire.sealed import TAG
@@ -23,13 +24,26 @@ class Rejected(Exception):
     """The peer's fault: a message that was not made with the right keys."""
 
 
+def mac(responder: bytes, message: bytes) -> bytes:
+    """Shows cheaply that the initiator knows whom it calls, as WireGuard's `mac1` does."""
+    digest = HMAC(responder, SHA256())
+    digest.update(message)
+    return digest.finalize()[:TAG]
+
+
 class Handshake:
-    def __init__(self, static: X25519PrivateKey, ephemeral: bytes, peer: bytes = b"") -> None:
+    def __init__(
+        self,
+        static: X25519PrivateKey,
+        ephemeral: bytes,
+        peer: bytes = b"",
+        prologue: bytes = PROLOGUE,
+    ) -> None:
         """Only the initiator knows its `peer`'s public key. The responder reads it."""
         self.peer, self._peer_ephemeral = peer, b""
         self._static, self._ephemeral = static, X25519PrivateKey.from_private_bytes(ephemeral)
         self._hash = self._chaining_key = PROTOCOL.ljust(32, b"\0")
-        self._mix_hash(PROLOGUE)
+        self._mix_hash(prologue)
         self._mix_hash(peer or _public(static))
 
     def write_initiation(self, payload: bytes) -> bytes:
