@@ -12,6 +12,7 @@ RUN python3 -m venv /opt/ofc \
 FROM ${BASE_IMAGE}
 COPY --from=build /opt/ofc /opt/ofc
 ENV PATH=/opt/ofc/bin:/usr/local/bin:/usr/bin:/bin
+RUN install -d -o 65532 -g 65532 /etc/ofc
 USER 65532:65532
 EXPOSE 7500/udp
 # A daemon is healthy if it answers, and a client if its daemon does.

@@ -6,9 +6,10 @@ from pathlib import Path
 import click
 
 from ofcd.capabilities import drop_capabilities
+from protocol import DISTRIBUTION
 from protocol.errors import some_of
 from protocol.io.command import (
-    DISTRIBUTION,
+    FILE,
     SETTINGS,
     Parsed,
     nodes_in_file,
@@ -18,11 +19,9 @@ from protocol.io.command import (
 from protocol.io.priority import raise_priority
 from protocol.units import Address, parse_metrics_address
 
-_FILE = click.Path(path_type=Path, readable=False)
-
 
 @click.command(context_settings=SETTINGS, no_args_is_help=True)
-@click.option("--config", type=_FILE, metavar="FILE", required=True, help="The network file.")
+@click.option("--config", type=FILE, metavar="FILE", required=True, help="The network file.")
 @click.option(
     "--node",
     metavar="NAME",
@@ -34,9 +33,9 @@ _FILE = click.Path(path_type=Path, readable=False)
     type=Parsed("HOST:PORT", parse_metrics_address),
     help="Serve Prometheus metrics here. With no host, on loopback.",
 )
-@click.option("--stats", type=_FILE, metavar="FILE", help="Add a CSV row per link and interval.")
+@click.option("--stats", type=FILE, metavar="FILE", help="Add a CSV row per link and interval.")
 @click.option(
-    "--private-key", type=_FILE, metavar="FILE", help="Default: NAME.key beside the network file."
+    "--private-key", type=FILE, metavar="FILE", help="Default: NAME.key beside the network file."
 )
 @click.option("--check", is_flag=True, help="Only validate the network file.")
 @click.option("--supervised", is_flag=True, hidden=True)
@@ -61,7 +60,7 @@ def ofcd(
     from protocol.network.file import parse_node
     from protocol.network.routes import Routes
 
-    read = partial(load, config, node, private_key, emulate, not supervised)
+    read = partial(load, config, node, private_key, emulate, warn=not supervised)
     supervisor = SupervisorPipe() if supervised else None
     settings = read(text=supervisor.read() if supervisor else None, strict=check)
     nodes, links = settings.network.nodes, settings.network.links

@@ -24,6 +24,7 @@ from ofcd.page.server import Page
 from ofcd.routing.router import Router
 from ofcd.routing.tables import Settings
 from ofcd.sockets import Sockets
+from ofcd.steward import Steward
 from ofcd.supervisor_pipe import SupervisorPipe
 from protocol.errors import OfcError, first_leaf
 from protocol.io import resolver
@@ -47,7 +48,10 @@ class Daemon:
     ) -> None:
         """A `supervisor` answers `ofc reload` for its daemon."""
         self._supervisor = supervisor
-        self._load, self._reloads = load, Reloads(path, name, listen=not supervisor)
+        self._load, self._reloads = (
+            load,
+            Reloads(path, settings.network.nodes[name], listen=not supervisor),
+        )
         self._reloaded = trio.Event()
         self._path, self._name, self._settings = path, name, settings
         self._stats: StatsFile | None = None
@@ -76,6 +80,7 @@ class Daemon:
             self._sockets.on_error = lambda peer, why: router.on_send_error(
                 peer, why, self._clock()
             )
+            self._steward = Steward(self._path, self._settings, router.membership, self._forwarder)
             self._follow_host()
             router.on_tick = partial(self._forwarder.call, self._follow_host)
             async with trio.open_nursery() as nursery:
@@ -87,7 +92,10 @@ class Daemon:
                     self._sockets.main.buffer_bytes // 1024,
                 )
                 nursery.start_soon(self._forwarder.run)
-                nursery.start_soon(self._reloads.serve, self._reload)
+                nursery.start_soon(
+                    self._reloads.serve, self._reload, partial(self._check, warn=False)
+                )
+                nursery.start_soon(self._steward.run)
                 if self._supervisor:
                     nursery.start_soon(self._follow_supervisor, self._supervisor)
                 while True:
@@ -156,10 +164,14 @@ class Daemon:
             pipe.answer(await self._reloads.attempt(partial(self._reload, text)))
         os.kill(os.getpid(), signal.SIGTERM)
 
-    async def _reload(self, text: str | None = None) -> None:
-        known = self._settings.network
-        load = partial(self._load, before=known, text=text)
-        settings = self._settings = await trio.to_thread.run_sync(load, abandon_on_cancel=True)
+    async def _check(self, text: str | None, **more: bool) -> Settings:
+        load = partial(self._load, before=self._settings.network, text=text, **more)
+        return await trio.to_thread.run_sync(load, abandon_on_cancel=True)
+
+    async def _reload(self, text: str | None = None) -> list[str]:
+        known, settings = self._settings.network, await self._check(text)
+        warnings = await self._steward.on_reload(settings)
+        self._settings = settings = settings.staying(known.nodes[self._name])
         await self._forwarder.ask(lambda: self._router.configure(settings, self._clock()))
         self._reloaded.set()
         self._reloaded = trio.Event()
@@ -167,6 +179,7 @@ class Daemon:
         for name in sorted({*known.keyed} - {*settings.network.keyed} - linked):
             log.warning("%s has lost its key and is cut off", name)
         log.info("reloaded %s", self._path)
+        return warnings
 
     def _status(self, now: float) -> Status:
         for sock, _ in self._sockets.by_descriptor.values():

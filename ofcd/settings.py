@@ -33,4 +33,5 @@ def load(
     if warn:
         warn_of_doubts(config, node)
     users = {user for group in network.groups.values() for user in group.users}
-    return Settings(network, config.traffic, key, private, operators_of(path), uids_of(users))
+    accounts = operators_of(path), uids_of(users)
+    return Settings(network, config.traffic, key, private, *accounts, config.text, config.files)

@@ -1,5 +1,6 @@
 """The errors and warnings that users see. Each is one line with a cause and, if any, a remedy."""
 
+import logging
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -58,9 +59,10 @@ def some_of(words: Sequence[str], most: int = 10) -> str:
     return ", ".join(words[:most]) + ", ..." * (len(words) > most)
 
 
-def first_few(warnings: Sequence[str], most: int = 8) -> list[str]:
+def warn(warnings: Sequence[str], most: int = 8) -> None:
     rest = len(warnings) - most
-    return [*warnings[:most], *[f"and {rest} more"] * (rest > 0)]
+    for text in [*warnings[:most], *[f"and {rest} more"] * (rest > 0)]:
+        logging.getLogger("ofc").warning("warning: %s", sanitize(text))
 
 
 def quote(value: object) -> str:

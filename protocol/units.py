@@ -7,6 +7,7 @@ import ipaddress
 import math
 import re
 import unicodedata
+from datetime import UTC, datetime
 
 from protocol.errors import BadInput, error_context, quote
 
@@ -34,6 +35,7 @@ _TIME_UNITS = {
     **dict.fromkeys(["", "s", "sec", "secs", "second", "seconds"], 1.0),
     **dict.fromkeys(["min", "mins", "minute", "minutes"], 60.0),
     **dict.fromkeys(["h", "hour", "hours"], 3600.0),
+    **dict.fromkeys(["d", "day", "days"], 86400.0),
 }
 _HOST_AND_PORT = re.compile(r"(?:\[([0-9a-f:.]+)\]|(\*|[a-z0-9_.-]{0,253}))(?::([^:/]*))?")
 # What people write in place of HOST:PORT, and what to tell them.
@@ -94,6 +96,15 @@ def parse_time(value: object, *, zero: bool = False) -> float:
     if seconds > MAX_SECONDS:
         raise BadInput(f"{quote(value)} is above the limit of {MAX_SECONDS:g} seconds")
     return float(f"{seconds:.15g}")
+
+
+def parse_date(value: object) -> float:
+    """Seconds since 1970. One with no zone is in UTC, so that all hosts read it alike."""
+    try:
+        date = datetime.fromisoformat(str(value).strip().upper())
+        return date.replace(tzinfo=date.tzinfo or UTC).timestamp()
+    except (ValueError, OverflowError):
+        raise BadInput(f"{quote(value)} is not a date such as 2030-01-31T12:00:00Z") from None
 
 
 def parse_timeout(value: object) -> float:

@@ -3,6 +3,7 @@ import signal
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.rigs.folders import Folders
 from tests.rigs.hosts import Hosts
 
 settings.register_profile(
@@ -23,3 +24,10 @@ def hosts(tmp_path):
         yield started
         for program in started.programs:
             assert "Traceback" not in program.err, program.err
+
+
+@pytest.fixture
+def folders(tmp_path):
+    with Folders(tmp_path) as folders:
+        yield folders
+    assert not [program.err for program in folders.programs if "Traceback" in program.err]

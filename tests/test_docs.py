@@ -15,10 +15,10 @@ TWO_SITES = f"""
 address = "192.0.2.1"
 public_key = "{"B" * 42}A="
 ip = "10.201.0.1/24"
-[nodes.branch]
+[nodes.laptop]
 public_key = "{"C" * 42}A="
 [[links]]
-between = ["branch", "office"]
+between = ["laptop", "office"]
 """
 
 

@@ -7,8 +7,9 @@ from typing import Any
 import click
 
 from ofc.cli import completion
+from protocol import DISTRIBUTION
 from protocol.errors import OfcError
-from protocol.io.command import DISTRIBUTION, Commands, Parsed
+from protocol.io.command import Commands, Parsed
 from protocol.units import parse_number
 
 _FOLDER = click.Path(path_type=Path, readable=False)

@@ -10,22 +10,23 @@ import click
 
 from ofc.cli import completion
 from ofc.cli.lab_flags import lab
-from protocol import units
-from protocol.errors import OfcError
+from ofc.cli.network_flags import NETWORK_COMMANDS, config_option
+from protocol import DISTRIBUTION, units
+from protocol.errors import warn
 from protocol.io.command import (
-    DISTRIBUTION,
+    FILE,
     SETTINGS,
     Commands,
     Parsed,
     nodes_in_file,
     run_command,
     run_until_signal,
+    run_whole,
 )
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _TIME, _URL = Parsed("TIME", units.parse_time), Parsed("URL", units.parse_url)
-_FILE = click.Path(path_type=Path, readable=False)
 _ALIASES = {"active": "source", "passive": "sink"}
 
 
@@ -43,7 +44,8 @@ def ofc() -> None:
     """
 
 
-ofc.add_command(lab)
+for _command in lab, *NETWORK_COMMANDS:
+    ofc.add_command(_command)
 
 
 def _reaching_daemon(timeout: str) -> Callable[[F], F]:
@@ -70,7 +72,7 @@ def _reaching_daemon(timeout: str) -> Callable[[F], F]:
 
 _stats = click.option(
     "--stats",
-    type=_FILE,
+    type=FILE,
     metavar="FILE",
     help="Add a CSV row per flow and interval.",
 )
@@ -160,7 +162,7 @@ def source(
     preferences = Preferences().changed(words, read_table, lambda key: "--" + key.replace("_", "-"))
     common = flows.Options(**flags, label=Label(title or "")), target, preferences
     if name is not None or command:
-        _run_whole(partial(flows.send_file, *common, name or "", command))
+        run_whole(partial(flows.send_file, *common, name or "", command))
     elif stdio:
         if not run_until_signal(partial(flows.send_stdio, *common)):
             raise SystemExit(1)  # without a word, as ssh ends its proxy with a signal
@@ -204,14 +206,9 @@ def sink(
 
     options = flows.Options(**flags)
     if name is not None:
-        _run_whole(partial(flows.receive_file, options, port, name))
+        run_whole(partial(flows.receive_file, options, port, name))
     else:
         run_until_signal(partial(flows.receive_flows, options, port, connect, once))
-
-
-def _run_whole(transfer: Callable[[], Any]) -> None:
-    if not run_until_signal(transfer):
-        raise OfcError("interrupted before the transfer was confirmed")
 
 
 @ofc.command()
@@ -243,13 +240,8 @@ def path(node: str, daemon: str | None, timeout: float, as_json: bool) -> None:
     run_until_signal(partial(show_path, daemon, timeout, node, as_json))
 
 
-_config = click.option(
-    "--config", type=_FILE, metavar="FILE", default="network.toml", show_default=True
-)
-
-
 @ofc.command()
-@_config
+@config_option
 @click.option(
     "--node",
     metavar="NAME",
@@ -257,7 +249,7 @@ _config = click.option(
     shell_complete=nodes_in_file,
 )
 @click.option(
-    "--private-key", type=_FILE, metavar="FILE", help="Default: NAME.key beside the network file."
+    "--private-key", type=FILE, metavar="FILE", help="Default: NAME.key beside the network file."
 )
 @_metrics
 def up(
@@ -276,7 +268,7 @@ def up(
 
 
 @ofc.command()
-@_config
+@config_option
 @click.option(
     "--node",
     type=Parsed("NAME", units.parse_name),
@@ -287,30 +279,10 @@ def reload(config: Path, node: str | None) -> None:
     """Have the running node read its network file again. Fails if the node refuses it."""
     from protocol.io.reloads import ask_to_reload
 
-    if not run_until_signal(partial(ask_to_reload, config, node)):
-        raise OfcError("interrupted before the node had answered")
+    async def ask() -> None:
+        warn(await ask_to_reload(config, node))
 
-
-@ofc.command()
-@click.argument("nodes", metavar="NODE[=ADDRESS]...", nargs=-1, required=True)
-@click.option("--ip", metavar="SUBNET", multiple=True, help="Give each node a gateway in it.")
-def init(nodes: tuple[str, ...], ip: tuple[str, ...]) -> None:
-    """Write network.toml, and a key for each node. The first node is the hub.
-
-    A node with no address may be behind NAT. For example: ofc init office=192.0.2.1 branch
-    """
-    from ofc.cli import setup
-
-    setup.init(nodes, ip)
-
-
-@ofc.command()
-@click.argument("file", type=_FILE)
-def keygen(file: Path) -> None:
-    """Write a private key to FILE, and print its public key."""
-    from ofc.cli import setup
-
-    setup.keygen(file)
+    run_whole(ask, "the node had answered")
 
 
 def main() -> None:

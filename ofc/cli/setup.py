@@ -10,12 +10,14 @@ from pathlib import Path
 from protocol.errors import BadInput, error_context, quote
 from protocol.io.config import read_config
 from protocol.io.files import blame
+from protocol.io.folder import Folder
 from protocol.io.keys import key_path
+from protocol.membership.admin import Admin
 from protocol.network.addressing import parse_subnet
 from protocol.network.keys import KEY_BYTES, public_key_of, spell_key
 from protocol.units import DEFAULT_PORT, parse_address, parse_name
 
-FILE = Path("network.toml")
+ADMIN_KEY_COMMENT = "Whoever has admin.secret may change this file on every node."
 _HEAD = "# Every host has the same copy of this file, beside its own NAME.key."
 _ROUTES = '''
 # Flows take the best path as measured, and spread over others when it is full.
@@ -30,13 +32,18 @@ def keygen(path: Path) -> None:
     print(spell_key(public_key_of(private)))
 
 
-def init(words: Sequence[str], subnets: Sequence[str]) -> None:
+def init(path: Path, words: Sequence[str], subnets: Sequence[str]) -> None:
     addresses = _parse_nodes(words)
     hub, *others = addresses
     keys = {name: secrets.token_bytes(KEY_BYTES) for name in addresses}
     with error_context("--ip"):
         ips = [_number(list(addresses), subnet) for subnet in subnets]
-    lines = [_HEAD, _ROUTES]
+    admin = Admin(secrets.token_bytes(KEY_BYTES))
+    lines = [
+        _HEAD,
+        f'\n# {ADMIN_KEY_COMMENT}\nadmin_key = "{spell_key(admin.lineage.key)}"',
+        _ROUTES,
+    ]
     for name, address in addresses.items():
         lines += [
             f'\n[nodes."{name}"]' if "." in name or not name.isascii() else f"\n[nodes.{name}]",
@@ -45,18 +52,24 @@ def init(words: Sequence[str], subnets: Sequence[str]) -> None:
         ]
         if own := [each[name] for each in ips]:
             lines.append(f"ip = {json.dumps(own if own[1:] else own[0])}")
-    lines.append(_LINKS)
+    lines.append(_LINKS * bool(others))
     lines += [f'[[links]]\nbetween = ["{name}", "{hub}"]\n' for name in others]
-    network = read_config(FILE, text=(text := "\n".join(lines))).network
-    files = {key_path(FILE, name): spell_key(key) + "\n" for name, key in keys.items()}
-    _create({FILE: text, **files}, public=FILE)
+    network = read_config(path, text=(text := "\n".join(lines))).network
+    files = {key_path(path, name): spell_key(key) + "\n" for name, key in keys.items()}
+    _create({path: text, **files, (secret := Folder(path).secret): admin.spell()}, public=path)
 
-    print(f"Wrote {FILE}, and a private key for each node.")
+    how = ", as root" * bool(ips)
+    if not others:
+        print(f"Wrote {path}, {key_path(path, hub)} and {secret}.")
+        print(f"Open UDP port {network.nodes[hub].port}, and run `ofc up` here{how}.")
+        print("Then `ofc invite NAME` prints a token, with which another host joins.")
+        return
+    print(f"Wrote {path}, a private key for each node, and {secret}.")
     for name, node in network.nodes.items():
         port = f"; open UDP port {node.address[1]} there" if node.address else ""
-        print(f"  To {name}, copy {FILE} and {key_path(FILE, name)}{port}.")
-    how = ", as root" * bool(ips)
-    print(f"Keep each key on its own host only. Then run `ofc up` on each, in that folder{how}.")
+        print(f"  To {name}, copy {path} and {key_path(path, name)}{port}.")
+    print(f"Keep each key on its own host only, and {secret} on the one where you will edit.")
+    print(f"Then run `ofc up` on each, in that folder{how}.")
 
 
 def _number(names: list[str], word: str) -> dict[str, str]:
@@ -80,9 +93,7 @@ def _parse_nodes(words: Sequence[str]) -> dict[str, str]:
                 parse_address(address, DEFAULT_PORT)
         addresses[name] = address.strip()
     hub, *others = addresses
-    if not others:
-        raise BadInput("name at least two nodes, as in: ofc init office=192.0.2.1 branch")
-    if not (addresses[hub] or all(addresses[name] for name in others)):
+    if not (addresses[hub] or (others and all(addresses[name] for name in others))):
         raise BadInput(f"the first node is the hub, which the others call; write {hub}=ADDRESS")
     return addresses
 

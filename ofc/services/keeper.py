@@ -13,6 +13,7 @@ import trio
 from ofc.transport.attachment import Fetch
 from protocol.errors import BadInput, OfcError
 from protocol.io.config import Config
+from protocol.io.reloads import read_answer
 from protocol.network.model import Node
 from protocol.units import Address
 from protocol.wire.messages import Directory, Message, Topic
@@ -63,20 +64,17 @@ class Keeper:
         self._name, self._flags, self._in_force = name, flags, in_force
         self._child: trio.Process | None = None
         self.has_worked, self._sending = False, trio.StrictFIFOLock()
-        node = in_force().network.nodes[name]
-        on_loopback = node.address and node.address[0].startswith("127.")
-        self.address = node.address if node.address and on_loopback else ("127.0.0.1", node.port)
+        self.address = in_force().network.nodes[name].local_address
 
-    async def reload_child(self, config: Config) -> bool:
-        """Returns whether the daemon is its own. One that has died gets the file as it starts."""
+    async def reload_child(self, config: Config) -> list[str] | None:
+        """Its warnings, if the daemon is its own. One that has died gets the file as it starts."""
         if (child := self._child) is None:
-            return False
+            return None
         assert child.stdout
         await self._send(child, config)
         with suppress(trio.ClosedResourceError):
-            if refusal := (await child.stdout.receive_some()).decode(errors="replace").strip():
-                raise BadInput(refusal)
-        return True
+            return read_answer(await child.stdout.receive_some())
+        return []
 
     async def _send(self, child: trio.Process, config: Config) -> None:
         assert child.stdin
@@ -94,6 +92,8 @@ class Keeper:
             began, code = trio.current_time(), await self._run_child()
             if code == 2 and not self.has_worked:
                 raise BadInput("the daemon cannot start")
+            if self._in_force().network.nodes[self._name].local_address != self.address:
+                raise OfcError("the daemon has ended, and the file has moved it; start this again")
             log.warning("the daemon has ended with status %d; starting it again", code)
             await trio.sleep_until(began + RETRY)
 

@@ -49,13 +49,13 @@ class Supervisor:
     def __init__(self, path: Path, node: str | None, private_key: Path | None) -> None:
         self._path, self._node_flag, self._key_flag = path, node, private_key
         self._config, self._name = self._read(None)
-        self._reloads = Reloads(path, self._name)
+        self._reloads = Reloads(path, self._config.network.nodes[self._name])
         self._ends: dict[int, TunnelEnd] = {}  # by tag
         warn_of_doubts(self._config, self._name)
 
-    def _read(self, before: Network | None) -> tuple[Config, str]:
+    def _read(self, before: Network | None, text: str | None = None) -> tuple[Config, str]:
         """The file, and which node this is. A reload takes only what the next start would."""
-        config = read_config(self._path, before)
+        config = read_config(self._path, before, text=text)
         network = config.network
         if before:
             check_node(config, self._name, before)
@@ -101,19 +101,24 @@ class Supervisor:
             session.endpoint.screen = self._screen
             session.endpoint.listen(None, self._accept)
             log.info("node %s is running, with %d tunnels", self._name, len(self._ends))
-            await self._reloads.serve(partial(self._reload, session, nursery))
+            await self._reloads.serve(partial(self._reload, session, nursery), self._check)
 
-    async def _reload(self, session: Session, nursery: trio.Nursery) -> None:
-        read = partial(self._read, self._config.network)
+    async def _check(self, text: str | None = None) -> Config:
+        read = partial(self._read, self._config.network, text)
         config, _ = await trio.to_thread.run_sync(read, abandon_on_cancel=True)
         self._runner.prepare(config)
-        if not await self._keeper.reload_child(config):
+        return config
+
+    async def _reload(self, session: Session, nursery: trio.Nursery) -> list[str]:
+        config = await self._check()
+        if (warnings := await self._keeper.reload_child(config)) is None:
             session.endpoint.ask_to_reload()
             session.step()
         self._config = config
         warn_of_doubts(config, self._name)
         await self._apply(session, nursery)
         await self._runner.apply(config)
+        return warnings or []
 
     async def _apply(self, session: Session, nursery: trio.Nursery) -> None:
         tunnels = self._config.traffic.tunnels.values()

@@ -21,6 +21,7 @@ from protocol.wire.messages import (
     Directory,
     GatewayStatus,
     Message,
+    Nodes,
     Status,
     Topic,
 )
@@ -60,10 +61,11 @@ class Registry:
         # The shell's: which account has a socket on loopback, and how to reload the file.
         self.account_of: Callable[[Address], int | None] = lambda address: None
         self.reload: Callable[[], object] = lambda: None
+        self.nodes: Callable[[float, bool], Nodes]  # the router's; it may first ask them all
         self.groups = Groups({}, 1.0, {})
         self._status, self._random = status, random
         self._documents: dict[int, bytes] = {}  # by version, for readers who are part way through
-        self._snapshot = float("-inf"), 0, b""
+        self._snapshot = float("-inf"), (0, 0), b""
 
     def configure(
         self, node: Node, directory: Directory, operators: frozenset[int], reserve: bool
@@ -112,13 +114,17 @@ class Registry:
                 return None
             case Topic.DIRECTORY:
                 return self._page(request, self._directory)
-            case Topic.STATUS | Topic.FLOWS:
-                flows = min(request.port, MAX_LISTED) if request.topic == Topic.FLOWS else 0
-                taken, listed, _ = self._snapshot
-                if not request.offset and (now - taken > _STATUS_AGE or flows != listed):
-                    self._snapshot = now, flows, msgspec.json.encode(self._status(now, flows))
+            case Topic.STATUS | Topic.FLOWS | Topic.NODES:
+                (taken, known, _), wanted = self._snapshot, (request.topic, request.port)
+                if not request.offset and (now - taken > _STATUS_AGE or wanted != known):
+                    self._snapshot = now, wanted, msgspec.json.encode(self._report(request, now))
                 return self._page(request, self._snapshot[2])
         raise Malformed
+
+    def _report(self, request: Message, now: float) -> Status | Nodes:
+        if request.topic == Topic.NODES:
+            return self.nodes(now, bool(request.port))
+        return self._status(now, min(request.port, MAX_LISTED) * (request.topic == Topic.FLOWS))
 
     def _attach(self, request: Message, sender: Address, now: float) -> Client:
         if client := self.by_address.get(sender):

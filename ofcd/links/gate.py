@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from hmac import compare_digest
 
@@ -15,11 +15,15 @@ from ofcd.sessions.session import INITIATION_SIZE, RESPONSE_SIZE, Identity, Sess
 from protocol.machine import Outgoing
 from protocol.network.keys import spell_key
 from protocol.units import Address, Peer, format_address
+from protocol.wire import joining
 from protocol.wire.batch import Batch
-from protocol.wire.noise import Rejected, mac
+from protocol.wire.joining import Answer, Question
+from protocol.wire.noise import DHLEN, PROLOGUE, Handshake, Rejected, mac
 from protocol.wire.sealed import (
     INDEX,
     INITIATION,
+    JOIN_ANSWER,
+    JOIN_QUESTION,
     MAX_LINES,
     PAIR,
     RESPONSE,
@@ -33,13 +37,16 @@ log = logging.getLogger("ofc")
 LOG_GAP = 10.0  # seconds, for each cause
 
 Opened = tuple[Batch, Neighbour, Line]
+Door = Callable[[Question, bytes, float], Answer | None]  # is also given the caller's key
 
 
 class Gate:
-    def __init__(self, neighbours: dict[str, Neighbour], drops: Counter[str], now: float) -> None:
+    def __init__(
+        self, neighbours: dict[str, Neighbour], drops: Counter[str], door: Door, now: float
+    ) -> None:
         self.identity: Identity | None = None
         self.handshakes = Outgoing()  # for its owner to send
-        self._neighbours, self._drops = neighbours, drops
+        self._neighbours, self._drops, self._door = neighbours, drops, door
         self._by_index: dict[bytes, Neighbour] = {}
         self._by_key: dict[bytes, Neighbour] = {}
         self._by_address: dict[Address, Neighbour] = {}
@@ -130,59 +137,72 @@ class Gate:
 
     def _on_handshake(self, datagram: bytes, sender: Peer, now: float) -> None:
         shape = datagram[0], len(datagram)
-        if shape == (INITIATION, INITIATION_SIZE):
-            fault = self._on_initiation(datagram, sender, now)
-        elif shape == (RESPONSE, RESPONSE_SIZE):
-            fault = self._on_response(datagram, sender, now)
-        else:
-            self._drops["malformed"] += 1
-            return
-        if fault:
+        try:
+            if shape == (INITIATION, INITIATION_SIZE):
+                self._on_initiation(datagram, sender, now)
+            elif shape == (RESPONSE, RESPONSE_SIZE):
+                self._on_response(datagram, sender, now)
+            elif shape == (JOIN_QUESTION, joining.QUESTION_SIZE):
+                self._on_question(datagram, sender, now)
+            else:
+                self._drops["malformed"] += 1
+        except Rejected as fault:
             self._drops["forged"] += 1
-            self._complain(fault, sender, now)
+            self._complain(str(fault) or "its handshake fails authentication", sender, now)
 
-    def _on_initiation(self, datagram: bytes, sender: Peer, now: float) -> str:
-        """Returns why it is refused, if it is."""
+    def _read(
+        self, datagram: bytes, prologue: bytes, sender: Peer, now: float
+    ) -> tuple[Handshake, bytes]:
+        """The first message of a handshake, and its payload. The cheap checks come first."""
         message, tag = datagram[:-TAG], datagram[-TAG:]
         if self.identity is None:
-            return "it wants to encrypt, and no link here does; compare the network files"
+            raise Rejected("it wants to encrypt, and no link here does; compare the network files")
         if not compare_digest(tag, mac(self.identity.public, message)):
-            return "its handshake is for another key than this node's; compare the network files"
+            raise Rejected(
+                "its handshake is for another key than this node's; compare the network files"
+            )
         if tag in self._seen:
-            return "its handshake is a replay"
+            raise Rejected("its handshake is a replay")
         if not self._budgets[sender[:2] in self._by_address].take(sender, now):
-            return "handshakes come too fast"
-        try:
-            handshake = self.identity.handshake()
-            payload = handshake.read_initiation(message[1:])
-        except Rejected:
-            return "its handshake fails authentication"
+            raise Rejected("handshakes come too fast")
+        handshake = self.identity.handshake(prologue=prologue)
+        return handshake, handshake.read_initiation(message[1:])
+
+    def _on_initiation(self, datagram: bytes, sender: Peer, now: float) -> None:
+        handshake, payload = self._read(datagram, PROLOGUE, sender, now)
         neighbour = self._by_key.get(handshake.peer)
         if not (neighbour and (session := neighbour.session)):
-            return f"its key is not that of a neighbour: {spell_key(handshake.peer)}"
-        self._seen.add(tag)
+            raise Rejected(f"its key is not that of a neighbour: {spell_key(handshake.peer)}")
+        self._seen.add(datagram[-TAG:])
         index = self._new_index(neighbour, session)
         response = session.respond(handshake, payload, index, not neighbour.is_heard, now)
         if response is None:
-            return (
+            raise Rejected(
                 "its handshake is older than the last with that key: it is a replay, or a second"
                 f" host runs with {neighbour.node.name}'s key"
             )
         self.handshakes.append((sender, Sealed.of(response)))
-        return ""
 
-    def _on_response(self, datagram: bytes, sender: Peer, now: float) -> str:
+    def _on_question(self, datagram: bytes, sender: Peer, now: float) -> None:
+        handshake, payload = self._read(datagram, joining.PROLOGUE, sender, now)
+        if (answer := self._door(Question.unpack(payload), handshake.peer, now)) is None:
+            raise Rejected("it asks to join with no valid token")
+        self._seen.add(datagram[-TAG:])
+        head = bytes([JOIN_ANSWER]) + datagram[1 : 1 + DHLEN]
+        self.handshakes.append((sender, Sealed.of(head + handshake.write_response(answer.pack()))))
+
+    def _on_response(self, datagram: bytes, sender: Peer, now: float) -> None:
         neighbour = self._by_index.get(index := datagram[1:4])
         if not (neighbour and neighbour.session and index in neighbour.session.attempts):
-            return ""  # it answers an attempt that another has overtaken
+            return  # it answers an attempt that another has overtaken
         if self._response_budget.take(sender, now):
             with suppress(Rejected):
                 neighbour.session.on_response(index, datagram[4:], now)
                 if len(neighbour.lines) == 1:  # a response does not say which line it is on
                     neighbour.first.follow(sender, now)
                 self._greet(neighbour, now)
-                return ""
-        return "its answer to a handshake fails authentication"
+                return
+        raise Rejected("its answer to a handshake fails authentication")
 
     def _complain(self, fault: str, sender: Peer, now: float) -> None:
         cause, neighbour = fault.partition(":")[0], self._by_address.get(sender[:2])

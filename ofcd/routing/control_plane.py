@@ -13,6 +13,7 @@ from ofcd.clients.registry import Client
 from ofcd.links.faults import Clue
 from ofcd.links.line import Line
 from ofcd.links.neighbour import Neighbour
+from ofcd.membership.membership import Membership
 from ofcd.routing.link_state import LinkStateTable
 from ofcd.routing.paths import Paths
 from ofcd.routing.pins import Pins
@@ -24,6 +25,7 @@ from protocol.schemes.groups import Account
 from protocol.units import Address, format_address
 from protocol.wire.batch import Batch, count
 from protocol.wire.label import tag
+from protocol.wire.membership import is_letter
 from protocol.wire.messages import Message
 from protocol.wire.packet import (
     CONTROL_AT,
@@ -81,6 +83,7 @@ class ControlPlane:
         self._tables, self._link_state = tables, link_state
         self.paths, self.pins = Paths(tables, link_state), Pins(tables)
         self.steering = Steering(tables, self.paths)
+        self.membership = Membership(tables.node.name, tables.next_hop, self._route)
         self._next_hop, self._clients = tables.next_hop, tables.clients
         self._out, self._drops = tables.out, tables.drops
         self._id, self._name = tables.node.id, tables.node.name
@@ -356,7 +359,7 @@ class ControlPlane:
             )
 
     def _answer(self, packet: bytearray, now: float) -> None:
-        """The daemon itself echoes `ofc path` and a flow's other paths, and answers surveys."""
+        """The daemon itself echoes `ofc path` and a flow's other paths, and reads daemons' acks."""
         if packet[TYPE_AT] == _PROBE:
             echo = Probe.read(packet)
             if echo.hold and not echo.last:
@@ -364,8 +367,11 @@ class ControlPlane:
                 self.pins.mergers.on_probe(own.key, echo.flow, now)
             echo.turn_around()
             self._route(echo.build(Kind.ECHO), now)
-        elif packet[TYPE_AT] == _ACK and (answer := self.paths.on_survey(packet)):
-            self._route(answer, now)
+        elif packet[TYPE_AT] == _ACK and not Envelope.read(packet).source_port:  # not a client's
+            if is_letter(packet):
+                self.membership.receive(packet, now)
+            elif answer := self.paths.on_survey(packet):
+                self._route(answer, now)
 
     def tick(self, now: float) -> None:
         """Call every `HELLO_GAP`."""
@@ -374,6 +380,7 @@ class ControlPlane:
             self._route(question, now)
         self.steering.expire(now)
         self.pins.expire(now)
+        self.membership.tick(now)
 
     def _notify(self, probe: Probe, text: str, now: float, final: bool = False) -> None:
         self._route(Notice(probe.flow, final, text).build(probe.envelope.reversed()), now)

@@ -33,6 +33,7 @@ class LinkStateTable:
         self._adverts: dict[str, _Advert] = {}
         self.dead = frozenset[str]()
         self.distances: dict[int, int] = {}  # in links, by node id, as of the last `next_hops`
+        self.live: dict[str, Path] = {}  # to the nodes that can be reached, as of the same
         self.cheapest: dict[str, Path] = {}  # by name, as of the same
         self._advertised = self._repeat_until = -math.inf
         self.configure(network)
@@ -68,8 +69,8 @@ class LinkStateTable:
         """The neighbour for each node id: on a live path, or failing that the configured one."""
         self.changed = False
         dead = self.dead_links()
-        paths = self.configured | (self.routes.paths_from(self._name, dead) if dead else {})
-        self.cheapest = paths
+        self.live = self.routes.paths_from(self._name, dead) if dead else self.configured
+        paths = self.cheapest = self.configured | self.live
         self.distances = {self._nodes[name].id: len(path) - 1 for name, path in paths.items()}
         return {self._nodes[name].id: path[1] for name, path in paths.items() if len(path) > 1}
 

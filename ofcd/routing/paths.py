@@ -154,10 +154,8 @@ class Paths:
 
     def on_survey(self, packet: bytearray) -> bytearray | None:
         """Another daemon's answer, or its question. Returns the answer to that."""
-        _, _, source, source_port = Envelope.read(packet)
+        source = Envelope.read(packet).source
         survey, nodes = Survey.read(packet), self._tables.network.nodes
-        if source_port:  # it is a client's
-            return None
         if survey.lengths is None:
             lengths = {nodes[name].id: length for name, length in self._own_lengths().items()}
             return Survey(lengths).build(source, self._tables.node.id)

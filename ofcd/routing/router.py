@@ -54,7 +54,9 @@ class Router:
         self._control = ControlPlane(self._tables, self._link_state)
         self._census = Census(self._tables, self._control.steering)
         self._data = DataPlane(self._tables, self._control)
-        self._gate = Gate(self.neighbours, self.drops, now)
+        self.membership = self._control.membership
+        self.clients.nodes = self.membership.roll_call
+        self._gate = Gate(self.neighbours, self.drops, self.membership.door.answer, now)
         self._microseconds = lambda time: counter + int((time - now) * 1e6)
         self.configure(settings, now)
 
@@ -82,6 +84,7 @@ class Router:
         self._link_state.configure(network)
         self._control.paths.configure()
         self._control.pins.configure()
+        self.membership.configure(network)
         self._reroute(now)
         sides = self._link_state.sides() if network.keyed else {}
         for name, neighbour in self.neighbours.items():
@@ -160,6 +163,7 @@ class Router:
         for destination, via in self._link_state.next_hops().items():
             self._tables.next_hop[destination] = self.neighbours[via]
         self._control.steering.on_reroute(now)
+        self.membership.on_reroute(self._link_state.live)
 
     # What the shell asks and tells
 
@@ -234,6 +238,8 @@ class Router:
             self._reroute(now)
         self._control.take_turn(now)
         released = self._data.release(now)
+        if self.membership.post.waiting:
+            released = min(released, self.membership.post.release(now))
         # Any packet may make a report due, and each brings a poll. Look only now and then.
         if now >= self._next_hello or now >= self._polled + REPORT_GAP / 2:
             self._poll_neighbours(now)

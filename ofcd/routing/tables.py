@@ -1,7 +1,7 @@
 """What the router's parts share. The tables are changed in place, so a plane may hold them."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ofcd.clients.registry import Client, Registry
 from ofcd.links.line import Line
@@ -25,6 +25,14 @@ class Settings:
     private_key: bytes | None = field(default=None, repr=False)
     operators: frozenset[int] = frozenset()  # the accounts that may run `ofc up`
     uids: dict[str, int] = field(default_factory=dict)  # of those `users` that this host has
+    text: str = field(default="", repr=False)  # of the file
+    files: frozenset[str] = frozenset()  # the others that it names
+
+    def staying(self, node: Node) -> "Settings":
+        """With that node where it was, as a daemon moves only when it is restarted."""
+        nodes = self.network.nodes
+        stays = replace(nodes[node.name], address=node.address, port=node.port)
+        return replace(self, network=replace(self.network, nodes=nodes | {node.name: stays}))
 
 
 class Tables:

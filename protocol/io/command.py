@@ -19,7 +19,7 @@ from protocol.io.writer import Writer
 from protocol.units import parse_name
 
 SETTINGS = {"help_option_names": ["-h", "--help"], "max_content_width": 100}
-DISTRIBUTION = "optimization-flow-control"
+FILE = click.Path(path_type=Path, readable=False)
 
 
 class Parsed(click.ParamType):  # type: ignore[type-arg,unused-ignore]
@@ -164,3 +164,9 @@ def run_until_signal(main: Callable[[], Awaitable[None]], *, reloads: bool = Fal
 
     trio.run(supervise)
     return finished
+
+
+def run_whole(work: Callable[[], Awaitable[None]], end: str = "the transfer was confirmed") -> None:
+    """For work that has failed unless it reaches its `end`."""
+    if not run_until_signal(work):
+        raise OfcError(f"interrupted before {end}")

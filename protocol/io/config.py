@@ -1,20 +1,17 @@
 """The network file on the disk, as both programs read it."""
 
-import logging
 import os
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
-from protocol.errors import BadInput, collect_doubts, error_context, first_few, some_of
+from protocol.errors import BadInput, collect_doubts, error_context, quote, some_of, warn
 from protocol.io.files import read_table, read_text
 from protocol.network.file import parse_network
 from protocol.network.model import Network
 from protocol.network.traffic import Traffic, parse_traffic
 from protocol.parsing.document import parse_toml
-
-log = logging.getLogger("ofc")
 
 
 @dataclass(frozen=True)
@@ -23,6 +20,7 @@ class Config:
     traffic: Traffic
     text: str
     doubts: list[str]  # what is valid, but may not be meant
+    files: frozenset[str]  # the others that it names
 
 
 def read_config(
@@ -31,23 +29,42 @@ def read_config(
     emulate: bool = False,
     text: str | None = None,
     strict: bool = False,
+    may_name: Callable[[str], bool] = lambda file: True,
 ) -> Config:
     """A reload gives the network from `before`. Only a daemon that is to `emulate` reads traces.
 
     If `strict`, links and tunnels that a revocation has left behind are errors.
+
+    A text from another host `may_name` only some of this one's files, and no other is opened.
     """
-    read, text = partial(read_table, folder=path.parent), text or read_text(path)
+    text, files = text or read_text(path), set[str]()
+
+    def named(file: str) -> str:
+        if not may_name(file):
+            raise BadInput(
+                f"a signed file cannot bring in {quote(file)}; copy both to this host by hand"
+            )
+        files.add(file)
+        return file
+
+    def read(file: str) -> str:
+        return read_table(named(file), path.parent)
+
     had_keys = [*before.keyed, *before.revoked] if before else () if strict else None
     with collect_doubts() as doubts, error_context(path):
         top = parse_toml(text)
         network = parse_network(top, read=read if emulate else None, had_keys=had_keys)
         traffic = parse_traffic(top, network, read, strict)
-    return Config(network, traffic, text, doubts)
+        if network.key_file:
+            named(network.key_file)
+    return Config(network, traffic, text, doubts, frozenset(files))
 
 
 def check_node(config: Config, name: str, before: Network | None = None) -> None:
     """Refuse a file that this node cannot run from. A start and a reload ask the same."""
     network = config.network
+    if name in network.nodes and network.nodes[name].is_invited:
+        raise BadInput(f"{name} is only invited; run `ofc join TOKEN` in an empty folder")
     if name in network.revoked:
         raise BadInput(
             f"{name} has no public_key in the network file, so it is cut off;"
@@ -66,8 +83,7 @@ def warn_of_doubts(config: Config, name: str | None) -> None:
             f"{some_of(without)}: no `ip`, though other nodes have one;"
             " without it a node sends and answers no IP traffic, such as ping"
         )
-    for text in first_few(doubts):
-        log.warning("warning: %s", text)
+    warn(doubts)
 
 
 def operators_of(path: Path, runner: int | None = None) -> frozenset[int]:

@@ -1,20 +1,20 @@
-"""Reading the files that users write, and writing the statistics file."""
+"""Reading the files that users write, replacing them, and writing the statistics file."""
 
 import csv
 import logging
 import os
+import stat
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from protocol.errors import BadInput, OfcError, error_context
 from protocol.io.writer import Writer
-from protocol.parsing.document import decode
+from protocol.parsing.document import MAX_FILE_BYTES, decode
 
 log = logging.getLogger("ofc")
 
-MAX_FILE_BYTES = 16_000_000
 MIN_COLUMNS = 3  # that a statistics file must share with ours
 
 
@@ -51,6 +51,34 @@ def read_text(path: Path, *, lenient: bool = False) -> str:
 
 def read_table(name: str, folder: Path = Path()) -> str:
     return read_text(folder / name, lenient=True)
+
+
+def write_whole(path: Path, data: bytes, mode: int = 0o666, like: Path | None = None) -> None:
+    """A crash leaves the old file or the new one.
+
+    It gets the mode and the owner of the file that it is `like`, or else of the one that it
+    replaces. With neither, it goes to the folder's owner, as root may be writing for a service.
+    """
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    with blame(f"write {path}"):
+        model = (like or path).stat() if (like or path).exists() else None
+        owner = model or path.parent.stat()
+        draft.unlink(missing_ok=True)
+        try:
+            descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
+            with open(descriptor, "wb") as file:
+                if model:
+                    os.fchmod(descriptor, stat.S_IMODE(model.st_mode) & 0o666)
+                for ids in (-1, owner.st_gid), (owner.st_uid, -1):
+                    with suppress(OSError):  # it takes a right that few accounts have
+                        os.fchown(descriptor, *ids)
+                file.write(data)
+                file.flush()
+                os.fsync(descriptor)
+            draft.replace(path)
+        except BaseException:
+            draft.unlink(missing_ok=True)
+            raise
 
 
 class StatsFile:

@@ -25,18 +25,24 @@ def key_path(config: Path, name: str) -> Path:
     return config.parent / f"{name}.key"
 
 
-def read_own_key(path: Path, network: Network, name: str) -> bytes | None:
-    """A node's private key, if it has an encrypted link."""
-    if not any(link.encrypted for link in network.links.values() if link.sender == name):
-        return None
-    node = network.nodes[name]
+def read_secret(path: Path, role: str) -> str:
     try:
         text = read_text(path)
     except BadInput as error:
-        raise BadInput(f"{error}; that should be {node.name}'s private key") from None
+        raise BadInput(f"{error}; that should be {role}") from None
     mode = path.stat().st_mode
     if stat.S_ISREG(mode) and mode & (stat.S_IROTH | stat.S_IWOTH | stat.S_IWGRP):
         raise BadInput(f"others can read or change the private key {path}; run: chmod 600 {path}")
+    return text
+
+
+def read_own_key(path: Path, network: Network, name: str) -> bytes | None:
+    """A node's private key, if it has an encrypted link, or may be called by a host that joins."""
+    node, links = network.nodes[name], network.links.values()
+    may_be_called = network.admin_key and node.public_key
+    if not (may_be_called or any(link.encrypted for link in links if link.sender == name)):
+        return None
+    text = read_secret(path, f"{node.name}'s private key")
     with error_context(path):
         private = parse_key(text)
     if private == node.public_key:

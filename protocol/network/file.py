@@ -17,7 +17,7 @@ from protocol.network.addressing import (
     parse_subnet,
 )
 from protocol.network.group_keys import parse_groups
-from protocol.network.keys import parse_public_key
+from protocol.network.keys import parse_key, parse_public_key
 from protocol.network.link_keys import (
     LINE_KEYS,
     SHARED_KEYS,
@@ -42,12 +42,13 @@ TUNNEL_KEYS = {"from", "listen", "to", "connect"}
 _LAB_KEYS = {"description", "duration", "topology", "flows", "changes"}
 _TOP_KEYS = {
     *("interval", "rate_unit", "key_file", "nodes", "links", "tunnels", "classes", "groups"),
-    "routes",
+    *("routes", "admin_key"),
     *SHARED_KEYS,
     *_LAB_KEYS,
 }
 _NODE_KEYS = {
     *("address", "port", "metrics", "id", "clients", "max_weight", "public_key", "ip", "subnets"),
+    *("invitation", "expires"),
     *ACCESS_KEYS,
 }
 _LINK_KEYS = {"between", "cost", "lines", *SHARED_KEYS}
@@ -87,9 +88,11 @@ def parse_network(
             section.allow(_LINK_KEYS)
     keyed = {name for name, node in nodes.items() if node.public_key}
     lost = keyless(top, entries.values(), nodes)
-    lost = lost if had_keys is None else lost & {*had_keys}
+    invited = {name for name, node in nodes.items() if node.is_invited}
+    lost = invited | (lost if had_keys is None else lost & {*had_keys})
     known = None if lab and not nodes else {*nodes, *lost}
-    revoked = {name for name in lost if not _is_reachable(name, nodes)}
+    absent = invited | {name for name in lost if not _is_reachable(name, nodes)}
+    revoked = {*absent}
     for name, node in nodes.items():
         if not (lab or node.address or node.public_key or name in lost):
             raise BadInput(
@@ -111,7 +114,7 @@ def parse_network(
                 raise BadInput(f"{one} and {other} are already linked; a link serves both ways")
             wish = section.get("encrypt", parse_flag, top.get("encrypt", parse_flag, None))
             encrypted = not lab and (bool(keyed) if wish is None else wish)
-            if gone := {n for n in lost & {one, other} if encrypted or not _is_reachable(n, nodes)}:
+            if gone := {n for n in lost & {one, other} if encrypted or n in absent}:
                 revoked |= gone
                 leave_out(min(gone), nodes)
                 continue
@@ -144,6 +147,7 @@ def parse_network(
         parse_groups(top),
         access,
         top.get("routes", _parse_routes, "cost") == "price",
+        top.get("admin_key", parse_key, None),
     )
     _check_shape(network)
     return network
@@ -200,7 +204,7 @@ def _parse_nodes(top: Section, lab: bool) -> dict[str, Node]:
                 raise BadInput(f"its port is {port}, but its address has {address[1]}; give one")
             node = nodes[name] = Node(
                 name,
-                section.get("id", units.parse_port, zlib.crc32(name.encode()) % 65535 + 1),
+                section.get("id", units.parse_port, default_id(name)),
                 address,
                 section.get("metrics", units.parse_metrics_address, None),
                 section.get("clients", one_or_more(parse_subnet), ()),
@@ -209,6 +213,8 @@ def _parse_nodes(top: Section, lab: bool) -> dict[str, Node]:
                 section.get("ip", one_or_more(parse_interface), ()),
                 section.get("subnets", one_or_more(partial(parse_subnet, may_be_host=False)), ()),
                 address[1] if address else port,
+                None if lab else section.get("invitation", parse_key, None),
+                section.get("expires", units.parse_date, 0.0),
             )
             if (owner := owners.setdefault(node.id, name)) != name:
                 raise BadInput(f"its id, {node.id}, is also that of {owner}; give one an `id`")
@@ -216,7 +222,13 @@ def _parse_nodes(top: Section, lab: bool) -> dict[str, Node]:
                 raise BadInput(f"its address is also that of {owner}")
             if node.public_key and (owner := owners.setdefault(node.public_key, name)) != name:
                 raise BadInput(f"its public_key is also that of {owner}; see `ofc keygen`")
+            if node.invitation and (owner := owners.setdefault(node.invitation, name)) != name:
+                raise BadInput(f"its invitation is also that of {owner}; delete that line")
     return nodes
+
+
+def default_id(name: str) -> int:
+    return zlib.crc32(name.encode()) % 65535 + 1
 
 
 def parse_node(value: object, nodes: Collection[str] | None) -> str:

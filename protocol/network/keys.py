@@ -1,6 +1,7 @@
 """X25519 keys, spelled as wg(8) spells them. No error quotes one, as it may be a private key."""
 
 import base64
+from functools import lru_cache
 
 from protocol.errors import BadInput
 
@@ -11,21 +12,25 @@ def spell_key(key: bytes) -> str:
     return base64.b64encode(key).decode()
 
 
-def parse_key(value: object) -> bytes:
+def parse_key(value: object, size: int = KEY_BYTES) -> bytes:
     try:
         key = base64.b64decode(value.strip(), validate=True) if isinstance(value, str) else b""
     except ValueError:
         key = b""
-    if len(key) != KEY_BYTES:
+    if len(key) != size:
         raise BadInput("this is not a key, which is 44 characters that end in =; see `ofc keygen`")
     return key
 
 
 def parse_public_key(value: object) -> bytes:
+    return _checked(parse_key(value))
+
+
+@lru_cache(maxsize=8192)  # a change is read several times, and the check is most of that time
+def _checked(key: bytes) -> bytes:
     # Not above: a network with no keys has no need of the library's time and memory.
     from cryptography.hazmat.primitives.asymmetric import x25519
 
-    key = parse_key(value)
     try:
         x25519.X25519PrivateKey.generate().exchange(x25519.X25519PublicKey.from_public_bytes(key))
     except ValueError:

@@ -56,12 +56,30 @@ class Node:
     ips: tuple[Interface, ...] = ()
     subnets: tuple[Subnet, ...] = ()
     port: int = units.DEFAULT_PORT  # that of its address, if it has one
+    invitation: bytes | None = None  # the public key of the token that it joins with
+    expires: float = 0.0  # that token, in seconds since 1970; 0 once it has been used
+
+    @property
+    def is_invited(self) -> bool:
+        """It has yet to join, so its links and tunnels are left out."""
+        return bool(self.invitation and self.expires and not self.public_key)
 
     @property
     def identity(self) -> str:
         if self.public_key:
             return spell_key(self.public_key)
         return units.format_address(self.address) if self.address else ""
+
+    @property
+    def place(self) -> tuple[Address | None, int]:
+        """Where its daemon listens, which only a restart changes."""
+        return self.address, self.port
+
+    @property
+    def local_address(self) -> Address:
+        """Where programs on its host find its daemon."""
+        on_loopback = self.address and self.address[0].startswith("127.")
+        return self.address if self.address and on_loopback else ("127.0.0.1", self.port)
 
     @property
     def prefixes(self) -> list[Subnet]:
@@ -177,11 +195,13 @@ class Network:
     groups: dict[str, Group] = field(default_factory=dict)
     access: dict[Ends, Link] = field(default_factory=dict)  # of the nodes that may have some
     by_price: bool = False  # its `routes`
+    admin_key: bytes | None = None
 
     def check_successor(self, new: "Network", name: str) -> None:
         """Refuse a file that a running node cannot take."""
         node, old = new.nodes.get(name), self.nodes[name]
-        if node is None or (node.address, node.port, node.id) != (old.address, old.port, old.id):
+        # A signed file must reach the other nodes before this one moves, so it is taken at once.
+        if node is None or node.id != old.id or (node.place != old.place and not new.admin_key):
             raise BadInput(
                 f"it removes {name} or changes its address, port or id; restart for that"
             )
@@ -195,6 +215,10 @@ class Network:
         """The links and access lines of a path."""
         ends = (e for a, b in pairwise(nodes) for e in ((a, EVERYONE), (a, b), (EVERYONE, b)))
         return tuple(each for each in ends if each in self.every_link)
+
+    @cached_property
+    def by_invitation(self) -> dict[bytes, Node]:
+        return {node.invitation: node for node in self.nodes.values() if node.invitation}
 
     @property
     def keyed(self) -> list[str]:

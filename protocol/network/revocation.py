@@ -5,7 +5,7 @@ and warns. It does so at a start too, or a file that a reload took would stop th
 Only a check refuses it, so that whoever edits the file learns of the leftovers.
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 
 from protocol.errors import BadInput, doubt, unknown
@@ -26,8 +26,10 @@ def keyless(top: Section, links: Iterable[Section], nodes: Mapping[str, Node]) -
     return (linked | called | nodes.keys()) - keyed
 
 
-def leave_out(name: str, nodes: Collection[str]) -> None:
-    """Warn that the entry being read is left out for that node's sake."""
+def leave_out(name: str, nodes: Mapping[str, Node]) -> None:
+    """Warn that the entry being read is left out for that node's sake, unless it is invited."""
+    if name in nodes and nodes[name].is_invited:
+        return
     cause = f"{name} has no public_key" if name in nodes else unknown("node", name, nodes)
     doubt(f"it is left out: {cause}")
 

@@ -11,6 +11,7 @@ from protocol.errors import BadInput, error_context, quote, unknown
 T = TypeVar("T")
 D = TypeVar("D")
 
+MAX_FILE_BYTES = 16_000_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

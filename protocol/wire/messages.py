@@ -38,6 +38,7 @@ class Topic(IntEnum):
     STATUS = 3
     RELOAD = 4
     FLOWS = 5
+    NODES = 6
 
 
 class Message(NamedTuple):
@@ -178,6 +179,23 @@ class GatewayStatus(msgspec.Struct, frozen=True):
 
     dropped: dict[Annotated[str, msgspec.Meta(pattern="^[a-z_]+\\Z")], int]  # by reason
     marked: int
+
+
+class NodeStatus(msgspec.Struct, frozen=True):
+    name: str
+    address: str | None
+    ip: list[str]
+    release: str | None  # None if it has not answered
+    version: int | None  # of its signed file; 0 if it has none
+    state: str  # current, lags, forked, edited, unsigned, invited, unreachable or silent
+    reached: str  # here, link, "via NODE" or no
+    note: str
+
+
+class Nodes(msgspec.Struct, frozen=True):
+    node: str
+    version: int  # the newest that this node knows of
+    nodes: list[NodeStatus]
 
 
 class Status(msgspec.Struct, frozen=True):

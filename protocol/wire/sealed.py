@@ -8,6 +8,7 @@ import construct as c
 from protocol.wire.packet import SIZE, Malformed, layout
 
 INITIATION, RESPONSE, TRANSPORT = 0x20, 0x21, 0x30  # the last is plus the number of its line
+JOIN_QUESTION, JOIN_ANSWER = 0x22, 0x23
 MAX_LINES = 16
 TAG = 16  # bytes
 INDEX = c.Bytes(3)  # chosen by the receiver, to find the keys

@@ -165,3 +165,17 @@ def test_the_image_runs_a_node(stack, tmp_path):
         assert '"a>b"' in run("docker", "exec", node, "ofc", "status", "--json", "--timeout", 30)
         run("docker", "stop", node)
         assert inspect(node)["State"]["ExitCode"] == 0
+
+    # A second node joins one that has been made in the image's own /etc/ofc.
+    start = "ofc init a=127.0.0.1:7600 && exec ofc up"
+    with container("--network=none", image, "sh", "-c", start) as hub:
+        run("docker", "start", hub)
+        token = run("docker", "exec", hub, "sh", "-c", "sleep 2; ofc invite b")
+        start = f"ofc join {token} && exec ofc up"
+        with container(f"--network=container:{hub}", image, "sh", "-c", start) as node:
+            run("docker", "start", node)
+            assert '"b>a"' in run(
+                "docker", "exec", node, "ofc", "status", "--json", "--timeout", 30
+            )
+            run("docker", "exec", hub, "sh", "-c", "echo '# spread' >> network.toml; ofc reload")
+            wait_for(lambda: "# spread" in run("docker", "exec", node, "cat", "network.toml"))

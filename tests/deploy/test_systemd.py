@@ -19,18 +19,14 @@ THROUGH_TUNNEL = (
 )
 
 
-def write_network(a, b, umask="022"):
-    """Step 2 runs on a. What follows its `ssh` runs on b, as if through that."""
-    recipe = documented("ofc init").replace(
-        "a=192.0.2.1 b=192.0.2.2", f"a={a.address} b={b.address}"
-    )
-    here, _, rest = recipe.partition("| ssh root@192.0.2.2 ")
-    there, _, last = rest.partition("\n")
+def make_network(a, b, umask="022"):
+    """Step 2, with each line on the host that its comment names."""
+    token = ""
     for host in a, b:
-        host.sh("rm -f /etc/ofc/*")
-    output = a.sh(f"umask {umask}\n{here} | base64 --wrap=0").splitlines()[-1]
-    b.sh(f"umask {umask}\nbase64 --decode | {there}", output)
-    a.sh(f"cd /etc/ofc; {last}")
+        host.sh("systemctl stop ofc || true; rm -f /etc/ofc/*")
+    for line in documented("ofc init").splitlines():
+        line = line.replace("192.0.2.1", a.address).replace("192.0.2.2", b.address)
+        token = (b if "# on b" in line else a).sh(f"umask {umask}; {line.replace('TOKEN', token)}")
 
 
 def link(host):
@@ -51,18 +47,13 @@ def transfer(sender, receiver):
 
 @pytest.fixture
 def pair(machines):
-    """Steps 2 and 5, afresh for each test."""
+    """Step 2, afresh for each test, and then an edit on a alone."""
     a, b = machines
-    write_network(a, b)
-    for host in machines:
-        host.sh(
-            f"""sed -i -e '1i capacity = "90Mbit"' -e '/^address/a metrics = ":7501"' {NETWORK}"""
-        )
-        host.sh(f"cat >> {NETWORK}", TUNNEL)
-    start = documented("systemctl enable").splitlines()[0]
     try:
-        for host in machines:
-            host.sh(start)
+        make_network(a, b)
+        edit = """-e '1i capacity = "90Mbit"' -e '/^address/a metrics = ":7501"'"""
+        a.sh(f"sed -i {edit} {NETWORK}; cat >> {NETWORK}; systemctl reload ofc", TUNNEL)
+        wait_for(lambda: link(b)["stated_capacity_pps"])
         wait_until_up(machines)
         yield machines
     finally:
@@ -84,13 +75,14 @@ def test_it_runs_as_its_own_user_and_carries_files_between_pythons(pair):
 
 
 def test_a_reload_takes_a_good_file_and_fails_on_a_bad_one(pair):
-    for host in pair:
+    for host in reversed(pair):  # b's edit stays on b
         pid, half = host.show("ofc", "MainPID"), link(host)["capacity_pps"] / 2
         host.sh(f"sed -i s/90Mbit/45Mbit/ {NETWORK}; systemctl reload ofc")
         wait_for(lambda host=host, half=half: link(host)["capacity_pps"] == half)
         host.sh(f"sed -i s/45Mbit/wide/ {NETWORK}")
         assert not host.succeeds("systemctl reload ofc")
         assert (host.show("ofc", "MainPID"), link(host)["capacity_pps"]) == (pid, half)
+    assert "wide" in pair[1].sh(f"cat {NETWORK}.edited-*")
     transfer(*pair)
 
 
@@ -98,7 +90,7 @@ def test_a_reload_fails_just_when_the_node_refuses_and_the_next_start_agrees(pai
     a, b = pair
     daemon = a.sh(f"pgrep --parent {a.show('ofc', 'MainPID')}")
     assert a.sh(f"grep CapPrm /proc/{daemon}/status").endswith("0400")  # only to bind low ports
-    a.sh(f"cp {NETWORK} /tmp/good; sed -i s/{a.address}/{a.address}:7600/ {NETWORK}")
+    a.sh(f"cp {NETWORK} /tmp/good; sed -i '/nodes.a/a id = 7' {NETWORK}")
     assert not a.succeeds("systemctl reload ofc")
     a.sh(f"sed '/nodes.b/,/^$/ {{/public_key/d}}' /tmp/good > {NETWORK}; systemctl reload ofc")
     for command in "true", "systemctl restart ofc":
@@ -136,20 +128,22 @@ def test_the_daemon_alone(pair):
     with ExitStack() as later:
         for host in pair:
             later.callback(host.sh, f"systemctl stop ofcd@{host.name}")
+            host.sh("cp deploy/systemd/ofcd@.service /etc/systemd/system/")
             host.sh(f"systemctl stop ofc; systemctl start ofcd@{host.name}")
         wait_until_up(pair)
-        for host in pair:
-            host.sh(f"systemctl reload ofcd@{host.name}")
+        pair[0].sh(f"echo '# spread' >> {NETWORK}; systemctl reload ofcd@a")
+        wait_for(lambda: "# spread" in pair[1].sh(f"cat {NETWORK}"))
         transfer(*pair)
 
 
 @pytest.mark.parametrize("umask", ["000", "077"])
 def test_every_key_recipe_gives_a_key_for_the_daemon_alone(machines, umask):
-    write_network(*machines, umask)
-    for host in machines:
-        assert host.sh("cd /etc/ofc; echo *") == f"{host.name}.key network.toml"
-        host.sh(f"umask {umask}; {blocks('openssl rand')[0]}")
-        for key in "/etc/ofc/key", f"/etc/ofc/{host.name}.key":
-            assert host.sh(f"runuser -u ofc cat {key}")
-            assert not host.succeeds(f"runuser -u nobody cat {key}")
-            assert host.sh(f"stat -c '%U %G %a' {key}") == "root ofc 640"
+    make_network(*machines, umask)
+    machines[0].sh(f"umask {umask}; cd /etc/ofc; ofc admin-key --replace")
+    for host, secrets in zip(machines, [["a.key", "admin.secret"], ["b.key"]], strict=True):
+        assert host.sh("cd /etc/ofc; ls | grep -v network.toml").split() == secrets
+        host.sh(f"systemctl disable --now ofc; umask {umask}; {blocks('openssl rand')[0]}")
+        for key in "key", *secrets:
+            assert host.sh(f"runuser -u ofc cat /etc/ofc/{key}")
+            assert not host.succeeds(f"runuser -u nobody cat /etc/ofc/{key}")
+            assert host.sh(f"stat -c %a /etc/ofc/{key}") in ("600", "640")

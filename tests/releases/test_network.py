@@ -263,3 +263,29 @@ def test_a_file_of_the_releases_clients_spreads_over_a_relay_of_that_release(rel
         status = hosts.status("c")
     assert (tmp_path / "output").read_bytes() == DATA * 6 and not status["dropped"]["malformed"]
     assert max(link["packets"] for link in status["links"]) > 500
+
+
+def test_the_admins_file_passes_through_an_old_hub(release, tmp_path):
+    """The hub, b, keeps the file that it has. The others adopt an admin's key."""
+    versions = {"a": TODAY, "b": release, "c": TODAY}
+    with MixedHosts(tmp_path, versions, versions) as hosts:
+        hosts.write("ab bc")
+        hosts.daemon("b")
+        files = {node: tmp_path / node / "network.toml" for node in "ac"}
+
+        def today(program, node, *words):
+            return hosts.start(program, *words, "--config", files[node], version=TODAY)
+
+        for node, file in files.items():
+            file.parent.mkdir(), file.write_text(hosts.file.read_text())
+            today("ofcd", node, "--node", node)
+        today("ofc", "a", "admin-key").finish()
+        files["c"].write_text(text := files["a"].read_text()), today("ofc", "c", "reload").finish()
+        files["a"].write_text(text + "# new\n"), today("ofc", "a", "reload").finish()
+        wait_for(lambda: "# new" in files["c"].read_text())
+        rows = json.loads(today("ofc", "a", "nodes", "--json").finish().out)["nodes"]
+        assert [(row["state"], row["reached"]) for row in rows[1:]] == [
+            ("silent", "link"),
+            ("current", "via b"),
+        ]
+        hosts.ofc("c", "sink", 1), hosts.ofc("a", "source", "c:1", "-t", 0.5).finish()

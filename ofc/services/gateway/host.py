@@ -1,7 +1,6 @@
 """The host's addresses and routes, by netlink: reading them, and keeping the gateway's true."""
 
 import errno
-import logging
 import os
 import re
 import socket
@@ -15,12 +14,10 @@ from pyroute2 import IPRoute, NetlinkError
 
 from ofc.services.gateway.routes import HostRoute, Plan, Reach, plan
 from ofc.services.gateway.table import Route, read_routes
-from protocol.errors import first_few
+from protocol.errors import warn
 from protocol.io.kernel import IPV6_IS_OFF, is_ipv6_off, setting
 from protocol.network.addressing import Host, Interface, Subnet
 from protocol.network.model import Network
-
-log = logging.getLogger("ofc")
 
 MTU, LEAST_MTU, KERNEL_QUEUE = 1500, 1280, 2000  # bytes, IPv6's least, and packets
 _CHANGES = 0x551  # netlink's groups: devices, and the addresses and routes of both families
@@ -163,9 +160,7 @@ class HostRoutes:
 
     def _warn(self, warnings: list[str]) -> None:
         """Of those that were not true the last time."""
-        news = [text for text in dict.fromkeys(warnings) if text not in self._warnings]
-        for text in first_few(news):
-            log.warning("warning: %s", text)
+        warn([text for text in dict.fromkeys(warnings) if text not in self._warnings])
         self._warnings = set(warnings)
 
 

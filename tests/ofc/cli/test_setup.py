@@ -40,7 +40,7 @@ def test_nothing_is_overwritten(hosts):
 
 def test_wrong_nodes(hosts):
     cases = {
-        "a=192.0.2.1": "at least two",
+        "a": "write a=ADDRESS",
         "a b": "write a=ADDRESS",
         "a=192.0.2.1 A": "named twice",
         'a=x"y b': "not HOST:PORT",
