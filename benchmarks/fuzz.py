@@ -1,6 +1,6 @@
 """Coverage-guided fuzzing with atheris. A finding ends the run with its traceback.
 
-Usage: python -m benchmarks.fuzz packets|datagrams|ip|files [-max_total_time=600]
+Usage: python -m benchmarks.fuzz packets|datagrams|ip|files|members [-max_total_time=600]
 """
 
 import logging
@@ -19,12 +19,24 @@ with atheris.instrument_imports(include=["protocol", "ofcd", "ofc"]):
     from ofc.transport.packing import IpPackets
     from protocol.errors import BadInput
     from protocol.io.config import read_config
-    from protocol.parsing.document import decode
+    from protocol.membership.admin import Admin
+    from protocol.membership.edition import Edition
+    from protocol.membership.edits import remove_node
+    from protocol.membership.invitations import admit, choose_hub, invite
+    from protocol.membership.signatures import sign
+    from protocol.membership.token import Token
+    from protocol.network.keys import public_key_of
+    from protocol.parsing.document import decode, parse_toml
     from protocol.parsing.spreadsheet import parse_points
+    from protocol.wire import joining
+    from protocol.wire.membership import SUBJECT_AT, Piece, Standing, Verdict, Want, build_letter
     from protocol.wire.noise import mac
     from protocol.wire.packet import BODY_SIZE, SIZE, Envelope, Kind, build
-    from protocol.wire.sealed import Sealed, squeeze
+    from protocol.wire.sealed import JOIN_QUESTION, Sealed, squeeze
     from tests.ofc.services import test_gateway
+    from tests.protocol.membership.test_edition import TOKEN
+    from tests.protocol.membership.test_edits import STYLES
+    from tests.rigs import members
     from tests.rigs.fakenet import Net, datagrams, network_text, tunnel_text
     from tests.test_hostile_packets import busy_net, samples
 
@@ -117,9 +129,57 @@ class Files:
                 read(decode(data))
 
 
+class Members:
+    """An input is read as a letter, a question, an edition, a token, a secret and a file."""
+
+    def __init__(self):
+        self._turns, edition = count(), Edition.sign(members.ADMIN, "text")
+        claim, stamp = TOKEN.claim(bytes(32), True), edition.stamp
+        letters = Standing(1, 0, stamp, 200), Want(stamp, [0]), Piece(stamp, 0, edition.data), claim
+        letters += (Verdict(claim, 4, "why"),)
+        self.seeds = [bytes(build_letter(each, 1, 2)[SUBJECT_AT:-1]) for each in letters]
+        texts = TOKEN.spell(), members.ADMIN.replaced_by(bytes(32)).spell(), *STYLES.values()
+        self.seeds += [edition.data[64:], *(text.encode() for text in texts)]
+
+    def __call__(self, data):
+        if next(self._turns) % 500 == 0:
+            self._net = members.Members("ab")
+            self._net.run(0.6)
+        net, text = self._net, data.decode(errors="replace")
+        a, b = net.network.nodes.values()
+        letter = build(Kind.ACK, Envelope(b.id, 0, a.id, 0), (bytes(4) + data)[:BODY_SIZE])
+        neighbour = net.routers["a"].neighbours["b"]
+        neighbour.send_control(letter, neighbour.first, net.now), net.poll(net.address("a"))
+        handshake = neighbour.session.identity.handshake(b.public_key, joining.PROLOGUE)
+        size = joining.QUESTION.sizeof()
+        question = bytes([JOIN_QUESTION]) + handshake.write_initiation(data[:size].ljust(size))
+        question = Sealed.of(question + mac(b.public_key, question))
+        net.deliver(net.address("a"), net.address("b"), question), net.run(0.005)
+        signed = sign(members.ADMIN.secret, b"OFC edition 1", data) + data
+        readers = Token.parse, Admin.parse, lambda _: Edition.read(signed, bool), self._edit
+        for read in readers:
+            with suppress(BadInput):
+                read(text)
+
+    def _edit(self, text):
+        """Whatever file is valid, the commands must change just the node that they are given."""
+        read = partial(read_config, Path("/nowhere/network.toml"))
+        before = read(text=(text := decode(text.encode())) or " ").network
+        text = invite(text, before, "newcomer", choose_hub(before), {}, bytes(32), 1, 0)
+        try:
+            text = admit(text, "newcomer", public_key_of(bytes(32)))
+            assert parse_toml(text).named("nodes")["newcomer"]["public_key"]
+            for name in "newcomer", *before.nodes:
+                text = remove_node(text, name)
+                assert name not in parse_toml(text).named("nodes")
+        except BadInput as error:
+            raise AssertionError(text) from error
+
+
 def main(name, *flags):
     logging.disable()
-    target = {"packets": Packets, "datagrams": Datagrams, "ip": Ip, "files": Files}[name]()
+    targets = Packets, Datagrams, Ip, Files, Members
+    target = {each.__name__.lower(): each for each in targets}[name]()
     with tempfile.TemporaryDirectory(prefix="ofc-") as corpus:
         for number, seed in enumerate(target.seeds):
             Path(corpus, str(number)).write_bytes(seed)

@@ -24,7 +24,7 @@ from ofcd.page.server import Page
 from ofcd.routing.router import Router
 from ofcd.routing.tables import Settings
 from ofcd.sockets import Sockets
-from ofcd.steward import Steward
+from ofcd.steward.steward import Steward
 from ofcd.supervisor_pipe import SupervisorPipe
 from protocol.errors import OfcError, first_leaf
 from protocol.io import resolver
@@ -165,7 +165,10 @@ class Daemon:
         os.kill(os.getpid(), signal.SIGTERM)
 
     async def _check(self, text: str | None, **more: bool) -> Settings:
-        load = partial(self._load, before=self._settings.network, text=text, **more)
+        vouched = text or self._reloads.checked  # a supervisor has checked what it sends
+        load = partial(
+            self._load, before=self._settings.network, text=text, vouched=vouched, **more
+        )
         return await trio.to_thread.run_sync(load, abandon_on_cancel=True)
 
     async def _reload(self, text: str | None = None) -> list[str]:

@@ -20,9 +20,10 @@ def load(
     before: Network | None = None,
     text: str | None = None,
     strict: bool = False,
+    vouched: str = "",
 ) -> Settings:
     """A reload gives the network from `before`."""
-    config, private = read_config(path, before, emulate, text, strict), None
+    config, private = read_config(path, before, emulate, text, strict, vouched), None
     network = config.network
     key = read_shared_key(path, network)
     if node is not None:

@@ -102,7 +102,7 @@ def parse_date(value: object) -> float:
     """Seconds since 1970. One with no zone is in UTC, so that all hosts read it alike."""
     try:
         date = datetime.fromisoformat(str(value).strip().upper())
-        return date.replace(tzinfo=date.tzinfo or UTC).timestamp()
+        return date.replace(tzinfo=date.tzinfo or UTC).astimezone(UTC).timestamp()
     except (ValueError, OverflowError):
         raise BadInput(f"{quote(value)} is not a date such as 2030-01-31T12:00:00Z") from None
 

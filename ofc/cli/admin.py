@@ -37,6 +37,13 @@ def _read(folder: Folder) -> tuple[Config, bytes]:
     return config, key
 
 
+def _check(folder: Folder, admin_key: bytes, text: str) -> None:
+    """As a reload would, since an edit that has only been saved may have a misspelt name."""
+    signed = folder.read_edition([admin_key])
+    before = read_config(folder.path, text=signed.text).network if signed else None
+    read_config(folder.path, before, text=text)
+
+
 async def _find_own(path: Path, network: Network) -> tuple[Node, Address]:
     """The node that runs from the file, and where its daemon is."""
     running = await find_running(path)
@@ -65,9 +72,9 @@ async def invite(
         )
         # A node's links are checked only once it has a key, and by then nobody is here to tell.
         stand_in = public_key_of(secrets.token_bytes(KEY_BYTES))
-        read_config(path, text=invitations.admit(text, name, stand_in))
+        _check(folder, admin_key, invitations.admit(text, name, stand_in))
         own, daemon = await _find_own(path, network)
-        warnings = await folder.change(None, text)
+        warnings = await folder.change(own.name, text)
     assert hub.public_key and hub.address
     warn(warnings + await trio.to_thread.run_sync(await_spread, daemon, [hub.name]))
     print(Token(secret, hub.public_key, fingerprint(admin_key), own.id, name, hub.address).spell())
@@ -75,7 +82,7 @@ async def invite(
 
 async def remove(path: Path, word: str) -> None:
     async with (folder := Folder(path)).locked():
-        config, _ = _read(folder)
+        config, admin_key = _read(folder)
         network = config.network
         name = parse_node(word, {*network.nodes, *network.revoked})
         own, daemon = await _find_own(path, network)
@@ -83,7 +90,8 @@ async def remove(path: Path, word: str) -> None:
             raise BadInput(
                 f"{name} is this host's node; move admin.secret to another, and run it there"
             )
-        warnings = await folder.change(own.name, remove_node(config.text, name))
+        _check(folder, admin_key, text := remove_node(config.text, name))
+        warnings = await folder.change(own.name, text)
     # Its neighbours are the ones that cut it off.
     neighbours = [receiver for sender, receiver in network.links if sender == name]
     warn(warnings + await trio.to_thread.run_sync(await_spread, daemon, neighbours))
@@ -91,15 +99,15 @@ async def remove(path: Path, word: str) -> None:
 
 
 async def make_key(path: Path, replace: bool) -> None:
-    """The secret is written first. If this is then cut short, running it again finishes it."""
+    """The secret is written first, and still vouches for the old key if this is then cut short."""
     async with (folder := Folder(path)).locked():
         config, old = read_config(path), folder.read_admin()
         known, secret = config.network.admin_key, secrets.token_bytes(KEY_BYTES)
         if known and not replace:
             raise BadInput(f"{path} has an admin_key already; give --replace to make a new one")
         is_handed_on = bool(old and known in old.lineage.keys)
-        if old and known and not is_handed_on:
-            raise BadInput(f"{folder.secret} is another network's; move it away first")
+        if old and not is_handed_on:
+            raise BadInput(f"{folder.secret} is there, but not for {path}; move it away first")
         admin = old.replaced_by(secret) if old else Admin(secret)
         text = set_top_key(
             config.text, "admin_key", spell_key(admin.lineage.key), ADMIN_KEY_COMMENT

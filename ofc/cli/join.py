@@ -1,7 +1,7 @@
 """`ofc join`. It first asks whether the token is good, so that a bad one leaves nothing behind.
 
-Then it writes its key, and only then has that put into the network's file. Whatever is lost from
-there on, the same command finds the key and finishes.
+Then it writes its key to a draft that is named after the token, and only then has that key put into
+the network's file. Whatever is lost from there on, the same command finds the draft and finishes.
 """
 
 import os
@@ -17,13 +17,14 @@ import trio
 from protocol.errors import BadInput, OfcError, error_context, quote
 from protocol.io import resolver
 from protocol.io.config import read_config
-from protocol.io.files import write_whole
+from protocol.io.files import read_text, write_whole
 from protocol.io.folder import Folder
 from protocol.io.keys import key_path, read_own_key, read_secret, read_shared_key
 from protocol.membership.caller import GAP, Caller
 from protocol.membership.edition import Edition
 from protocol.membership.token import Token, fingerprint, invitation_of
-from protocol.network.keys import KEY_BYTES, parse_key, spell_key
+from protocol.network.keys import KEY_BYTES, parse_key, public_key_of, spell_key
+from protocol.network.model import Node
 from protocol.units import Address, format_address
 from protocol.wire.membership import Outcome
 
@@ -39,27 +40,39 @@ def read_token(word: str) -> Token:
 
 
 async def join(path: Path, token: Token) -> None:
-    folder, key_file = Folder(path), key_path(path, token.name)
-    async with folder.locked():
+    key_file = key_path(path, token.name)
+    draft = key_file.with_suffix(f".joining-{invitation_of(token.secret)[:4].hex()}")
+    async with Folder(path).locked():
         if os.path.lexists(path):
             _check_joined(path, token)
+            draft.unlink(missing_ok=True)
             print(f"This host has joined already, as {token.name}. Run `ofc up` here.")
             return
-        if is_resumed := os.path.lexists(key_file):
-            with error_context(key_file):
-                private = parse_key(read_secret(key_file, f"{token.name}'s private key"))
+        if is_resumed := draft.exists():
+            with error_context(draft):
+                private = parse_key(read_secret(draft, "this host's new key").partition("\n")[0])
+        elif os.path.lexists(key_file):  # it may be the key for which the node was removed
+            raise BadInput(f"{key_file} is already there, and nothing was changed; move it away")
         else:
             private = secrets.token_bytes(KEY_BYTES)
-        hubs = await resolver.wait_for_name(token.hub, 0)
+        hubs, spelled = await resolver.wait_for_name(token.hub, 0), f"{spell_key(private)}\n"
         _check(await _call(Caller(token, private, False, SystemRandom()), hubs), token)
         if not is_resumed:
-            write_whole(key_file, spell_key(private).encode() + b"\n", 0o600)
+            write_whole(draft, spelled.encode(), 0o600)
         caller = await _call(Caller(token, private, True, SystemRandom()), hubs)
-        if caller.outcome in (Outcome.USED, Outcome.EXPIRED) and not is_resumed:
-            key_file.unlink()
+        if caller.outcome in (Outcome.USED, Outcome.EXPIRED):
+            draft.unlink()
         _check(caller, token)
-        has_ip = _install(folder, token, caller.edition, is_resumed)
-    print(f"Joined as {token.name}. Run `ofc up` here{', as root' * has_ip}.")
+        with error_context("the hub's file"):
+            edition = Edition.read(
+                caller.edition, lambda key: fingerprint(key) == token.admin_fingerprint
+            )
+        node = _find_node(path, edition, public_key_of(private), draft)
+        write_whole(key_file, spelled.encode(), 0o600)
+        write_whole(Folder(path).signed, edition.data)
+        write_whole(path, edition.text.encode())
+        draft.unlink()
+    print(f"Joined as {token.name}. Run `ofc up` here{', as root' * bool(node.ips)}.")
 
 
 def _check_joined(path: Path, token: Token) -> None:
@@ -118,26 +131,21 @@ def _check(caller: Caller, token: Token) -> None:
     raise OfcError(faults.get(caller.outcome, other))
 
 
-def _install(folder: Folder, token: Token, data: bytes, is_resumed: bool) -> bool:
-    """Returns whether the node has an `ip`."""
-    path, name = folder.path, token.name
+def _find_node(path: Path, edition: Edition, key: bytes, draft: Path) -> Node:
+    """This host's, in a file that passes the checks of a start."""
+    noted = read_text(draft)
 
-    def is_put_here(file: str) -> bool:
+    def may_name(file: str) -> bool:
         """No file of this host is read before its operator has been told which."""
-        if not is_resumed:
-            raise BadInput(f"it needs {quote(file)}; put the admin's copy beside it")
-        return file == Path(file).name and file != key_path(path, name).name
+        if Path(file).is_absolute() or ".." in Path(file).parts or ".joining-" in file:
+            return False
+        if repr(file) not in noted.splitlines():
+            write_whole(draft, f"{noted}{file!r}\n".encode())
+            raise OfcError(f"the network needs {quote(file)}; copy it here, and run this again")
+        return True
 
-    with error_context("the hub's file"):
-        edition = Edition.read(data, lambda key: fingerprint(key) == token.admin_fingerprint)
-    try:
-        network = read_config(path, text=edition.text, may_name=is_put_here).network
-        if name not in network.keyed:
-            raise BadInput(f"{name} is no longer in the network")
-        read_own_key(key_path(path, name), network, name)
-        read_shared_key(path, network)
-    except BadInput as error:
-        raise OfcError(f"{error}, and then run this again") from None
-    write_whole(folder.signed, edition.data)
-    write_whole(path, edition.text.encode())
-    return bool(network.nodes[name].ips)
+    network = read_config(path, text=edition.text, may_name=may_name).network
+    read_shared_key(path, network)
+    for node in (node for node in network.nodes.values() if node.public_key == key):
+        return node
+    raise OfcError("this host has been removed again; ask for a new token")

@@ -53,9 +53,11 @@ class Supervisor:
         self._ends: dict[int, TunnelEnd] = {}  # by tag
         warn_of_doubts(self._config, self._name)
 
-    def _read(self, before: Network | None, text: str | None = None) -> tuple[Config, str]:
+    def _read(
+        self, before: Network | None, text: str | None = None, vouched: str = ""
+    ) -> tuple[Config, str]:
         """The file, and which node this is. A reload takes only what the next start would."""
-        config = read_config(self._path, before, text=text)
+        config = read_config(self._path, before, text=text, vouched=vouched)
         network = config.network
         if before:
             check_node(config, self._name, before)
@@ -104,7 +106,7 @@ class Supervisor:
             await self._reloads.serve(partial(self._reload, session, nursery), self._check)
 
     async def _check(self, text: str | None = None) -> Config:
-        read = partial(self._read, self._config.network, text)
+        read = partial(self._read, self._config.network, text, text or self._reloads.checked)
         config, _ = await trio.to_thread.run_sync(read, abandon_on_cancel=True)
         self._runner.prepare(config)
         return config

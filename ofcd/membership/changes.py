@@ -1,26 +1,18 @@
-"""What a new network file means for a node that is running: its edition, and whom it cuts off."""
+"""What a new network file means for a node that is running, and whom it cuts off."""
 
-from collections.abc import Collection
-
-from protocol.errors import some_of
-from protocol.membership.admin import Admin
-from protocol.membership.edition import Edition
+from protocol.errors import BadInput, some_of
 from protocol.network.model import Network, Node
 from protocol.network.routes import Routes
 
 
-def edition_for(
-    text: str,
-    stored: Edition | None,
-    held: Edition | None,
-    admin: Admin | None,
-    forks: Collection[Edition] = (),
-) -> Edition | None:
-    """The edition that a text is, or was edited from. An admin signs an edit, and ends `forks`."""
-    base = held if held and held.text == text and held.follows(stored) else stored
-    if admin and (forks or not base or (base.text, base.lineage.key) != (text, admin.lineage.key)):
-        return Edition.sign(admin, text, filter(None, [base, *forks]))
-    return base
+def check_joined(old: Network, new: Network) -> None:
+    """A join changes the file under an editor that has it open. Its save must not undo that."""
+    for invitation, node in new.by_invitation.items():
+        if node.is_invited and (known := old.by_invitation.get(invitation)) and known.public_key:
+            raise BadInput(
+                f"it is from before {node.name} joined; in [nodes.{node.name}], put"
+                f' public_key = "{known.identity}" in place of `expires`'
+            )
 
 
 def parting(name: str, old: Network, new: Network) -> list[str]:
@@ -40,7 +32,7 @@ def warn_admin(name: str, old: Network, new: Network) -> list[str]:
     warnings = []
     if lost := [n for n in before if n not in after and n in new.nodes and n not in new.revoked]:
         warnings.append(
-            f"no links lead from {name} to {some_of(lost)} now, so no later file will get there"
+            f"no links lead from {name} to {some_of(sorted(lost))}, so no later file will get there"
         )
     stayed = (node for node in old.nodes.values() if node.address and node.name in after)
     if moved := [node.name for node in stayed if node.place != new.nodes[node.name].place]:

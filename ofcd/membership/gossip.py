@@ -26,6 +26,7 @@ FIRST_GAP, LONGEST_GAP, BACKOFF = 0.25, 60.0, 1.5  # between questions that get 
 # A node that is about to be removed could claim to have news, and send it slowly or never. So a
 # second download may begin beside one that is so old, and one that is silent gives way.
 MAX_DOWNLOADS, HEAD_START, SILENCE = 2, 2.0, 3.0
+FAR_QUESTIONS = 16  # that may wait for a link: the file itself is not to queue behind them all
 REST = 10.0  # seconds for which nothing is fetched from a node whose download has failed
 
 
@@ -48,7 +49,7 @@ class Gossip:
         self.contacts: dict[str, Contact] = {}
         self.live: dict[str, Path] = {}
         self.question = 1  # a new one with each edition, and each roll call
-        self.fault = ""  # with another node's edition
+        self.fault = self._at_fault = ""  # with another node's edition, and that node
         self.on_edition: Callable[[], object] = lambda: None
         self.on_fork: Callable[[Edition], object] = lambda other: None
         self._name, self._post = name, post
@@ -63,6 +64,8 @@ class Gossip:
         self._downloads = {name: e for name, e in self._downloads.items() if name in self.contacts}
         if network.admin_key != self._admin_key:
             self._admin_key = network.admin_key
+            for contact in self.contacts.values():
+                contact.refused, contact.rests_until = None, -math.inf
             is_void = not (self.held and network.admin_key in self.held.lineage.keys)
             self.hold(None if is_void else self.held)
 
@@ -105,16 +108,20 @@ class Gossip:
             return
         question = self.standing._replace(question=self.question)
         for name, path in self.live.items():
-            if name != self._name and (asks_all or len(path) == 2):
-                contact = self.contacts.setdefault(name, Contact())
-                if contact.answered != self.question and now >= contact.next_question:
-                    contact.next_question = now + contact.gap
-                    contact.gap = min(BACKOFF * contact.gap, LONGEST_GAP)
-                    self._post.queue(question, self._nodes[name].id)
+            if name == self._name or (path[2:] and not asks_all):
+                continue
+            contact, node = self.contacts.setdefault(name, Contact()), self._nodes[name].id
+            is_due = contact.answered != self.question and now >= contact.next_question
+            if is_due and not (path[2:] and self._post.backlog(node) >= FAR_QUESTIONS):
+                contact.next_question = now + contact.gap
+                contact.gap = min(BACKOFF * contact.gap, LONGEST_GAP)
+                self._post.queue(question, node)
         self._fetch(now)
 
     def on_standing(self, name: str, standing: Standing, now: float) -> None:
         contact = self.contacts.setdefault(name, Contact())
+        if contact.standing and contact.standing.held != standing.held and name == self._at_fault:
+            self.fault = ""
         contact.standing = standing
         if standing.answer == self.question:
             contact.answered = standing.answer
@@ -149,6 +156,7 @@ class Gossip:
                 raise BadInput("it is not the one that was announced")
         except BadInput as error:
             contact.refused, contact.rests_until = stamp, now + REST
+            self._at_fault = name
             self.fault = f"it ignores {name}'s file, as {error}"
             return
         if edition.follows(self.held):
@@ -157,6 +165,7 @@ class Gossip:
             return
         self._judged.append(stamp)
         if self.held and edition != self.held and not self.held.follows(edition):
+            self._at_fault = name
             self.fault = f"{name}'s version {edition.version} was not made from this node's file"
             self.on_fork(edition)
 
@@ -171,6 +180,8 @@ class Gossip:
         if not (path and standing and standing.size and self._is_news(standing.held)):
             return False
         if now < contact.rests_until or standing.held == contact.refused:
+            return False
+        if standing.is_edited and not self.held:  # this node may have been given the same edit
             return False
         first = self.contacts.get(path[1], Contact()).standing
         return len(path) == 2 or self.own.is_admin or not (first and first.takes_files)

@@ -19,7 +19,7 @@ ROLL_CALL, ROLL_CALL_GAP = 5.0, 0.2  # seconds: for which nodes are asked, and b
 
 class Membership:
     def __init__(self, name: str, next_hop: dict[int, Neighbour], send: Send) -> None:
-        self.name, self._next_hop = name, next_hop
+        self.name = name
         self.post = Post(next_hop, send)
         self.gossip = Gossip(name, self.post)
         self.door = Door(self.gossip, self.post)
@@ -34,9 +34,10 @@ class Membership:
 
     def on_reroute(self, live: dict[str, Path]) -> None:
         self.gossip.on_reroute(live)
-        self.post.forget_others({*self._next_hop.values()})
+        self.post.on_reroute()
 
     def tick(self, now: float) -> None:
+        self.post.tick()
         self.gossip.tick(now)
 
     def receive(self, packet: bytearray, now: float) -> None:

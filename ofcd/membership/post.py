@@ -1,10 +1,12 @@
 """Sends a daemon's letters. Those that come in numbers wait their turn, so as not to hurt flows.
 
 A letter is a control packet, so links count it and price their flows round it. Letters take a small
-part of a link or an uplink that is full, and half of what is spare on one that is not.
+part of a link or an uplink that is full, and half of what is spare on one that is not. The links
+with the most nodes behind them are served first, so that a file fans out early.
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable
 
 from ofcd.links.neighbour import Neighbour
@@ -13,7 +15,9 @@ from protocol.network.priced_link import PricedLink
 from protocol.wire.membership import Letter, build_letter
 
 SHARE = 0.08  # a node may fetch from two neighbours at once, and its flows are to keep 80%
-MOST_PPS = 1000.0  # for all links together, as an uplink that has not been full has no capacity
+# An uplink that is not full has no known capacity. So all links together get the first of these if
+# none of them is full either, and otherwise a share of what they carry, but at least the second.
+MOST_PPS, LEAST_PPS = 1000.0, 100.0
 BURST = 4  # letters, which are the whole of a small file
 MAX_WAITING = 8192  # for one link: a question for every node, and several files
 
@@ -31,7 +35,8 @@ class Post:
         self.waiting: dict[Neighbour, dict[tuple[int, int], Letter]] = {}
         self._next_hop, self._send = next_hop, send
         self._buckets: dict[Neighbour | None, Bucket] = {}  # None is for the uplink
-        self._ready = -math.inf
+        self._unpriced_pps = MOST_PPS
+        self._behind, self._ready = Counter[Neighbour](), -math.inf
 
     def send(self, letter: Letter, destination: int, now: float) -> None:
         """At once. That is for an answer, since it takes no more than its question did."""
@@ -40,9 +45,17 @@ class Post:
     def queue(self, letter: Letter, destination: int, slot: int = -1) -> None:
         """It takes the place of one that waits in that `slot` for the same node."""
         if neighbour := self._next_hop.get(destination):
-            if len(letters := self.waiting.setdefault(neighbour, {})) < MAX_WAITING:
+            if neighbour not in self.waiting:
+                queues = [*self.waiting.items(), (neighbour, {})]
+                self.waiting = dict(sorted(queues, key=lambda each: -self._behind[each[0]]))
+            if len(letters := self.waiting[neighbour]) < MAX_WAITING:
                 letters[destination, slot] = letter
             self._ready = -math.inf
+
+    def backlog(self, destination: int) -> int:
+        """The letters that wait for the link to that node."""
+        neighbour = self._next_hop.get(destination)
+        return len(self.waiting.get(neighbour, ())) if neighbour else 0
 
     def clear(self) -> None:
         self.waiting.clear()
@@ -54,13 +67,15 @@ class Post:
         return bucket
 
     def release(self, now: float) -> float:
-        """The links take turns. Returns when there will be more to send."""
+        """Returns when there will be more to send."""
         if now < self._ready:
             return self._ready
         self._ready = math.inf
         for neighbour, letters in list(self.waiting.items()):
             uplink = neighbour.first.crossing.paid_uplink
-            shared = self._bucket(None, _rate_pps(uplink) if uplink else MOST_PPS, now)
+            shared = self._bucket(
+                None, _rate_pps(uplink) if uplink and uplink.price else self._unpriced_pps, now
+            )
             if shared.tokens < 1:
                 self._ready = shared.ready()
                 break
@@ -68,12 +83,18 @@ class Post:
             while letters and own.tokens >= 1 and shared.take(1, now):
                 own.tokens -= 1
                 self.send(letters.pop(key := next(iter(letters))), key[0], now)
-            del self.waiting[neighbour]
             if letters:
-                self.waiting[neighbour] = letters
                 self._ready = min(self._ready, max(own.ready(), shared.ready()))
+            else:
+                del self.waiting[neighbour]
         return self._ready
 
-    def forget_others(self, neighbours: set[Neighbour]) -> None:
+    def tick(self) -> None:
+        links = [neighbour.link.priced for neighbour in self._behind]
+        share_pps = max(SHARE * sum(link.rate_pps for link in links), LEAST_PPS)
+        self._unpriced_pps = min(share_pps, MOST_PPS) if any(e.price for e in links) else MOST_PPS
+
+    def on_reroute(self) -> None:
+        neighbours = self._behind = Counter(self._next_hop.values())
         self._buckets = {n: each for n, each in self._buckets.items() if not n or n in neighbours}
         self.waiting = {n: letters for n, letters in self.waiting.items() if n in neighbours}

@@ -19,7 +19,7 @@ def _row(node: Node, own: str, gossip: Gossip) -> NodeStatus:
     contact, path = gossip.contacts.get(node.name), gossip.live.get(node.name, ())
     standing = gossip.standing if node.name == own else contact and contact.standing
     if node.is_invited:
-        until = datetime.fromtimestamp(node.expires, UTC)
+        until = datetime.fromtimestamp(node.expires // 60 * 60, UTC)
         state, note = "invited", f"its token is good until {until:%Y-%m-%d %H:%M} UTC"
     elif not path:
         state, note = "unreachable", "it is off, or a link on the way is down"

@@ -29,11 +29,14 @@ def read_config(
     emulate: bool = False,
     text: str | None = None,
     strict: bool = False,
+    vouched: str = "",
     may_name: Callable[[str], bool] = lambda file: True,
 ) -> Config:
     """A reload gives the network from `before`. Only a daemon that is to `emulate` reads traces.
 
-    If `strict`, links and tunnels that a revocation has left behind are errors.
+    If `strict`, links and tunnels that a revocation has left behind are errors. A reload
+    refuses only those whose node it has never known, and none in the text that is `vouched` for by
+    the admin, whose file may have had that node while this one was off.
 
     A text from another host `may_name` only some of this one's files, and no other is opened.
     """
@@ -51,6 +54,7 @@ def read_config(
         return read_table(named(file), path.parent)
 
     had_keys = [*before.keyed, *before.revoked] if before else () if strict else None
+    had_keys = None if text == vouched else had_keys
     with collect_doubts() as doubts, error_context(path):
         top = parse_toml(text)
         network = parse_network(top, read=read if emulate else None, had_keys=had_keys)

@@ -67,12 +67,16 @@ class Folder:
         return sorted(self.path.parent.glob(glob.escape(self.path.name) + ".edited-*"))
 
     def check_unforked(self) -> None:
-        if self.other.exists():
-            raise BadInput(
-                "the network has another file than this host's, from a second admin.secret or"
-                f" from before a restore; put what you want of {self.other} into {self.path},"
-                " delete the first, and run `ofc reload`"
-            )
+        if fork := self.fork():
+            raise BadInput(fork)
+
+    def fork(self) -> str:
+        """What to tell the admin, if there is one."""
+        return self.other.exists() * (
+            "the network has another file than this host's, from a second admin.secret or"
+            f" from before a restore; put what you want of {self.other} into {self.path},"
+            " delete the first, and run `ofc reload`"
+        )
 
     @asynccontextmanager
     async def locked(self) -> AsyncIterator[None]:

@@ -68,6 +68,7 @@ class Reloads:
     def __init__(self, path: Path, node: Node, listen: bool = True) -> None:
         """Requests wait from now on, as SIGHUP does."""
         self._path, self._turn = path, trio.Lock()
+        self.checked = ""  # the last text that has passed
         self._sockets: dict[str, socket.socket] = {}
         # The random end keeps another user from taking the name first.
         parts = *_tags(path), tag(node.name), secrets.randbits(64)
@@ -104,7 +105,8 @@ class Reloads:
                 text += part
         async with self._turn:
             try:
-                await check(text.decode(errors="replace"))
+                await check(decoded := text.decode(errors="replace"))
+                self.checked = decoded
             except OfcError as error:
                 return _spell_answer(str(error))
         return _spell_answer()

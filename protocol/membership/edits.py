@@ -8,19 +8,35 @@ import re
 import tomllib
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
-from contextlib import suppress
+from contextlib import contextmanager
 from typing import Any
 
 import tomlkit
+from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import AoT, InlineTable
+
+from protocol.errors import BadInput
 
 Table = MutableMapping[str, Any]
 _HEADER = re.compile(r"^(?=[ \t]*\[)", re.MULTILINE)
 # The keys by which the entries of these tables name nodes.
-_NAMING = {"links": ("between",), "tunnels": ("from", "to"), "flows": ("from", "to")}
-_NAMING["changes"] = _NAMING["links"]
+_NAMING: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(("links", "changes"), ("between",)),
+    **dict.fromkeys(("tunnels", "flows"), ("from", "to")),
+}
 
 
+@contextmanager
+def _or_by_hand() -> Iterator[None]:
+    try:
+        yield
+    except (TOMLKitError, ValueError):
+        raise BadInput(
+            "the file is laid out in a way that this cannot edit; give each node and link a table"
+        ) from None
+
+
+@_or_by_hand()
 def set_top_key(text: str, key: str, value: str, comment: str) -> str:
     """The `comment` goes above a key that is new."""
     top, *tables = _split(text)
@@ -33,6 +49,7 @@ def set_top_key(text: str, key: str, value: str, comment: str) -> str:
     return "".join([keys, "\n" * bool(keys), line, remarks or "\n", *tables])
 
 
+@_or_by_hand()
 def add_node(text: str, name: str, keys: Mapping[str, object], hub: str) -> str:
     """With a link to the hub."""
     top, *tables = _split(text)
@@ -91,41 +108,62 @@ def remove_node(text: str, name: str) -> str:
     return _edit(text, name, remove)
 
 
+@_or_by_hand()
 def _edit(text: str, name: str, edit: Callable[[Table], None]) -> str:
     """Edit each table that may have the name in it. The comments after its last key stay."""
-    parts, is_gone = list[str](), False
+    parts, is_gone, link_is_gone = list[str](), False, False
     for part in _split(text):
-        is_gone = is_gone and bool(re.match(r"[ \t]*\[\[[ \t]*links[ \t]*\.", part, re.IGNORECASE))
         keys, remarks = _without_remarks(part)
-        if is_gone:  # it is a line of the link that has just gone
+        links = (table := tomllib.loads(part)).get(_spelling(table, "links"))
+        if link_is_gone and isinstance(links, dict):  # one of its `[[links.lines]]`
             keys = ""
         elif name in _fold(part) or "\\" in part:
             edit(document := tomlkit.parse(keys))
             keys = tomlkit.dumps(document)
-            is_gone = not keys.strip()
+        is_gone = bool(table) and not keys.strip()
+        link_is_gone = is_gone if isinstance(links, list) else link_is_gone
         parts.append(remarks.lstrip("\n") if is_gone else keys + remarks)
     edited = "".join(parts)
+    edit(meant := tomllib.loads(text))
+    if _pruned(tomllib.loads(edited)) != _pruned(meant):
+        raise ValueError
     return edited.rstrip("\n") + "\n" if is_gone else edited
+
+
+def _pruned(value: object) -> object:
+    """Without its empty tables and lists, which mean nothing."""
+    if not isinstance(value, dict):
+        return repr(value)
+    pruned = {key: _pruned(each) for key, each in value.items() if each != []}
+    return {key: each for key, each in pruned.items() if each != {}}
 
 
 def _split(text: str) -> list[str]:
     """The keys at the top, and then each table. A bracket may also open a line within a value."""
     parts, part = [], ""
     for piece in _HEADER.split(text if text.endswith("\n") else text + "\n"):
-        part += piece
-        with suppress(tomllib.TOMLDecodeError):
-            tomllib.loads(part)
+        if _is_whole(part := part + piece):
             parts.append(part)
             part = ""
-    return parts + [part] * bool(part)
+    return parts
+
+
+def _is_whole(text: str) -> bool:
+    try:
+        tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return False
+    return True
 
 
 def _without_remarks(part: str) -> tuple[str, str]:
     """The comments and blank lines at its end are more likely to be about what follows."""
     lines = part.splitlines(keepends=True)
     end = len(lines)
-    while end and lines[end - 1].lstrip()[:1] in ("", "#") and '"""' not in lines[end - 1]:
+    while end and lines[end - 1].lstrip()[:1] in ("", "#"):
         end -= 1
+    while not _is_whole("".join(lines[:end])):  # those lines were the end of a long string
+        end += 1
     return "".join(lines[:end]), "".join(lines[end:])
 
 

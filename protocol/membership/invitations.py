@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from ipaddress import ip_address
 
 from protocol.errors import BadInput, some_of
-from protocol.membership.edits import add_node, change_node, remove_node
+from protocol.membership.edits import add_node, change_node
 from protocol.network.addressing import Interface, Subnet
 from protocol.network.file import MAX_NEIGHBOURS, default_id
 from protocol.network.keys import spell_key
@@ -45,8 +45,6 @@ def invite(
             return change_node(text, name, keys)
         state = "is invited already" if known.is_invited else "is taken"
         raise BadInput(f"the name {name} {state}; choose another, or run `ofc remove {name}` first")
-    if name in network.revoked:  # its old links and tunnels are not the new node's
-        text = remove_node(text, name)
     nodes = [hub, *network.nodes.values()]
     ips = next((node.ips for node in nodes if node.ips), ())
     own: dict[str, object] = {}

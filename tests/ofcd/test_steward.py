@@ -43,12 +43,38 @@ def test_a_node_that_cannot_take_a_file_runs_on_and_says_why(folders):
 
     for node, rows in ("a", "1pps,1\n2pps,1.5\n"), ("c", "private\n"):
         (folders.home(node) / "table.csv").write_text(rows)
-    table = tunnel_text(listen=free_port(), ends="ca", utility="table:table.csv")
+    table = tunnel_text(listen=free_port(), ends="ca", utility="table:table.csv", rule="fair")
     folders.edit("a", "", table), folders.shows("c", "lags", "cannot bring in 'table.csv'")
     for name in "table.csv", "network.toml":
         shutil.copy(folders.home("a") / name, folders.home("c"))
     assert not folders.at("c", "reload").finish().err
     folders.edit("a", "", "# two\n"), folders.agree("ac", "# two")
+
+
+@slow
+def test_a_node_that_cannot_store_the_signature_rests(folders):
+    folders.found("c").stop("c")
+    (signed := folders.home("c") / "network.toml.signed").unlink(), signed.mkdir()
+    folders.run("c", alone=True), folders.shows("c", "current", "cannot write")
+    assert folders.daemons["c"].err.count("reloaded") == 1
+
+
+@slow
+def test_a_node_that_was_off_takes_a_revocation_of_one_that_it_never_knew(folders):
+    folders.found("b").stop("b")
+    folders.at("c", "join", folders.invite("c")).finish()
+    text = folders.text("a")
+    folders.edit("a", text[text.index("[nodes.c]") : text.rindex("[[links]]")], "")
+    folders.run("b"), folders.agree("ab"), folders.shows("b", "current")
+
+
+@slow
+def test_a_lost_secret_is_replaced_with_one_more_copy_by_hand(folders):
+    (folders.found("c").home("a") / "admin.secret").unlink()
+    folders.at("a", "admin-key", "--replace").finish(), folders.shows("c", "forked", "ignores")
+    folders.write_text("c", folders.text("a")), folders.at("c", "reload").finish()
+    folders.shows("c", "current")
+    assert not any(row["note"] for row in folders.roll().values())
 
 
 @slow

@@ -22,11 +22,13 @@ def config_of(text):
 
 
 def absent_nodes(count, hubs):
-    """The entries of so many more nodes, none of which runs."""
+    """So many more nodes, none of which runs. The first few are hubs for the others."""
+    relays = [f"n{n}" for n in range(len(hubs))]
     return "".join(
         f"[nodes.n{n}]\nid = {n + 1}\n"
         f'public_key = "{spell_key(public_key_of(private_key(f"n{n}")))}"\n'
-        f'[[links]]\nbetween = ["n{n}", "{hubs[n % len(hubs)]}"]\n'
+        + f'address = "n{n}.invalid"\n' * (n < len(hubs))
+        + f'[[links]]\nbetween = ["n{n}", "{hubs[n] if n < len(hubs) else relays[n % len(hubs)]}"]\n'
         for n in range(count)
     )
 
@@ -51,6 +53,8 @@ class Members(Net):
         return self.routers[node].membership.gossip
 
     def start(self, node):
+        if node[1:]:  # one of the `absent_nodes`
+            return
         super().start(node)
         router = self.routers[node]
         self.gossip(node).hold(self.disks[node])

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from tests.rigs.fakenet import tunnel_text
+from tests.rigs.fakenet import network_text, tunnel_text
 from tests.rigs.hosts import free_port, wait_for
 
 
@@ -17,9 +17,13 @@ def test_a_host_joins_once_and_is_removed_with_all_that_names_it(folders):
     before = folders.found().text("a")
     token = folders.invite("b")
     folders.edit("a", "", tunnel_text(listen=free_port()))
+    open_in_an_editor = folders.text("a")
     joining = folders.at("b", "join", "-", stdin=subprocess.PIPE)
     joining.communicate(f"{token}\n".encode()), joining.finish()
     folders.run("b"), folders.daemons["a"].says("tunnel t is up")
+    folders.write_text("a", open_in_an_editor)
+    folders.at("a", "reload").fails(2, "it is from before b joined")
+    folders.write_text("a", folders.text("b"))
     joined = contents(folders.home("b"))
     assert not any(joined["b.key"].strip() in data for data in contents(folders.home("a")).values())
     again, other = (folders.at(node, "join", token) for node in "bc")
@@ -29,6 +33,8 @@ def test_a_host_joins_once_and_is_removed_with_all_that_names_it(folders):
     folders.at("a", "remove", "B").finish()
     assert folders.text("a").strip() == before.strip() and not folders.status("a")["links"]
     folders.daemons["b"].says("removes it from the network")
+    (folders.home("b") / "network.toml").unlink()
+    folders.at("b", "join", token).fails(2, "b.key is already there")
 
 
 @pytest.mark.slow
@@ -45,6 +51,8 @@ def test_each_fault_gets_one_line_and_leaves_nothing_behind(folders):
     folders.at("d", "join", expired).fails(1, "has expired", "ofc invite d")
     folders.at("d", "join", expired[:-1]).fails(2, "mistyped")
     folders.at("b", "join", lost).fails(2, "is already there")
+    (other := folders.home("a") / "other.toml").write_text(network_text())
+    folders.at("a", "admin-key", "--config", other).fails(2, "but not for"), other.unlink()
     folders.at("b", "invite", "x").fails(2, "run this on the admin's host")
     for words, error in {
         "invite b": "the name b is taken",
@@ -83,5 +91,5 @@ def test_a_file_that_the_network_names_is_asked_for_before_it_is_read(folders):
     (folders.found().home("a") / "key").write_text(secret := "x" * 32)
     folders.edit("a", "routes =", 'key_file = "key"\nroutes =')
     (folders.home("b") / "key").write_text(secret)
-    folders.at("b", "join", token := folders.invite("b")).fails(1, "it needs 'key'")
+    folders.at("b", "join", token := folders.invite("b")).fails(1, "needs 'key'")
     folders.at("b", "join", token).finish(), folders.run("b").says("link b>a is up")

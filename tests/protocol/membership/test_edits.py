@@ -68,6 +68,9 @@ STYLES = {
     .replace(".old]", ".Old]")
     .replace("between =", "Between ="),
     "nested": TIDY.replace('nodes."old.kept"', "nodes.old.kept"),
+    "apart": TIDY.replace("[[links.lines]]", '[classes.x]\n[["links".lines]]').replace(
+        "\n[nodes.hub]", "description = '''\n[x]\n#'''\n\n[nodes.hub]"
+    ),
     "indented": "".join("  " + line for line in TIDY.splitlines(True)).rstrip(),
     "inline": """\
 # Our network.
