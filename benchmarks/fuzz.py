@@ -29,7 +29,8 @@ with atheris.instrument_imports(include=["protocol", "ofcd", "ofc"]):
     from protocol.parsing.document import decode, parse_toml
     from protocol.parsing.spreadsheet import parse_points
     from protocol.wire import joining
-    from protocol.wire.membership import SUBJECT_AT, Piece, Standing, Verdict, Want, build_letter
+    from protocol.wire.letters import SUBJECT_AT, build_letter
+    from protocol.wire.membership import Piece, Standing, Verdict, Want
     from protocol.wire.noise import mac
     from protocol.wire.packet import BODY_SIZE, SIZE, Envelope, Kind, build
     from protocol.wire.sealed import JOIN_QUESTION, Sealed, squeeze

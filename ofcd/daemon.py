@@ -16,6 +16,7 @@ from prometheus_client import Metric
 
 from ofcd import metrics
 from ofcd.accounts import account_of
+from ofcd.addresses import own_hosts
 from ofcd.diagnosis import diagnose
 from ofcd.emulation import Emulation
 from ofcd.forwarder import Forwarder
@@ -25,13 +26,14 @@ from ofcd.routing.router import Router
 from ofcd.routing.tables import Settings
 from ofcd.sockets import Sockets
 from ofcd.steward.steward import Steward
+from ofcd.streams import Streams
 from ofcd.supervisor_pipe import SupervisorPipe
 from protocol.errors import OfcError, first_leaf
 from protocol.io import resolver
 from protocol.io.files import StatsFile
 from protocol.io.metrics import serve_metrics
 from protocol.io.reloads import Reloads
-from protocol.units import Address, format_address
+from protocol.units import EVERY_HOST, Address, format_address
 from protocol.wire.messages import LineStatus, LinkStatus, Status
 
 log = logging.getLogger("ofc")
@@ -67,7 +69,11 @@ class Daemon:
         router.clients.reload = partial(os.kill, os.getpid(), signal.SIGHUP)
         with ExitStack() as stack:
             self._sockets = stack.enter_context(
-                closing(Sockets(network.nodes[self._name], router.drops))
+                closing(
+                    Sockets(
+                        network.nodes[self._name], router.drops, Streams(router.drops, self._clock)
+                    )
+                )
             )
             if stats:
                 self._stats = StatsFile(
@@ -83,6 +89,7 @@ class Daemon:
             self._steward = Steward(self._path, self._settings, router.membership, self._forwarder)
             self._follow_host()
             router.on_tick = partial(self._forwarder.call, self._follow_host)
+            router.rendezvous.on_socket, router.rendezvous.own_hosts = router.on_tick, own_hosts
             async with trio.open_nursery() as nursery:
                 await nursery.start(self._serve_metrics, metrics_at)
                 log.info(
@@ -141,10 +148,14 @@ class Daemon:
     def _follow_host(self) -> None:
         """Its devices, addresses and routes come and go."""
         now, lines = self._clock(), self._router.lines()
-        self._sockets.refresh({line.settings.near for line in lines if line.settings.near})
+        node, ends = self._settings.network.nodes[self._name], self._router.rendezvous.sockets
+        nears = (line.remote.socket or line.settings.near for line in lines)
+        self._sockets.refresh({*filter(None, nears), *ends})
+        host = node.address[0] if node.address else EVERY_HOST
+        self._sockets.streams.refresh((host, node.tcp_port) if node.tcp_port else None)
         self._sockets.choose_sources(lines, unanswered := {*self._router.unanswered(now)})
         for line in unanswered:
-            if fault := diagnose(line, self._settings.network.nodes[self._name].address):
+            if fault := diagnose(line, node.address):
                 line.clues.note(Clue.HOST, fault, now)
 
     def _follow_names(self, nursery: trio.Nursery) -> None:

@@ -11,6 +11,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from select import select
 from typing import TypeVar
 
@@ -38,6 +39,7 @@ class Forwarder(Driver):
         super().__init__(machine, sockets.send)
         self.on_late: Callable[[float], object] = lambda since: None
         self._sockets, self._awake_since = sockets.by_descriptor, 0.0
+        self._streams = sockets.streams
         self._callbacks = deque[Callable[[], object] | None]()
         self._wakeup_send, self._wakeup_receive = socket.socketpair()
         self._wakeup_send.setblocking(False)
@@ -77,9 +79,29 @@ class Forwarder(Driver):
                 data, size = batch if isinstance(batch, Sealed) else (batch, SIZE)
                 sock.drops["stale"] += math.ceil(len(data) / size)
 
+    def _read_stream(self, descriptor: int) -> int:
+        size = 0
+        for sealed, sender in self._streams.receive(descriptor):
+            size += len(sealed.data)
+            waited = self._streams.waited
+            if waited > STALE:
+                self._streams.drops["stale"] += math.ceil(len(sealed.data) / sealed.size)
+            else:
+                self._machine.receive(sealed, sender, self._clock(), partial(float, waited))
+        return size
+
+    def _run_callbacks(self) -> bool:
+        """False if the thread is to end."""
+        self._wakeup_receive.recv(4096)
+        while self._callbacks:
+            if (callback := self._callbacks.popleft()) is None:
+                return False
+            callback()
+        return True
+
     def _loop(self) -> None:
         sockets, wakeup = self._sockets, self._wakeup_receive.fileno()
-        watched = [*sockets, wakeup]
+        readers, writers = self._streams.readers, self._streams.writers
         wakes = Bucket(WAKES_PER_SECOND, SAVED_WAKES, before := self._clock())
         seconds = bytes_read = 0.0  # of late
         woken = before
@@ -87,20 +109,20 @@ class Forwarder(Driver):
         gc.set_threshold(*gc.get_threshold()[:2], YOUNG_COLLECTIONS)
         while True:
             wait, size = self._machine.deadline - self._clock(), 0
-            found = select(watched, (), (), max(wait, SHORTEST_WAIT * (wait > -math.inf)))[0]
+            wait = max(wait, SHORTEST_WAIT * (wait > -math.inf))
+            found, free, _ = select([*sockets, *readers, wakeup], [*writers], (), wait)
             if (now := self._clock()) > woken + STALE:  # this process has been held up
                 self._discard()
             woken = self._awake_since = now
             for ready in found:
-                if ready != wakeup:
-                    size += self._drain(*sockets[ready]) if ready in sockets else 0
-                    continue
-                self._wakeup_receive.recv(4096)
-                while self._callbacks:
-                    if (callback := self._callbacks.popleft()) is None:
-                        return
-                    callback()
-                watched = [*sockets, wakeup]
+                if ready in sockets:
+                    size += self._drain(*sockets[ready])
+                elif ready != wakeup:
+                    size += self._read_stream(ready)
+                elif not self._run_callbacks():
+                    return
+            for connection in filter(None, map(writers.get, free)):
+                self._streams.flush(connection)
             self.step()
             if (now := self._clock()) // COLLECTION_GAP != before // COLLECTION_GAP:
                 gc.collect(1)

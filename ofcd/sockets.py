@@ -8,17 +8,20 @@ from contextlib import suppress
 from functools import partial
 
 from ofcd.links.line import Line
+from ofcd.streams import Streams
 from protocol.errors import OfcError
 from protocol.io.files import cause
 from protocol.io.udp import BatchSocket
 from protocol.network.model import Node
-from protocol.units import EVERY_HOST, Address, End, Peer, format_address, ip_version
+from protocol.units import EVERY_HOST, Address, End, Peer, Stream, format_address, ip_version
 from protocol.wire.batch import Batch
+from protocol.wire.rendezvous import hop_limit_of
 from protocol.wire.sealed import Sealed
 
 
 class Sockets:
-    def __init__(self, node: Node, drops: Counter[str]) -> None:
+    def __init__(self, node: Node, drops: Counter[str], streams: Streams) -> None:
+        self.streams = streams
         address, self._is_known = node.address or (EVERY_HOST, node.port), bool(node.address)
         self.on_error: Callable[[Peer, str], object] = lambda peer, reason: None
         self.by_descriptor: dict[int, tuple[BatchSocket, End | None]] = {}
@@ -116,13 +119,20 @@ class Sockets:
     def send(self, batch: Batch | Sealed, peer: Peer) -> None:
         if len(peer) == 2:
             (self._local if peer[0].startswith("127.") else self.main).send(batch, peer)
-        elif fault := self._faults.get(peer[2]):
+        elif isinstance(end := peer[2], Stream):
+            if isinstance(batch, Sealed):
+                self.streams.send(batch, peer)
+        elif fault := self._faults.get(end):
             self._drops["send_error"] += 1
             self.on_error(peer, fault)
+        elif isinstance(batch, Sealed) and (hops := hop_limit_of(batch.data)):
+            with suppress(OSError), (sock := self._ends.get(end, self.main)).hop_limit(hops):
+                sock.send(batch, peer[:2])
         else:
-            self._ends.get(peer[2], self.main).send(batch, peer[:2])
+            self._ends.get(end, self.main).send(batch, peer[:2])
 
     def close(self) -> None:
+        self.streams.close()
         for sock, _ in self.by_descriptor.values():
             sock.close()
 

@@ -7,6 +7,7 @@ import ipaddress
 import math
 import re
 import unicodedata
+from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from protocol.errors import BadInput, error_context, quote
@@ -19,7 +20,18 @@ EVERY_HOST, LOOPBACK = "::", "localhost"  # each stands for both families
 
 Address = tuple[str, int]
 End = Address | str  # of a line; a device's name if it has no address
-Peer = Address | tuple[str, int, End]  # the last is the local end, where it is not the node's own
+
+
+@dataclass(frozen=True)
+class Stream:
+    """A TCP connection. A new number asks for a new one."""
+
+    number: int
+
+
+ACCEPTED = Stream(0)  # one that the far end has made
+# The last is the local end, where it is not the node's own UDP socket.
+Peer = Address | tuple[str, int, End | Stream]
 
 _QUANTITY = re.compile(r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)\s*([a-zA-Z/ ]*)")
 _PREFIXES = {"k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2.0**10, "mi": 2.0**20, "gi": 2.0**30}

@@ -77,7 +77,8 @@ async def invite(
         warnings = await folder.change(own.name, text)
     assert hub.public_key and hub.address
     warn(warnings + await trio.to_thread.run_sync(await_spread, daemon, [hub.name]))
-    print(Token(secret, hub.public_key, fingerprint(admin_key), own.id, name, hub.address).spell())
+    keys = secret, hub.public_key, fingerprint(admin_key)
+    print(Token(*keys, own.id, name, hub.address, hub.tcp_port or 0).spell())
 
 
 async def remove(path: Path, word: str) -> None:

@@ -6,29 +6,25 @@ the network's file. Whatever is lost from there on, the same command finds the d
 
 import os
 import secrets
-import socket
 import sys
-from contextlib import ExitStack, suppress
 from pathlib import Path
 from random import SystemRandom
 
-import trio
-
+from ofc.cli.calling import call
 from protocol.errors import BadInput, OfcError, error_context, quote
 from protocol.io import resolver
 from protocol.io.config import read_config
 from protocol.io.files import read_text, write_whole
 from protocol.io.folder import Folder
 from protocol.io.keys import key_path, read_own_key, read_secret, read_shared_key
-from protocol.membership.caller import GAP, Caller
+from protocol.membership.caller import Caller
 from protocol.membership.edition import Edition
 from protocol.membership.token import Token, fingerprint, invitation_of
 from protocol.network.keys import KEY_BYTES, parse_key, public_key_of, spell_key
 from protocol.network.model import Node
-from protocol.units import Address, format_address
+from protocol.units import format_address
 from protocol.wire.membership import Outcome
 
-PATIENCE = 8.0  # seconds with no news
 MAX_TOKEN = 4096  # characters
 
 
@@ -56,10 +52,12 @@ async def join(path: Path, token: Token) -> None:
         else:
             private = secrets.token_bytes(KEY_BYTES)
         hubs, spelled = await resolver.wait_for_name(token.hub, 0), f"{spell_key(private)}\n"
-        _check(await _call(Caller(token, private, False, SystemRandom()), hubs), token)
+        _check(
+            await call(Caller(token, private, False, SystemRandom()), hubs, token.tcp_port), token
+        )
         if not is_resumed:
             write_whole(draft, spelled.encode(), 0o600)
-        caller = await _call(Caller(token, private, True, SystemRandom()), hubs)
+        caller = await call(Caller(token, private, True, SystemRandom()), hubs, token.tcp_port)
         if caller.outcome in (Outcome.USED, Outcome.EXPIRED):
             draft.unlink()
         _check(caller, token)
@@ -81,37 +79,6 @@ def _check_joined(path: Path, token: Token) -> None:
     if not (node and node.public_key):
         raise BadInput(f"{path} is already there, and nothing was changed; join in an empty folder")
     read_own_key(key_path(path, node.name), network, node.name)
-
-
-async def _call(caller: Caller, addresses: list[Address]) -> Caller:
-    """Each address of the hub is tried in turn, until one answers."""
-    with ExitStack() as stack:
-        sockets = []
-        for address in addresses:
-            with suppress(OSError):  # this host lacks that family, or a route
-                family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
-                sock = stack.enter_context(trio.socket.socket(family, socket.SOCK_DGRAM))
-                await sock.connect(address)
-                sockets.append(sock)
-        with trio.move_on_after(PATIENCE) as patience:
-            while sockets and not caller.is_done:
-                state = caller.outcome, caller.progress
-                await _ask(caller, sockets[0])
-                if caller.outcome is None:
-                    sockets.append(sockets.pop(0))
-                elif state != (caller.outcome, caller.progress):
-                    patience.relative_deadline = PATIENCE
-    return caller
-
-
-async def _ask(caller: Caller, sock: trio.socket.SocketType) -> None:
-    with trio.move_on_after(GAP):
-        for question in caller.ask():
-            with suppress(OSError):
-                await sock.send(question)
-        while not caller.is_done:
-            with suppress(OSError):  # refused: the hub may be starting
-                caller.receive(await sock.recv(2048))
 
 
 def _check(caller: Caller, token: Token) -> None:

@@ -1,6 +1,7 @@
 """`ofc nodes`: which file each node has, as the local daemon finds by asking them all."""
 
 import time
+from collections import defaultdict
 from collections.abc import Callable, Collection
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import trio
 
 from ofc.cli.query import fetch
 from ofc.cli.tables import print_table
-from protocol.errors import OfcError, sanitize
+from protocol.errors import OfcError, sanitize, some_of
 from protocol.io.reloads import find_running
 from protocol.units import Address
 from protocol.wire.messages import Nodes, NodeStatus, Topic
@@ -58,6 +59,9 @@ def show_nodes(path: Path, as_json: bool) -> None:
         for row in roll.nodes
     ]
     print_table(("node", "address", "ip", "release", "file", "state", "reached"), rows)
+    notes = defaultdict[str, list[str]](list)
     for row in roll.nodes:
-        if row.note:
-            print(sanitize(f"{row.name}: {row.note}"))
+        for note in row.note, row.why and f"{row.reached}, as {row.why}":
+            notes[note].append(row.name)
+    for note in filter(None, notes):
+        print(sanitize(f"{some_of(notes[note])}: {note}"))

@@ -19,9 +19,11 @@ from protocol.units import DEFAULT_PORT, parse_address, parse_name
 
 ADMIN_KEY_COMMENT = "Whoever has admin.secret may change this file on every node."
 _HEAD = "# Every host has the same copy of this file, beside its own NAME.key."
-_ROUTES = '''
+_ROUTES = """
 # Flows take the best path as measured, and spread over others when it is full.
-routes = "price"'''
+routes = "price"
+# Nodes that have traffic for each other try for a link of their own, through their NATs.
+direct = true"""
 _LINKS = """
 # Links are encrypted, and measure their lines. `capacity = "50Mbit"` would set a limit."""
 

@@ -35,7 +35,13 @@ def show_status(daemon: str | None, timeout: float, watch: bool, as_json: bool) 
 
 def _line_row(link: LinkStatus) -> tuple[str, ...]:
     stated = format_rate(link.stated_capacity_pps) if link.stated_capacity_pps else "auto"
-    row = link.link, link.address or "-", "yes" if link.encrypted else "no", stated, link.measuring
+    row = (
+        link.link,
+        (link.address or "-") + " (TCP)" * (link.transport == "tcp"),
+        "yes" if link.encrypted else "no",
+        stated,
+        link.measuring,
+    )
     return *row, link.mode or "-", *line_figures(link)
 
 
@@ -102,6 +108,8 @@ def _print_status(status: Status, clear: bool) -> None:
         for line in link.lines
     ]:
         print_table(("bonded line", "to", "state", "rate", "capacity", "mode", *LINE_HEADS), bonded)
+    if reach := [(each.node, each.reached, each.why) for each in status.reach]:
+        print_table(("node", "reached", "why"), reach)
     if flows := [
         (f.name, f.source, f.destination, f.link or "idle", format_rate(f.rate_pps))
         for f in status.flows

@@ -22,7 +22,7 @@ _DIGEST = struct.Struct(f">{len(KEYS)}I")
 def digest(network: Network, link: Link, keyed: bool) -> bytes:
     """The same at both ends of the link, if their files are."""
     ends = min(link.sender, link.receiver), max(link.sender, link.receiver)
-    link, back = network.links[ends], network.links[ends[::-1]]
+    link, back = network.links.get(ends, link), network.links.get(ends[::-1], link)
     values = (
         *(sum(network.nodes[name].id for name in ends), keyed, network.interval),
         *(

@@ -20,7 +20,7 @@ TWIN_MEMORY, TWIN_LOG_GAP = 15.0, 60.0  # seconds
 class Clue(IntEnum):
     """Something that explains a silence. The first is the most telling."""
 
-    TWIN, FORGED, MISPLACED, HOST, SEND_ERROR = range(5)
+    TWIN, FORGED, MISPLACED, NAT, HOST, SEND_ERROR = range(6)
 
 
 class Clues:

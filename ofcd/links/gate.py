@@ -18,13 +18,17 @@ from protocol.units import Address, Peer, format_address
 from protocol.wire import joining
 from protocol.wire.batch import Batch
 from protocol.wire.joining import Answer, Question
+from protocol.wire.letters import build_letter, read_letter
 from protocol.wire.noise import DHLEN, PROLOGUE, Handshake, Rejected, mac
+from protocol.wire.packet import SIZE, Malformed
+from protocol.wire.rendezvous import KNOCK_SIZE, Sighting
 from protocol.wire.sealed import (
     INDEX,
     INITIATION,
     JOIN_ANSWER,
     JOIN_QUESTION,
-    MAX_LINES,
+    KNOCK,
+    LOOKOUT,
     PAIR,
     RESPONSE,
     TAG,
@@ -54,6 +58,8 @@ class Gate:
         self._budgets = {known: Budget(now) for known in (False, True)}
         self._response_budget, self._seen = Budget(now), Seen()
         self._logged: dict[str, float] = {}
+        self.on_knock: Callable[[bytes, Peer, float], object] = lambda datagram, sender, now: None
+        self.on_sighting: Callable[[Address, Peer, float], object] = lambda own, sender, now: None
 
     def run_timers(self, now: float) -> None:
         """Begin the handshakes that are due, and bring the tables up to date."""
@@ -68,10 +74,33 @@ class Gate:
             self._by_key[session.peer] = neighbour
             self._by_index |= dict.fromkeys([*session.ciphers, *session.attempts], neighbour)
         for neighbour, session in sessions:
+            self._review_fallback(neighbour, now)
             if session.is_due(neighbour.is_down, neighbour.first.health.hello_gap, now):
                 self._initiate(neighbour, session, now)
         for budget in *self._budgets.values(), self._response_budget:
             budget.forget_senders()
+
+    def _review_fallback(self, neighbour: Neighbour, now: float) -> None:
+        if (fallback := (line := neighbour.first).fallback) and line.remote.address:
+            fallback.review(line.health.state, now)
+            if fallback.wants_look(now):
+                self.look(neighbour, line.udp_peer(line.remote.address))
+
+    def look(self, neighbour: Neighbour, peer: Peer, answer: Address | None = None) -> None:
+        """Ask it how the socket of that `peer` looks from there, or give it that `answer`."""
+        cipher = neighbour.session and neighbour.session.current
+        if cipher and (sealed := cipher.seal(build_letter(Sighting(answer)), LOOKOUT)):
+            self.handshakes.append((peer, sealed))
+
+    def _on_sighting(self, batch: Batch, neighbour: Neighbour, sender: Peer, now: float) -> None:
+        with suppress(Malformed):
+            letter = read_letter(batch[:SIZE]) if batch else None
+            if isinstance(letter, Sighting) and letter.address:
+                self.on_sighting(letter.address, sender, now)
+                if fallback := neighbour.first.fallback:
+                    fallback.on_answer(now)
+            elif isinstance(letter, Sighting):
+                self.look(neighbour, sender, sender[:2])
 
     def _new_index(self, neighbour: Neighbour, session: Session) -> bytes:
         while (index := session.identity.random.randbytes(INDEX.sizeof())) in self._by_index:
@@ -83,7 +112,7 @@ class Gate:
         """On a line that answers, or else to each address of each line in turn."""
         heard = [line for line in neighbour.awake if line.health.is_heard]
         peers = [line.peer(line.remote.address) for line in heard if line.remote.address]
-        if peers := peers or [e.peer(at) for e in neighbour.awake for at in e.remote.addresses]:
+        if peers := peers or [peer for line in neighbour.awake for peer in line.peers]:
             peer = peers[session.initiations % len(peers)]
             initiation = session.initiate(self._new_index(neighbour, session), now)
             self.handshakes.append((peer, Sealed.of(initiation)))
@@ -94,7 +123,7 @@ class Gate:
         if len(data) > size and any(len(set(data[at::size])) > 1 for at in range(4)):
             for datagram in sealed.datagrams():  # they differ in type or index
                 yield from self.open(Sealed.of(datagram), sender, now)
-        elif TRANSPORT <= data[0] < TRANSPORT + MAX_LINES:
+        elif TRANSPORT <= data[0] <= TRANSPORT + LOOKOUT:
             yield from self._on_transport(sealed, sender, now)
         else:
             for datagram in sealed.datagrams():
@@ -108,7 +137,10 @@ class Gate:
             if sender[:2] not in self._by_address:  # else one end has restarted
                 self._complain("it has no session here", sender, now)
             return
-        if (line := neighbour.lines.get(number := sealed.data[0] - TRANSPORT)) is None:
+        if (number := sealed.data[0] - TRANSPORT) == LOOKOUT:
+            self._on_sighting(cipher.open(sealed, number)[0], neighbour, sender, now)
+            return
+        if (line := neighbour.lines.get(number)) is None:
             self._drops["stranger"] += math.ceil(len(sealed.data) / sealed.size)
             self._complain("it uses a line that this file lacks; compare the files", sender, now)
             return
@@ -144,6 +176,8 @@ class Gate:
                 self._on_response(datagram, sender, now)
             elif shape == (JOIN_QUESTION, joining.QUESTION_SIZE):
                 self._on_question(datagram, sender, now)
+            elif shape == (KNOCK, KNOCK_SIZE):
+                self.on_knock(datagram, sender, now)
             else:
                 self._drops["malformed"] += 1
         except Rejected as fault:

@@ -1,8 +1,9 @@
-"""A line over UDP: a `MeasuredLine` that has an address, and turns packets into datagrams."""
+"""A real line: a `MeasuredLine` that has an address, and turns packets into datagrams."""
 
 import logging
 from random import Random
 
+from ofcd.links.fallback import Fallback
 from ofcd.links.faults import Clues
 from ofcd.links.mtu import PathMtu
 from ofcd.links.remote import Remote
@@ -11,7 +12,7 @@ from protocol.line.health import ASLEEP, State
 from protocol.line.line import MeasuredLine
 from protocol.machine import Outgoing
 from protocol.network.model import LineSettings, Link
-from protocol.units import Address, Peer, format_address, ip_version
+from protocol.units import ACCEPTED, Address, Peer, Stream, format_address, ip_version
 from protocol.wire.advice import write_due
 from protocol.wire.batch import Batch, coalesce, packets
 from protocol.wire.messages import LineStatus
@@ -28,6 +29,7 @@ class Line(MeasuredLine):
     def __init__(self, link: Link, settings: LineSettings, random: Random, now: float) -> None:
         self.session: Session | None = None  # the link's
         self.remote, self.mtu = Remote(), PathMtu()
+        self.fallback: Fallback | None = None  # if it is for this end to call over TCP
         self.clues, self._logged_fault = Clues(self.remote), ""
         super().__init__(link, settings, random, now)
         self._first = self.sends.sent
@@ -36,6 +38,9 @@ class Line(MeasuredLine):
     def configure(self, link: Link, settings: LineSettings, now: float) -> None:
         super().configure(link, settings, now)
         self.remote.is_proven &= link.encrypted
+        self.fallback = (
+            (self.fallback or Fallback()) if settings.tcp_port and link.encrypted else None
+        )
         if settings.far is None:
             self.remote.candidates = []
         elif ip_version(settings.far[0]):
@@ -54,7 +59,15 @@ class Line(MeasuredLine):
 
     def follow(self, sender: Peer, now: float) -> None:
         """The neighbour's newest authentic datagram on this line came from there."""
-        if self.remote.follow(sender[:2]):
+        address, is_tcp = sender[:2], isinstance(sender[-1], Stream)
+        if self.fallback and self.fallback.stream and not (is_tcp or self.health.is_heard):
+            self.fallback.leave(now)
+        if self.fallback and self.settings.far:  # this end chooses, and the far end follows
+            if is_tcp != bool(self.fallback.stream):
+                return
+            address = (address[0], self.settings.far[1]) if is_tcp else address
+        self.remote.is_calling = sender[-1] == ACCEPTED
+        if self.remote.follow(address):
             log.info("%s has moved to %s", self.settings.receiver, format_address(sender[:2]))
             self.arrivals.new_epoch()
             self.measure_afresh(self.estimator.estimate_pps, now)
@@ -69,8 +82,27 @@ class Line(MeasuredLine):
             log.warning("%s", fault)
         self._logged_fault = fault
 
+    @property
+    def stream(self) -> Stream | None:
+        """Its TCP connection, while it has one in place of UDP."""
+        if self.fallback:
+            return self.fallback.stream
+        return ACCEPTED if self.remote.is_calling else None
+
     def peer(self, address: Address) -> Peer:
-        return (*address, near) if (near := self.settings.near) else address
+        if stream := self.stream:
+            return address[0], self.settings.tcp_port or address[1], stream
+        return self.udp_peer(address)
+
+    def udp_peer(self, address: Address) -> Peer:
+        return (*address, near) if (near := self.remote.socket or self.settings.near) else address
+
+    @property
+    def peers(self) -> list[Peer]:
+        """All that are worth a handshake."""
+        addresses = self.remote.addresses
+        streams = [self.peer(each) for each in addresses] if self.fallback and self.stream else []
+        return streams + ([] if self.remote.is_calling else [*map(self.udp_peer, addresses)])
 
     def write_marker(self, packet: bytearray, now: float) -> None:
         """On a control packet that is about to leave."""
@@ -112,7 +144,7 @@ class Line(MeasuredLine):
             link=self.settings.name,
             up=self.health.state in (State.UP, State.STALLED),
             standby=self.health.pace is ASLEEP,
-            address=self.remote.address and format_address(self.remote.address),
+            address=self.remote.address and format_address(self.peer(self.remote.address)[:2]),
             rate_pps=self._sent_pps,
             capacity_pps=self.rate_pps,
             packets=self.sends.sent - self._first,

@@ -156,7 +156,7 @@ class OutLink:
         for line in self.bond.lines:
             line.end_interval(now)
 
-    def status(self) -> LinkStatus:
+    def status(self, is_direct: bool) -> LinkStatus:
         """The figures for its line are those of the quickest."""
         priced, link, lines = self.priced, self.priced.link, self.bond.lines
         first, reporting = self.bond.first.status(), self.bond.first.reporting
@@ -184,4 +184,6 @@ class OutLink:
             repair_pps=self.repair.sent.rate_pps,
             repair_packets=self.repair.sent.packets,
             unrepaired_packets=self.repair.given_up.packets,
+            direct=is_direct,
+            transport="tcp" if self.bond.first.stream else "udp",
         )

@@ -41,6 +41,7 @@ class Neighbour:
         self.authenticator: Authenticator | None = None
         self.session: Session | None = None
         self.side: frozenset[int] | None = None  # the nodes that it may speak for; None is all
+        self.is_direct = False  # the file does not have its link, which carries no transit
         self.is_deaf = False  # it is heard, but does not hear this node
         self.agreement, self.twins = agreement.Agreement(link.receiver), TwinWatch()
         self._told_lines = self._packets = 0
@@ -146,7 +147,7 @@ class Neighbour:
             if has_traffic and (self.link.bond.needs_standby or not line.settings.standby):
                 line.health.need(now)
         slowdowns = self.link.review(now)
-        for line in self.lines.values():
+        for line in self.lines.values() if not self.is_direct else ():
             line.log_fault(now)
         return slowdowns
 

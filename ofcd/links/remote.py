@@ -7,6 +7,8 @@ class Remote:
     def __init__(self) -> None:
         self.candidates: list[Address] = []  # every address that the far end's name has
         self.address: Address | None = None
+        self.socket: Address | None = None  # at this end, if the line was punched from its own
+        self.is_calling = False  # it has come by a TCP connection that the far end made
         self.lookup_failed = False
         self.is_proven = False  # the address is where sealed datagrams come from
         self._followed: Address | None = None  # the last that was proven, while others are tried
@@ -19,6 +21,13 @@ class Remote:
             if self.address not in candidates and not self.is_proven:
                 self.address = candidates[0]
 
+    def start_afresh(self, socket: Address | None, candidates: list[Address]) -> None:
+        """Take what an attempt to punch the line has found so far."""
+        if socket != self.socket:
+            self.socket, self.address, self.is_proven = socket, None, False
+        self.candidates = []
+        self.locate(candidates)
+
     @property
     def addresses(self) -> list[Address]:
         """All that are worth trying, in an order that trying them does not change."""
@@ -29,7 +38,8 @@ class Remote:
     def try_next(self) -> None:
         if candidates := self.candidates:
             index = candidates.index(self.address) + 1 if self.address in candidates else 0
-            self.address, self.is_proven = candidates[index % len(candidates)], False
+            self.address = candidates[index % len(candidates)]
+            self.is_proven = self.is_calling = False
 
     def follow(self, address: Address) -> bool:
         """The newest authentic datagram came from there. Returns whether the far end has moved."""

@@ -166,7 +166,7 @@ class Repairer:
     def review(self, is_full: bool, now: float) -> None:
         """Call after each hello, and at least every `HELLO_GAP`."""
         link = self._bond.link
-        is_needed = link.bonded or self._clean < CLEAN_AFTER
+        is_needed = link.bonded or (self._clean < CLEAN_AFTER and not self._bond.first.stream)
         self.is_keeping = self._told is not None and link.repairs and is_needed
         if self._kept.oldest < self._kept.next:
             self._kept.expire(now - self._patience(now))

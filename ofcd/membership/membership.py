@@ -10,9 +10,9 @@ from ofcd.membership.post import Post, Send
 from ofcd.membership.roll import roll
 from protocol.network.model import Network
 from protocol.network.routes import Path
-from protocol.wire.membership import Claim, Piece, Standing, Verdict, Want, read_letter
-from protocol.wire.messages import Nodes
-from protocol.wire.packet import Envelope
+from protocol.wire.letters import Letter
+from protocol.wire.membership import Claim, Piece, Standing, Verdict, Want
+from protocol.wire.messages import Nodes, ReachStatus
 
 ROLL_CALL, ROLL_CALL_GAP = 5.0, 0.2  # seconds: for which nodes are asked, and between two calls
 
@@ -24,6 +24,7 @@ class Membership:
         self.gossip = Gossip(name, self.post)
         self.door = Door(self.gossip, self.post)
         self.on_claim: Callable[[Claim, int], object] = lambda claim, hub: None  # the shell judges
+        self.reach: Callable[[str], ReachStatus]  # the router's
         self._called = -math.inf
 
     def configure(self, network: Network) -> None:
@@ -40,9 +41,8 @@ class Membership:
         self.post.tick()
         self.gossip.tick(now)
 
-    def receive(self, packet: bytearray, now: float) -> None:
-        source = Envelope.read(packet).source
-        letter, name = read_letter(packet), self._names.get(source)
+    def receive(self, letter: Letter, source: int, now: float) -> None:
+        name = self._names.get(source)
         match letter:
             case Claim():
                 self.on_claim(letter, source)
@@ -61,4 +61,4 @@ class Membership:
             self._called = now
             self.gossip.ask_all(now + ROLL_CALL)
             self.gossip.tick(now)
-        return roll(self._network, self.name, self.gossip)
+        return roll(self._network, self.name, self.gossip, self.reach)

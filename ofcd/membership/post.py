@@ -12,7 +12,7 @@ from collections.abc import Callable
 from ofcd.links.neighbour import Neighbour
 from protocol.bucket import Bucket
 from protocol.network.priced_link import PricedLink
-from protocol.wire.membership import Letter, build_letter
+from protocol.wire.letters import Letter, build_letter
 
 SHARE = 0.08  # a node may fetch from two neighbours at once, and its flows are to keep 80%
 # An uplink that is not full has no known capacity. So all links together get the first of these if

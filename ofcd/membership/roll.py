@@ -1,5 +1,6 @@
 """What `ofc nodes` shows: each node, and how its file stands to the newest that this one holds."""
 
+from collections.abc import Callable
 from datetime import UTC, datetime
 
 from ofcd.membership.gossip import Gossip
@@ -7,15 +8,15 @@ from protocol.membership.edition import MEMORY, Edition
 from protocol.network.model import Network, Node
 from protocol.units import format_address
 from protocol.wire.membership import Standing
-from protocol.wire.messages import Nodes, NodeStatus
+from protocol.wire.messages import Nodes, NodeStatus, ReachStatus
 
 
-def roll(network: Network, own: str, gossip: Gossip) -> Nodes:
-    rows = [_row(node, own, gossip) for node in network.nodes.values()]
+def roll(network: Network, own: str, gossip: Gossip, reach: Callable[[str], ReachStatus]) -> Nodes:
+    rows = [_row(node, own, gossip, reach(node.name)) for node in network.nodes.values()]
     return Nodes(own, gossip.held.version if gossip.held else 0, rows)
 
 
-def _row(node: Node, own: str, gossip: Gossip) -> NodeStatus:
+def _row(node: Node, own: str, gossip: Gossip, reach: ReachStatus) -> NodeStatus:
     contact, path = gossip.contacts.get(node.name), gossip.live.get(node.name, ())
     standing = gossip.standing if node.name == own else contact and contact.standing
     if node.is_invited:
@@ -34,7 +35,8 @@ def _row(node: Node, own: str, gossip: Gossip) -> NodeStatus:
         standing.release if standing else None,
         standing.in_force.version if standing else None,
         state,
-        f"via {path[1]}" if path[2:] else ("no", "here", "link")[len(path)],
+        reach.reached,
+        reach.why,
         note,
     )
 

@@ -59,7 +59,8 @@ function health(line) {
 
 function lineNotes(link) {
   const stated = link.stated_capacity_pps ? ` · the file says ${rate(link.stated_capacity_pps)}` : "";
-  if (!link.lines.length) return link.up ? [make("p", { class: "quiet" }, `Line: ${health(link)}${stated}`)] : [];
+  const kind = link.direct ? "Direct line" : link.transport === "tcp" ? "Line over TCP" : "Line";
+  if (!link.lines.length) return link.up ? [make("p", { class: "quiet" }, `${kind}: ${health(link)}${stated}`)] : [];
   return link.lines.map((line, n) => make("p", { class: line.up ? "quiet" : "down" },
     `Line ${n + 1}: ` + (!line.up ? "down" : line.standby ? "on standby"
       : `${rate(line.rate_pps)} of ${rate(line.capacity_pps)} · ${health(line)}`)));
@@ -156,6 +157,8 @@ function draw() {
   cards.replaceChildren(...access, ...links.map((link) =>
     linkCard(link, latest.flows.filter((flow) => flow.link === link.link), width)));
   drawMap(latest);
+  document.getElementById("reach").replaceChildren(...latest.reach.map(({ node, reached, why }) =>
+    make("p", {}, `${node}: ${reached}`, make("span", { class: "quiet" }, why && `, as ${why}`))));
 }
 
 async function poll() {

@@ -15,7 +15,7 @@ from ofcd.forwarder import Forwarder
 from ofcd.page.history import FLOWS, History
 from ofcd.routing.router import Router
 from protocol.io.metrics import FORBIDDEN, Request, Response
-from protocol.wire.messages import AccessStatus, FlowStatus, LinkStatus
+from protocol.wire.messages import AccessStatus, FlowStatus, LinkStatus, ReachStatus
 
 DATA_TYPE = "application/vnd.ofc+json"
 SAMPLE_GAP = 1.0  # seconds
@@ -52,13 +52,19 @@ class Page:
         self._links: list[LinkStatus] = []
         self._access: list[AccessStatus] = []
         self._flows: list[FlowStatus] = []
+        self._reach: list[ReachStatus] = []
         self._map: tuple[int, list[tuple[str, str, bool | None]]] = -1, []
 
     async def sample(self) -> NoReturn:
         router = self._router
         while True:
-            self._links, self._access, self._flows = await self._forwarder.ask(
-                lambda: (router.links(), router.access(), router.busiest(FLOWS))
+            self._links, self._access, self._flows, self._reach = await self._forwarder.ask(
+                lambda: (
+                    router.links(),
+                    router.access(),
+                    router.busiest(FLOWS),
+                    router.direct.status(),
+                )
             )
             self._history.add(self._links, self._access, self._flows)
             await trio.sleep(SAMPLE_GAP)
@@ -79,6 +85,7 @@ class Page:
             **{"node": self._node, "run": self._run, "links": self._links, "flows": self._flows},
             **{"map": self._map[1][:MAX_DRAWN], "undrawn": max(len(self._map[1]) - MAX_DRAWN, 0)},
             "access": self._access,
+            "reach": self._reach,
             "moments": self._history.since(int(known[1]) if known else 0),
         }
         return _response(200, DATA_TYPE, msgspec.json.encode(data))

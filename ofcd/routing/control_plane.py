@@ -8,6 +8,7 @@ import logging
 import math
 import struct
 from collections import deque
+from collections.abc import Callable
 
 from ofcd.clients.registry import Client
 from ofcd.links.faults import Clue
@@ -25,7 +26,7 @@ from protocol.schemes.groups import Account
 from protocol.units import Address, format_address
 from protocol.wire.batch import Batch, count
 from protocol.wire.label import tag
-from protocol.wire.membership import is_letter
+from protocol.wire.letters import is_letter, read_letter
 from protocol.wire.messages import Message
 from protocol.wire.packet import (
     CONTROL_AT,
@@ -56,6 +57,7 @@ from protocol.wire.probe import (
     Slowdown,
     gist_of,
 )
+from protocol.wire.rendezvous import Offer
 from protocol.wire.steering import has_route, read_route, unsteer, write_route
 
 log = logging.getLogger("ofc")
@@ -83,7 +85,9 @@ class ControlPlane:
         self._tables, self._link_state = tables, link_state
         self.paths, self.pins = Paths(tables, link_state), Pins(tables)
         self.steering = Steering(tables, self.paths)
-        self.membership = Membership(tables.node.name, tables.next_hop, self._route)
+        self.membership = Membership(tables.node.name, tables.first_hop, self._route)
+        self.on_offer: Callable[[int, Offer, float], object] = lambda source, offer, now: None
+        self._first_hop, self.send = tables.first_hop, self._route
         self._next_hop, self._clients = tables.next_hop, tables.clients
         self._out, self._drops = tables.out, tables.drops
         self._id, self._name = tables.node.id, tables.node.name
@@ -197,7 +201,8 @@ class ControlPlane:
     def _repeat(self, packet: bytearray, client: Client | None, now: float) -> bool:
         """Pass on a probe, if neither it nor its link has changed since its flow's last."""
         fields = DESTINATION_AND_KEY.unpack_from(packet)
-        neighbour, key = self._next_hop.get(fields[0]), fields[1:]
+        hops = self._first_hop if client else self._next_hop
+        neighbour, key = hops.get(fields[0]), fields[1:]
         if not (neighbour and (flow := neighbour.link.priced.flows.get(key)) and flow.gists):
             return False
         if neighbour.link.bond.first.pacer.parent:  # it has an uplink to pay too
@@ -267,7 +272,8 @@ class ControlPlane:
             self._drops["hop_limit"] += 1
             return
         destination = packet[DESTINATION_AT] << 8 | packet[DESTINATION_AT + 1]
-        neighbour = self._next_hop.get(destination)
+        is_own = packet[SOURCE_AT] << 8 | packet[SOURCE_AT + 1] == self._id
+        neighbour = (self._first_hop if is_own else self._next_hop).get(destination)
         if packet[TYPE_AT] == _PROBE and has_route(packet):
             probe, gist = probe or Probe.read(packet), None  # so that each renews its pin
             neighbour = self.pins.on_probe(probe, read_route(packet), now)
@@ -368,10 +374,14 @@ class ControlPlane:
             echo.turn_around()
             self._route(echo.build(Kind.ECHO), now)
         elif packet[TYPE_AT] == _ACK and not Envelope.read(packet).source_port:  # not a client's
-            if is_letter(packet):
-                self.membership.receive(packet, now)
-            elif answer := self.paths.on_survey(packet):
-                self._route(answer, now)
+            source = Envelope.read(packet).source
+            if not is_letter(packet):
+                if answer := self.paths.on_survey(packet):
+                    self._route(answer, now)
+            elif isinstance(letter := read_letter(packet), Offer):
+                self.on_offer(source, letter, now)
+            else:
+                self.membership.receive(letter, source, now)
 
     def tick(self, now: float) -> None:
         """Call every `HELLO_GAP`."""
@@ -387,7 +397,7 @@ class ControlPlane:
 
     def _flood(self, advert: bytearray, sender: Neighbour | None, now: float) -> None:
         for neighbour in self._tables.neighbours.values():
-            if neighbour is not sender and not neighbour.is_down:
+            if neighbour is not sender and not (neighbour.is_down or neighbour.is_direct):
                 neighbour.send_control(advert.copy(), neighbour.first, now)
 
     def _advertise(self, now: float) -> None:
@@ -395,7 +405,8 @@ class ControlPlane:
 
         They are told too, as they may still hear this node, but at the pace of their hellos.
         """
-        down = {name: each for name, each in self._tables.neighbours.items() if each.is_down}
+        neighbours = self._tables.neighbours.items()
+        down = {name: each for name, each in neighbours if each.is_down and not each.is_direct}
         if not (advert := self._link_state.advertise(frozenset(down), now)):
             return
         self._flood(advert, None, now)

@@ -34,6 +34,7 @@ from protocol.wire.packet import (
     PORT_AT,
     SIZE,
     SOURCE_AT,
+    Envelope,
     Kind,
     Malformed,
     kind_of,
@@ -50,7 +51,11 @@ class DataPlane:
         self._steering, self._pins = control.steering, control.pins
         self._mergers = control.pins.mergers
         # Held directly, which saves a look-up for each use.
-        self._next_hop = tables.next_hop
+        self._next_hop, self._first_hop, self._talked = (
+            tables.next_hop,
+            tables.first_hop,
+            tables.talked,
+        )
         self._clients, self._out, self._drops = tables.clients, tables.out, tables.drops
         self._id = tables.node.id
         self._backlogged: dict[Neighbour, None] = {}  # those with a queue, as an ordered set
@@ -122,6 +127,11 @@ class DataPlane:
             kept = join([part for source, part in group(data, SOURCE_AT, 2) if source in side])
             self._count_forged(count(data) - count(kept), neighbour)
             data = kept
+        if data and neighbour.is_direct:
+            self._talked.add(neighbour.node.id)
+            if tally(data, DESTINATION_AT).keys() != {self._id}:
+                self._drops["no_route"] += count(data)
+                return
         if line.crossing.downlink and (downlink := line.crossing.paid_downlink):
             neighbour.link.mark(data, downlink)
         if data:
@@ -171,8 +181,9 @@ class DataPlane:
         return neighbour.link.packets > before
 
     def forget(self, neighbour: Neighbour) -> None:
-        """A reload has removed it. Its queue would wait for reports for ever."""
+        """Its link has gone. Its queue would wait for reports for ever."""
         self._backlogged.pop(neighbour, None)
+        neighbour.link.bond.leave_uplink()
         self._drops["no_route"] += neighbour.link.queue.packets
 
     def _authentic(self, data: Batch, authenticator: Authenticator) -> Batch:
@@ -186,7 +197,9 @@ class DataPlane:
         """The packets whose sources can lie behind the neighbour."""
         kept = []
         for packet in control:
-            if origin_of(packet) >> 16 in side:
+            if neighbour.is_direct and Envelope.read(packet).destination != self._id:
+                self._drops["no_route"] += 1
+            elif origin_of(packet) >> 16 in side:
                 kept.append(packet)
             elif kind_of(packet) is not Kind.ADVERT:  # a flood may bring one round from anywhere
                 self._count_forged(1, neighbour)
@@ -204,6 +217,7 @@ class DataPlane:
                 continue
             admit, excess = client.policer.admit, {}
             for destination, packets in tally(own, DESTINATION_AT).items():
+                self._talked.add(destination)
                 if (passed := admit(destination, packets, now)) < packets:
                     excess[destination] = packets - passed
             own = self._trim(own, excess, client) if excess else own
@@ -219,11 +233,12 @@ class DataPlane:
         if live is not data:
             self._drops["hop_limit"] += count(data) - count(live)
         parts: Iterable[tuple[Neighbour | None, Batch]]
+        hops = self._next_hop if sender else self._first_hop
         if self._pins.concern(live):
             live, pinned = self._pins.route(live, sender, now)
-            parts = [*route(live, DESTINATION_AT, self._next_hop), *pinned.items()]
+            parts = [*route(live, DESTINATION_AT, hops), *pinned.items()]
         else:
-            parts = route(live, DESTINATION_AT, self._next_hop)
+            parts = route(live, DESTINATION_AT, hops)
         for neighbour, part in parts:
             if neighbour is None:
                 self._deliver(part)

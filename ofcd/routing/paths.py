@@ -66,7 +66,7 @@ class Paths:
 
     def to(self, destination: int, is_busy: bool, now: float) -> list[Route]:
         """For a flow. One that `is_busy` keeps the lengths of its paths up to date."""
-        if (name := self._choosable.get(destination)) is None:
+        if (name := self._choosable.get(destination)) is None or self._is_direct(destination):
             return BY_COST
         if (choice := self._choices.get(name)) is None:
             if not is_busy:
@@ -77,7 +77,10 @@ class Paths:
         return choice.routes
 
     def has_choice(self, destination: int) -> bool:
-        return destination in self._choosable
+        return destination in self._choosable and not self._is_direct(destination)
+
+    def _is_direct(self, destination: int) -> bool:
+        return destination in (hops := self._tables.first_hop) and hops[destination].is_direct
 
     def nodes_of(self, route: Route, destination: int) -> list[str]:
         if route:
@@ -126,9 +129,8 @@ class Paths:
     # The survey
 
     def _own_lengths(self) -> dict[str, float]:
-        lengths = (
-            (name, each.first.quality.length) for name, each in self._tables.neighbours.items()
-        )
+        neighbours = self._tables.neighbours.items()
+        lengths = ((name, e.first.quality.length) for name, e in neighbours if not e.is_direct)
         return {name: length for name, length in lengths if length < math.inf}
 
     def _to_ask(self, busy: list[str], now: float) -> list[str]:

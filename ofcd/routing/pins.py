@@ -39,7 +39,7 @@ class Pins:
         self.mergers = Mergers()  # of the flows that end here
 
     def configure(self) -> None:
-        self._by_id = {each.node.id: each for each in self._tables.neighbours.values()}
+        self._by_id = {e.node.id: e for e in self._tables.neighbours.values() if not e.is_direct}
         kept = {None, *self._by_id.values()}
         self._pins = {k: pin for k, pin in self._pins.items() if kept >= {pin.before, pin.after}}
 

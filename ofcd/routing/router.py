@@ -13,7 +13,9 @@ from ofcd.links.neighbour import Neighbour
 from ofcd.routing.census import Census
 from ofcd.routing.control_plane import ControlPlane
 from ofcd.routing.data_plane import DataPlane
+from ofcd.routing.direct import DirectLinks
 from ofcd.routing.link_state import LinkStateTable
+from ofcd.routing.rendezvous import Rendezvous
 from ofcd.routing.tables import Settings, Tables
 from ofcd.sessions.authentication import NONCE_BYTES, Authenticator
 from ofcd.sessions.session import Identity, Session
@@ -21,6 +23,7 @@ from protocol.bucket import next_tick
 from protocol.line.health import HELLO_GAP
 from protocol.line.logs import REPORT_GAP
 from protocol.machine import Outgoing, Waited
+from protocol.network.direct import direct_link
 from protocol.network.model import Link
 from protocol.units import Address, Peer
 from protocol.wire.batch import Batch, coalesce
@@ -57,6 +60,11 @@ class Router:
         self.membership = self._control.membership
         self.clients.nodes = self.membership.roll_call
         self._gate = Gate(self.neighbours, self.drops, self.membership.door.answer, now)
+        self.rendezvous = Rendezvous(self._tables, self._gate, random, now)
+        self.direct = DirectLinks(
+            self._tables, self._link_state, self.rendezvous, self, self._control.send
+        )
+        self._control.on_offer, self.membership.reach = self.direct.on_offer, self.direct.reach
         self._microseconds = lambda time: counter + int((time - now) * 1e6)
         self.configure(settings, now)
 
@@ -76,6 +84,10 @@ class Router:
         for (sender, name), link in network.links.items():
             if sender == self._name:
                 self.neighbours[name] = self._configure_link(old.get(name), link, key, now)
+                self.neighbours[name].is_direct = False
+        for name, known in old.items():
+            if known.is_direct and self.direct.allows(name):
+                self._configure_direct(known, name, now)
         for name in old.keys() - self.neighbours.keys():
             self._data.forget(old[name])
         self.site.configure(network, self.lines(), now)
@@ -85,10 +97,11 @@ class Router:
         self._control.paths.configure()
         self._control.pins.configure()
         self.membership.configure(network)
+        self.direct.configure()
         self._reroute(now)
         sides = self._link_state.sides() if network.keyed else {}
         for name, neighbour in self.neighbours.items():
-            neighbour.side = sides.get(name)
+            neighbour.side = neighbour.side if neighbour.is_direct else sides.get(name)
         for gone in lines - set(self.lines()):
             gone.remote.address = None
             self._tables.out.pop(gone, None)
@@ -137,6 +150,33 @@ class Router:
             neighbour.authenticator = Authenticator(key, own_id, node.id, nonce, self._counter)
         return neighbour
 
+    def _configure_direct(self, known: Neighbour | None, name: str, now: float) -> Neighbour:
+        link = direct_link(self._tables.network, self._name, name)
+        neighbour = self.neighbours[name] = self._configure_link(known, link, None, now)
+        neighbour.is_direct, neighbour.side = True, frozenset([neighbour.node.id])
+        return neighbour
+
+    def add_direct(self, name: str, now: float) -> Neighbour:
+        """Its line most likely has the bottleneck that its flows have now, so it starts there."""
+        neighbour = self._configure_direct(None, name, now)
+        line, ends = neighbour.first, (self._tables.node.id, neighbour.node.id)
+        before = self._tables.next_hop.get(neighbour.node.id, neighbour).link.priced.flows.values()
+        own = (e for e in before if (e.probe.envelope.source, e.probe.envelope.destination) == ends)
+        line.measure_afresh(max(sum(e.rate_pps for e in own), line.estimator.estimate_pps), now)
+        self._on_direct_change(now)
+        return neighbour
+
+    def remove_direct(self, name: str, now: float) -> None:
+        self._data.forget(self.neighbours.pop(name))
+        self.direct.in_use.pop(name, None)
+        self._on_direct_change(now)
+
+    def _on_direct_change(self, now: float) -> None:
+        self.site.configure(self._tables.network, self.lines(), now)
+        self.set_first_hops(now)
+        self._gate.run_timers(now)
+        self._next_hello = now
+
     def lines(self) -> list[Line]:
         # A copy, as the shell asks from another thread.
         return [line for each in list(self.neighbours.values()) for line in each.link.bond.lines]
@@ -162,8 +202,14 @@ class Router:
         self._tables.next_hop.clear()
         for destination, via in self._link_state.next_hops().items():
             self._tables.next_hop[destination] = self.neighbours[via]
+        self.set_first_hops(now)
+
+    def set_first_hops(self, now: float) -> None:
+        direct = {name: self.neighbours[name] for name in self.direct.in_use}
+        self._tables.first_hop.clear()
+        self._tables.first_hop |= self._tables.next_hop | {e.node.id: e for e in direct.values()}
         self._control.steering.on_reroute(now)
-        self.membership.on_reroute(self._link_state.live)
+        self.membership.on_reroute(self._link_state.live | {n: (self._name, n) for n in direct})
 
     # What the shell asks and tells
 
@@ -180,7 +226,7 @@ class Router:
 
     def on_send_error(self, peer: Peer, reason: str, now: float) -> None:
         for line in self.lines():
-            if peer[:2] in line.remote.addresses and peer in (peer[:2], line.peer(peer[:2])):
+            if peer[:2] in line.remote.addresses and peer in (peer[:2], line.udp_peer(peer[:2])):
                 text = f"{self._name} cannot send to {line.settings.receiver}: {reason}"
                 line.clues.on_send_error(peer[:2], text, now)
 
@@ -190,7 +236,7 @@ class Router:
             line.sends.on_late(since)
 
     def links(self) -> list[LinkStatus]:
-        return [neighbour.link.status() for neighbour in self.neighbours.values()]
+        return [each.link.status(each.is_direct) for each in self.neighbours.values()]
 
     def access(self) -> list[AccessStatus]:
         return self._census.access()
@@ -211,6 +257,7 @@ class Router:
             self._census.groups(),
             self.clients.gateway(),
             self.access(),
+            self.direct.status(),
         )
 
     def busiest(self, flows: int) -> list[FlowStatus]:
@@ -238,6 +285,8 @@ class Router:
             self._reroute(now)
         self._control.take_turn(now)
         released = self._data.release(now)
+        if self.rendezvous.attempts:
+            released = min(released, self.direct.poll(now))
         if self.membership.post.waiting:
             released = min(released, self.membership.post.release(now))
         # Any packet may make a report due, and each brings a poll. Look only now and then.
@@ -284,6 +333,7 @@ class Router:
                 neighbour.link.priced.set_crowd(flows)
                 neighbour.is_deaf = self._link_state.is_deaf(name)
                 self._control.tell(neighbour.tick(now), now)
+            self.direct.tick(now)
             self._control.tick(now)
             self._gate.run_timers(now)
             self._tables.clients.expire(now)

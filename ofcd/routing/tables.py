@@ -43,6 +43,8 @@ class Tables:
         self.neighbours: dict[str, Neighbour] = {}
         self.by_address: dict[Peer, tuple[Neighbour, Line]] = {}  # of plain links
         self.next_hop: dict[int, Neighbour] = {}  # by the destination's id
+        self.first_hop: dict[int, Neighbour] = {}  # the same for this node's own packets
+        self.talked = set[int]()  # the nodes that it has lately had data for, or directly from
         self.out = Outbox(list)  # what the next poll sends
         self.drops = Counter(dict.fromkeys(DROP_REASONS, 0))
 

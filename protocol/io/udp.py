@@ -15,7 +15,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from protocol.io.environment import offload_allowed, socket_buffer_bytes
@@ -70,9 +70,13 @@ def is_disguised(sender: str, notes: Ancillary) -> bool:
 def age_of_last(sock: socket.socket) -> float:
     """How long ago the kernel received the datagram that was read last, by the time of day."""
     try:
-        seconds, nanoseconds = _TIMESPEC.unpack(fcntl.ioctl(sock, _SIOCGSTAMPNS, _NO_TIME))
+        return age_of(fcntl.ioctl(sock, _SIOCGSTAMPNS, _NO_TIME))
     except OSError:  # not Linux, or the first time of asking
         return 0.0
+
+
+def age_of(timestamp: bytes) -> float:
+    seconds, nanoseconds = _TIMESPEC.unpack_from(timestamp)
     return float(time.time() - seconds - nanoseconds * 1e-9)
 
 
@@ -154,6 +158,15 @@ class BatchSocket:
 
     def share_port(self, shared: bool) -> None:
         self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, shared)
+
+    @contextmanager
+    def hop_limit(self, hops: int) -> Iterator[None]:
+        """For the IPv4 datagrams that are sent meanwhile."""
+        self.socket.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, hops)
+        try:
+            yield
+        finally:
+            self.socket.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, -1)
 
     def close(self) -> None:
         self.socket.close()

@@ -65,10 +65,13 @@ class Bond(Generic[L]):
         # An uplink with no price is not full, so a queue that seems to wait for it is the link's.
         return self._sell(queued - for_uplink * bool(uplink and uplink.price), repair_pps)
 
-    def _note_waiting(self, queued: float, now: float) -> float:
-        """Tell the uplink how many packets wait for it, and not for the link's own lines."""
+    def leave_uplink(self) -> None:
         if self._waits_for:
             self._waits_for.waiting.pop(self, None)
+
+    def _note_waiting(self, queued: float, now: float) -> float:
+        """Tell the uplink how many packets wait for it, and not for the link's own lines."""
+        self.leave_uplink()
         self._waits_for = None if self.first.crossing.is_buying else self.first.pacer.parent
         if not (self._waits_for and queued and any(e.pacer.room(now) for e in self._ranked)):
             return 0

@@ -25,6 +25,7 @@ TOKEN = c.Struct(
     "hub_key" / c.Bytes(KEY_BYTES),
     "admin_fingerprint" / c.Bytes(FINGERPRINT_BYTES),
     "admin_node" / c.Int16ub,
+    "tcp_port" / c.Int16ub,
     "name" / _TEXT,
     "hub" / _TEXT,
 )
@@ -56,6 +57,7 @@ class Token:
     admin_node: int  # the id of the node that is to judge it
     name: str  # of the node that is invited
     hub: Address
+    tcp_port: int = 0  # the hub's, if it has one
 
     def claim(self, key: bytes, is_final: bool) -> Claim:
         signature = sign(_seed(self.secret), _PURPOSE, key + bytes([is_final]))
@@ -75,7 +77,7 @@ class Token:
         try:
             found = TOKEN.parse(base64.b32decode(letters + "=" * (-len(letters) % 8), True))
             keys = found.secret, found.hub_key, found.admin_fingerprint, found.admin_node
-            token = cls(*keys, parse_name(found.name), parse_address(found.hub))
+            token = cls(*keys, parse_name(found.name), parse_address(found.hub), found.tcp_port)
             if token.spell() == word:
                 return token
         except (ValueError, c.ConstructError):

@@ -23,15 +23,15 @@ ACCESS_KEYS = {"uplink", "downlink", "uplink_line", "downlink_line", "line_buffe
 _INHERITED = SHARED_KEYS - LINE_KEYS - {"ceiling"} | {"line_buffer"}
 
 
-def parse_template(top: Section, interval: float) -> Link:
-    """What all access lines have in common."""
+def parse_template(top: Section, interval: float, keys: Container[str] = _INHERITED) -> Link:
+    """A link that has only these keys of the top of the file. By default, an access line."""
 
     def inheriting(keys: Container[str]) -> Link:
         shared = Section({key: value for key, value in top.values.items() if key in keys})
         return parse_direction((Node(EVERYONE, 0),) * 2, 0, Section({}), shared, interval, None)
 
     try:
-        return inheriting(_INHERITED)
+        return inheriting(keys)
     except BadInput:  # the top may make sense only with each link's own keys, and they check it
         return inheriting({"law", *LAW_KEYS})
 

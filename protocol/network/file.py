@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import cache, partial
 
 from protocol import units
-from protocol.errors import BadInput, error_context, quote, unknown
+from protocol.errors import BadInput, doubt, error_context, quote, unknown
 from protocol.network.access_keys import ACCESS_KEYS, parse_access, parse_template
 from protocol.network.addressing import (
     MATCH_KEYS,
@@ -31,6 +31,7 @@ from protocol.network.link_keys import (
 )
 from protocol.network.model import EVERYONE, Ends, Link, Network, Node
 from protocol.network.revocation import keyless, leave_out
+from protocol.network.routes import Routes
 from protocol.parsing.document import Section
 from protocol.schemes.preferences import KEYS
 from protocol.units import parse_name, parse_number, parse_rate
@@ -42,13 +43,13 @@ TUNNEL_KEYS = {"from", "listen", "to", "connect"}
 _LAB_KEYS = {"description", "duration", "topology", "flows", "changes"}
 _TOP_KEYS = {
     *("interval", "rate_unit", "key_file", "nodes", "links", "tunnels", "classes", "groups"),
-    *("routes", "admin_key"),
+    *("routes", "admin_key", "direct"),
     *SHARED_KEYS,
     *_LAB_KEYS,
 }
 _NODE_KEYS = {
     *("address", "port", "metrics", "id", "clients", "max_weight", "public_key", "ip", "subnets"),
-    *("invitation", "expires"),
+    *("tcp_port", "invitation", "expires"),
     *ACCESS_KEYS,
 }
 _LINK_KEYS = {"between", "cost", "lines", *SHARED_KEYS}
@@ -134,8 +135,10 @@ def parse_network(
     if known is None:
         names = dict.fromkeys(sender for sender, _ in links)
         nodes = {name: Node(name, number) for number, name in enumerate(names, 1)}
+    direct = _parse_direct(top, interval) if not lab else None
     for name, degree in Counter(sender for sender, _ in links).items():
-        if degree > 1 and not lab and (name, EVERYONE) not in access:
+        may_add = bool(direct and name in keyed and len(keyed) > 2)
+        if degree + may_add > 1 and not lab and (name, EVERYONE) not in access:
             access |= parse_access(name, Section({}), template, None, lab)
     network = Network(
         interval,
@@ -148,9 +151,32 @@ def parse_network(
         access,
         top.get("routes", _parse_routes, "cost") == "price",
         top.get("admin_key", parse_key, None),
+        direct,
     )
     _check_shape(network)
+    _check_punched(network)
     return network
+
+
+def _parse_direct(top: Section, interval: float) -> Link | None:
+    """A pair of rates at the top goes by a link's `between`, which a direct link does not have."""
+    if not top.get("direct", parse_flag, False):
+        return None
+    keys = {key for key in SHARED_KEYS if not isinstance(top.values.get(key), list)}
+    return replace(parse_template(top, interval, keys), encrypted=True)
+
+
+def _check_punched(network: Network) -> None:
+    """Two nodes with no address find each other by way of the rest of the network."""
+    punched = {ends for ends, link in network.links.items() if network.is_punched(link)}
+    reached: Collection[str] = ()
+    for one, other in sorted(punched):
+        reached = reached if one in reached else Routes(network).paths_from(one, punched)
+        if other not in reached:
+            fault = f"neither {one} nor {other} has an address; link each to a node that has one"
+            if not network.revoked:
+                raise BadInput(fault)
+            doubt(fault)
 
 
 def _parse_routes(value: object) -> str:
@@ -174,7 +200,7 @@ def _check_ends(nodes: list[Node], forward: Link, back: Link, has_lines: bool) -
     for there, here in zip(forward.lines, back.lines, strict=True):
         if has_lines and not there.near:
             raise BadInput(f"lines: line {there.place or 1} needs its `ends`")
-        if not (there.far or here.far):
+        if not (there.far or here.far or forward.encrypted):
             raise BadInput(
                 f"neither {one} nor {other} has an address; link each to a node that has one"
             )
@@ -213,6 +239,7 @@ def _parse_nodes(top: Section, lab: bool) -> dict[str, Node]:
                 section.get("ip", one_or_more(parse_interface), ()),
                 section.get("subnets", one_or_more(partial(parse_subnet, may_be_host=False)), ()),
                 address[1] if address else port,
+                section.get("tcp_port", units.parse_port, None),
                 None if lab else section.get("invitation", parse_key, None),
                 section.get("expires", units.parse_date, 0.0),
             )
@@ -222,6 +249,8 @@ def _parse_nodes(top: Section, lab: bool) -> dict[str, Node]:
                 raise BadInput(f"its address is also that of {owner}")
             if node.public_key and (owner := owners.setdefault(node.public_key, name)) != name:
                 raise BadInput(f"its public_key is also that of {owner}; see `ofc keygen`")
+            if node.tcp_port and not (lab or (node.address and node.public_key) or node.is_invited):
+                doubt("tcp_port is of use only to a node that has an address and a public_key")
             if node.invitation and (owner := owners.setdefault(node.invitation, name)) != name:
                 raise BadInput(f"its invitation is also that of {owner}; delete that line")
     return nodes

@@ -202,8 +202,13 @@ def parse_direction(
 ) -> Link:
     """The link from the first node to the second. `way` is its place in each pair of values."""
     section = Section({k: v for k, v in top.values.items() if k in SHARED_KEYS} | own.values)
+    near_node, far_node = nodes
+    # If each could call the other over TCP, only one does.
+    waits = near_node.tcp_port and near_node.address and near_node.name > far_node.name
     default = LineSettings(
-        nodes[0].name, nodes[1].name, _parse_imposed(section, way, read), far=nodes[1].address
+        *(near_node.name, far_node.name, _parse_imposed(section, way, read)),
+        far=far_node.address,
+        tcp_port=far_node.tcp_port if far_node.address and not waits else None,
     )
     link = _parse_link(default, way, section, parse_law(own, top), interval)
     lines = []

@@ -56,6 +56,7 @@ class Node:
     ips: tuple[Interface, ...] = ()
     subnets: tuple[Subnet, ...] = ()
     port: int = units.DEFAULT_PORT  # that of its address, if it has one
+    tcp_port: int | None = None
     invitation: bytes | None = None  # the public key of the token that it joins with
     expires: float = 0.0  # that token, in seconds since 1970; 0 once it has been used
 
@@ -111,6 +112,7 @@ class LineSettings:
     standby: bool = False
     number: int = 0  # on the wire
     place: int = 0  # in the link's list, from 1, if that has several
+    tcp_port: int | None = None  # the far end's, if it is for this end to call there
 
     @property
     def name(self) -> str:
@@ -196,6 +198,7 @@ class Network:
     access: dict[Ends, Link] = field(default_factory=dict)  # of the nodes that may have some
     by_price: bool = False  # its `routes`
     admin_key: bytes | None = None
+    direct: Link | None = None  # what a direct link is like, if nodes may make them
 
     def check_successor(self, new: "Network", name: str) -> None:
         """Refuse a file that a running node cannot take."""
@@ -215,6 +218,16 @@ class Network:
         """The links and access lines of a path."""
         ends = (e for a, b in pairwise(nodes) for e in ((a, EVERYONE), (a, b), (EVERYONE, b)))
         return tuple(each for each in ends if each in self.every_link)
+
+    def is_punched(self, link: Link) -> bool:
+        """Whether neither end has an address, so that they must find each other."""
+        back = self.links[link.receiver, link.sender]
+        return link.encrypted and not (link.lines[0].far or back.lines[0].far)
+
+    @cached_property
+    def with_lines(self) -> set[str]:
+        """The nodes that have a link whose lines the file lists."""
+        return {link.sender for link in self.links.values() if link.lines[0].near}
 
     @cached_property
     def by_invitation(self) -> dict[bytes, Node]:

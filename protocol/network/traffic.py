@@ -166,6 +166,10 @@ def _check_ports(tunnels: dict[str, Tunnel], network: Network) -> None:
         owners[name, "udp", node.port] = {"::": f"{name}'s daemon"}
         if node.metrics:
             owners[name, "tcp", node.metrics[1]] = {node.metrics[0]: f"{name}'s metrics"}
+        if node.tcp_port:
+            if (name, "tcp", node.tcp_port) in owners:
+                raise BadInput(f"[nodes.{name}]: tcp_port: that is also the port of its metrics")
+            owners[name, "tcp", node.tcp_port] = {"::": f"{name}'s daemon"}
     for name, tunnel in tunnels.items():
         host, port = tunnel.listen
         hosts = owners.setdefault((tunnel.source, tunnel.scheme, port), {})

@@ -1,10 +1,5 @@
-"""What daemons say to each other about the signed file, and about hosts that join.
+"""The letters about the signed file, and about hosts that join."""
 
-Like a survey, each message travels as an ack from port 0 to port 0, which an earlier release passes
-on. The first byte after the flow's id tells them apart.
-"""
-
-import struct
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -12,11 +7,10 @@ import construct as c
 
 from protocol.errors import sanitize
 from protocol.wire import packet
-from protocol.wire.packet import BODY_AT, FLOW, Envelope, Kind, Malformed
+from protocol.wire.packet import Malformed
 
 DIGEST_BYTES, MAX_EDITION_BYTES = 8, 4_000_000
 PIECE_BYTES, MAX_WANTED, REASON_BYTES = 424, 200, 300
-SUBJECT_AT: int = BODY_AT + FLOW.sizeof()
 
 _STAMP = "version" / c.Int32ub, "digest" / c.Bytes(DIGEST_BYTES)
 STANDING = c.Struct(
@@ -136,27 +130,6 @@ class Verdict(NamedTuple):
     def unpack(cls, body: bytes) -> "Verdict":
         *claim, outcome, reason = _VERDICT.unpack_from(body)
         return cls(Claim._make(claim), outcome, read_text(reason))
-
-
-Letter = Standing | Want | Piece | Claim | Verdict
-# A survey has 0 and 1.
-_KINDS: dict[int, type[Letter]] = {2: Standing, 3: Want, 4: Piece, 5: Claim, 6: Verdict}
-_SUBJECTS = {kind: struct.pack("B", subject) for subject, kind in _KINDS.items()}
-
-
-def is_letter(ack: bytearray) -> bool:
-    return ack[SUBJECT_AT] >= min(_KINDS)
-
-
-def build_letter(letter: Letter, destination: int, source: int) -> bytearray:
-    body = bytes(FLOW.sizeof()) + _SUBJECTS[type(letter)] + letter.pack()
-    return packet.build(Kind.ACK, Envelope(destination, 0, source, 0), body)
-
-
-def read_letter(ack: bytearray) -> Letter:
-    if (kind := _KINDS.get(ack[SUBJECT_AT])) is None:
-        raise Malformed
-    return kind.unpack(bytes(ack[SUBJECT_AT + 1 :]))
 
 
 def read_text(field: bytes) -> str:

@@ -115,6 +115,8 @@ class LinkStatus(msgspec.Struct, frozen=True):
     repair_pps: float = 0.0  # repairs and copies, which `capacity_pps` leaves out
     repair_packets: int = 0
     unrepaired_packets: int = 0
+    direct: bool = False  # the two nodes have made it themselves
+    transport: str = "udp"
 
 
 class AccessStatus(msgspec.Struct, frozen=True):
@@ -181,6 +183,12 @@ class GatewayStatus(msgspec.Struct, frozen=True):
     marked: int
 
 
+class ReachStatus(msgspec.Struct, frozen=True):
+    node: str
+    reached: str  # here, link, "link over TCP", direct, "via NODE" or no
+    why: str  # not directly, or not over UDP
+
+
 class NodeStatus(msgspec.Struct, frozen=True):
     name: str
     address: str | None
@@ -188,7 +196,8 @@ class NodeStatus(msgspec.Struct, frozen=True):
     release: str | None  # None if it has not answered
     version: int | None  # of its signed file; 0 if it has none
     state: str  # current, lags, forked, edited, unsigned, invited, unreachable or silent
-    reached: str  # here, link, "via NODE" or no
+    reached: str  # this and the next are as in `ReachStatus`
+    why: str
     note: str
 
 
@@ -207,3 +216,4 @@ class Status(msgspec.Struct, frozen=True):
     groups: list[GroupStatus] = []
     gateway: GatewayStatus | None = None
     access: list[AccessStatus] = []
+    reach: list[ReachStatus] = []  # of the nodes that NATs or firewalls may be in the way of

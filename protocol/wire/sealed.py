@@ -8,8 +8,9 @@ import construct as c
 from protocol.wire.packet import SIZE, Malformed, layout
 
 INITIATION, RESPONSE, TRANSPORT = 0x20, 0x21, 0x30  # the last is plus the number of its line
-JOIN_QUESTION, JOIN_ANSWER = 0x22, 0x23
+JOIN_QUESTION, JOIN_ANSWER, KNOCK = 0x22, 0x23, 0x24
 MAX_LINES = 16
+LOOKOUT = MAX_LINES  # in place of a line's number, for a sighting: it moves no line's address
 TAG = 16  # bytes
 INDEX = c.Bytes(3)  # chosen by the receiver, to find the keys
 HEADER = c.Struct("type" / c.Int8ub, "index" / INDEX, "counter" / c.Int32ub)

@@ -76,12 +76,12 @@ def test_it_runs_as_its_own_user_and_carries_files_between_pythons(pair):
 
 def test_a_reload_takes_a_good_file_and_fails_on_a_bad_one(pair):
     for host in reversed(pair):  # b's edit stays on b
-        pid, half = host.show("ofc", "MainPID"), link(host)["capacity_pps"] / 2
+        pid, half = host.show("ofc", "MainPID"), link(host)["stated_capacity_pps"] / 2
         host.sh(f"sed -i s/90Mbit/45Mbit/ {NETWORK}; systemctl reload ofc")
-        wait_for(lambda host=host, half=half: link(host)["capacity_pps"] == half)
+        wait_for(lambda host=host, half=half: link(host)["stated_capacity_pps"] == half)
         host.sh(f"sed -i s/45Mbit/wide/ {NETWORK}")
         assert not host.succeeds("systemctl reload ofc")
-        assert (host.show("ofc", "MainPID"), link(host)["capacity_pps"]) == (pid, half)
+        assert (host.show("ofc", "MainPID"), link(host)["stated_capacity_pps"]) == (pid, half)
     assert "wide" in pair[1].sh(f"cat {NETWORK}.edited-*")
     transfer(*pair)
 

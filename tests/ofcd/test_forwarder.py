@@ -11,6 +11,7 @@ from pytest import approx
 from ofcd.forwarder import Forwarder
 from protocol.io.udp import BatchSocket
 
+NO_STREAMS = SimpleNamespace(readers={}, writers={})
 HELD_UP = 0.2  # seconds
 
 
@@ -31,7 +32,7 @@ async def test_a_late_read_has_the_true_time_or_none(sockets):
         arrivals.append(None if (wait := waited()) is None else now - wait)
 
     machine = SimpleNamespace(receive=receive, poll=lambda now: [])
-    forwarder = Forwarder(machine, SimpleNamespace(send=None, by_descriptor={}))
+    forwarder = Forwarder(machine, SimpleNamespace(send=None, by_descriptor={}, streams=NO_STREAMS))
     own.waited()  # the kernel stamps datagrams once it has been asked
     time.sleep(HELD_UP)
     for sender in senders:
@@ -44,7 +45,9 @@ async def test_a_late_read_has_the_true_time_or_none(sockets):
 
 async def test_a_late_send_is_told_to_the_router():
     machine, told = SimpleNamespace(poll=lambda now: [(None, None)]), []
-    sockets = SimpleNamespace(send=lambda batch, peer: time.sleep(HELD_UP), by_descriptor={})
+    sockets = SimpleNamespace(
+        send=lambda batch, peer: time.sleep(HELD_UP), by_descriptor={}, streams=NO_STREAMS
+    )
     forwarder = Forwarder(machine, sockets)
     forwarder.step()
     forwarder.on_late, began = told.append, forwarder._clock()

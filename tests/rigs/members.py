@@ -23,12 +23,12 @@ def config_of(text):
 
 def absent_nodes(count, hubs):
     """So many more nodes, none of which runs. The first few are hubs for the others."""
-    relays = [f"n{n}" for n in range(len(hubs))]
+    parents = [*hubs, *(f"n{n % len(hubs)}" for n in range(len(hubs), count))]
     return "".join(
         f"[nodes.n{n}]\nid = {n + 1}\n"
         f'public_key = "{spell_key(public_key_of(private_key(f"n{n}")))}"\n'
         + f'address = "n{n}.invalid"\n' * (n < len(hubs))
-        + f'[[links]]\nbetween = ["n{n}", "{hubs[n] if n < len(hubs) else relays[n % len(hubs)]}"]\n'
+        + f'[[links]]\nbetween = ["n{n}", "{parents[n]}"]\n'
         for n in range(count)
     )
 
