@@ -30,9 +30,11 @@ def _fours() -> list[str]:
     hosts = []
     with suppress(OSError), socket.socket(type=socket.SOCK_DGRAM) as sock:
         for _, name in socket.if_nameindex():
+            if not _is_real(name):
+                continue
             with suppress(OSError):  # it has none
                 answer = fcntl.ioctl(sock, _SIOCGIFADDR, _REQUEST.pack(name.encode(), b""))
-                hosts += [socket.inet_ntoa(_REQUEST.unpack(answer)[1])] * _is_real(name)
+                hosts.append(socket.inet_ntoa(_REQUEST.unpack(answer)[1]))
     return hosts
 
 

@@ -81,6 +81,7 @@ class Sockets:
             if end not in ends or self._devices[end] != _index(end):
                 del self.by_descriptor[(sock := self._ends.pop(end)).socket.fileno()]
                 sock.close()
+        self._devices = {end: self._devices[end] for end in self._ends}
         self._faults.clear()
         for end in ends:
             if end not in self._ends and end != self.address:

@@ -9,6 +9,7 @@ import errno
 import logging
 import math
 import socket
+import struct
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -31,7 +32,9 @@ REDIAL = 1.0  # seconds after a connection was refused or reset
 # what a stall leaves in the kernel unsent, and in this process.
 UNSENT_BYTES, MAX_BACKLOG = 16_384, 1 << 18
 ACCEPTS, READ_BYTES = 32, 1 << 17  # at a time
+LOSSY, FEWEST_LOSSES = 0.001, 8  # segments sent again: as a share of all, and as a count
 _SO_TIMESTAMPNS = 35
+_TCP_INFO = struct.Struct("100xI32xI")  # the segments that were sent again, and all that were sent
 
 
 class Connection:
@@ -44,6 +47,23 @@ class Connection:
         self.socket, self.peer, self.used = sock, peer, now
         self.backlog, self.deframer = bytearray(), Deframer()
         self.allowance: float = STRANGER_BYTES
+        self._uses_bbr = False
+        self._choose(b"reno", b"cubic")
+
+    def _choose(self, *controls: bytes) -> None:
+        """The last of these congestion controls that the host allows."""
+        for control in controls:
+            with suppress(OSError, AttributeError):
+                self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, control)
+
+    def review(self) -> None:
+        """BBR stops for 0.2 s in every ten, which breaks a call. It is worth that only on loss."""
+        with suppress(OSError, AttributeError, struct.error):
+            info = self.socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+            again, sent = _TCP_INFO.unpack(info)
+            if not self._uses_bbr and again > max(LOSSY * sent, FEWEST_LOSSES):
+                self._uses_bbr = True
+                self._choose(b"bbr")
 
 
 class Streams:
@@ -60,8 +80,10 @@ class Streams:
     def refresh(self, address: Address | None) -> None:
         """Listen there, and end the connections that are not in use. Call it often."""
         now = self._clock()
-        for each in [each for each in self._by_peer.values() if now > each.used + LIFE]:
-            self._end(each)
+        for connection in list(self._by_peer.values()):
+            connection.review()
+            if now > connection.used + LIFE:
+                self._end(connection)
         self._dialled = {peer: at for peer, at in self._dialled.items() if now < at + REDIAL}
         if address != self._address:
             self._stop_listening()

@@ -36,7 +36,7 @@ class Ways(NamedTuple):
 
     look: Callable[[], object]  # asks neighbours for a sighting
     candidates: Callable[[list[Address]], list[Address]]  # its own, given the sightings
-    tell: Callable[[Offer], object]
+    tell: Callable[[Offer, float], object]
     send: Callable[[bytes, Address], object]
 
 
@@ -44,6 +44,7 @@ class Attempt:
     def __init__(self, ways: Ways, leads: bool, token: bytes, hop_limit: int, now: float) -> None:
         self.leads, self.token, self.began = leads, token, now
         self.step = Step.MEET if leads else Step.WISH
+        self.round_trip = 0.0  # by way of the network
         self.theirs: Offer | None = None  # the latest
         self.sightings, self.heard = list[Address](), list[Address]()  # the second have knocked
         self._ways, self._hop_limit, self._numbers = ways, hop_limit, count()
@@ -87,8 +88,9 @@ class Attempt:
     def _tell(self, now: float) -> None:
         if self._own is not None:
             seen, time = (self.theirs.token, self.theirs.time) if self.theirs else (NO_TOKEN, 0.0)
+            time = now if self.leads else time
             self._ways.tell(
-                Offer(self.token, seen, self.step, now if self.leads else time, self._own)
+                Offer(self.token, seen, self.step, time, self._own, self.round_trip), now
             )
 
     def _prime(self) -> None:
@@ -112,10 +114,12 @@ class Attempt:
         if self.leads and offer.step == self.step < Step.KNOCK:
             self.step, self._progress, self._next = Step(self.step + 1), now, now
             if self.step is Step.PRIME:
-                self._prime_at = now + min(max(now - offer.time, 0), PATIENCE) / 2
+                self.round_trip = min(PATIENCE, max(0.0, now - offer.time))
+                self._prime_at = now + self.round_trip / 2
         elif not self.leads and Step.MEET <= offer.step <= Step.KNOCK:
             if offer.step > self.step:
                 self.step, self._progress = Step(offer.step), now
+                self.round_trip = min(PATIENCE, max(0.0, offer.round_trip))
                 self._prime_at = now if self.step is Step.PRIME else math.inf
                 self._next = now if self.step is Step.KNOCK else self._next
                 self.poll(now)
@@ -137,7 +141,7 @@ class Attempt:
         if self.heard:
             return f"{other}'s knocks arrive, but the handshake gets no answer"
         if not self.theirs:
-            return f"{other} does not answer; it may run an earlier release, or have another file"
+            return f"{other} does not answer; it may run an earlier release, or be at its limit"
         if not self.sightings:
             return "no neighbour answers this host over UDP"
         return "no datagram gets through; a NAT on the way changes ports, or a firewall blocks it"

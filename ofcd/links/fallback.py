@@ -34,7 +34,8 @@ class Fallback:
         """Whether to try UDP now."""
         if self.stream is None or now < self._looked + LOOK_GAP:
             return False
-        self._answers *= not self._is_awaited
+        if self._is_awaited:  # the last try has had no answer
+            self._answers = 0
         self._looked, self._is_awaited = now, True
         return True
 

@@ -42,6 +42,7 @@ class Neighbour:
         self.session: Session | None = None
         self.side: frozenset[int] | None = None  # the nodes that it may speak for; None is all
         self.is_direct = False  # the file does not have its link, which carries no transit
+        self.is_punched = False  # the file has it, but neither end has an address
         self.is_deaf = False  # it is heard, but does not hear this node
         self.agreement, self.twins = agreement.Agreement(link.receiver), TwinWatch()
         self._told_lines = self._packets = 0
@@ -49,6 +50,7 @@ class Neighbour:
     def configure(self, link: Link, network: Network, now: float) -> None:
         """Call once the session is set."""
         self.node, own = network.nodes[link.receiver], network.nodes[link.sender]
+        self.is_punched = network.is_punched(link)
         self._envelope = Envelope(self.node.id, 0, own.id, 0)
         self.lines = {each.number: self._line_for(link, each, now) for each in link.lines}
         self.is_bonded = self.resequencer.is_bonded = link.bonded
@@ -74,7 +76,12 @@ class Neighbour:
     def is_down(self) -> bool:
         if self.first.health.is_heard:  # the usual answer, and each probe asks
             return False
-        return all(line.health.state is State.DOWN for line in self.lines.values())
+        return self.is_punched or all(e.health.state is State.DOWN for e in self.lines.values())
+
+    @property
+    def is_linked(self) -> bool:
+        """Each hears the other."""
+        return self.is_heard and not self.is_deaf
 
     @property
     def awake(self) -> list[Line]:

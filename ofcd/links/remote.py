@@ -25,8 +25,9 @@ class Remote:
         """Take what an attempt to punch the line has found so far."""
         if socket != self.socket:
             self.socket, self.address, self.is_proven = socket, None, False
-        self.candidates = []
-        self.locate(candidates)
+        self.candidates = candidates
+        if candidates:
+            self.locate(candidates)
 
     @property
     def addresses(self) -> list[Address]:

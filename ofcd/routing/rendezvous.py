@@ -14,14 +14,18 @@ from ofcd.routing.tables import Tables
 from protocol.bucket import Bucket
 from protocol.network.direct import worth_trying
 from protocol.units import EVERY_HOST, Address, Peer, ip_version
+from protocol.wire.letters import build_letter
 from protocol.wire.rendezvous import MAX_CANDIDATES, NO_TOKEN, TOKEN_BYTES, Offer, Step
 from protocol.wire.sealed import Sealed
 
 FIRST_WAIT, BACKOFF, LONGEST_WAIT = 0.5, 4, 120.0  # seconds between attempts with one node
 ATTEMPTS_PER_SECOND, SAVED_ATTEMPTS = 4, 16  # with all nodes together
 HOP_LIMITS = 2, 2, 3, 4  # in turn: two passes one NAT, and a provider's may be further off
-LOOKOUTS = 3  # neighbours that are asked for a sighting, as they may be of both IP families
+LOOKOUTS, ADDRESSES_EACH = 2, 4  # that are asked for a sighting, so as to have both IP families
 PORTS = range(32768, 61000)
+
+LinkTo = Callable[[str, float], Neighbour]
+Send = Callable[[bytearray, float], object]
 
 
 @dataclass
@@ -30,20 +34,22 @@ class Record:
 
     socket: Address | None = None  # the latest one's, unless that is the node's own
     began: float = -math.inf
-    failures: int = 0
+    tries: int = 0  # since a line was last of use
     waits_until: float = -math.inf
     spent: bytes = NO_TOKEN  # the other's token in the last one
     fault: str = ""
+    round_trip: float = 0.0  # by way of the network, as it was then
 
 
 class Rendezvous:
-    def __init__(self, tables: Tables, gate: Gate, random: Random, now: float) -> None:
+    def __init__(
+        self, tables: Tables, gate: Gate, link_to: LinkTo, send: Send, random: Random, now: float
+    ) -> None:
+        """`link_to` gives the link to a node, which it may first have to make."""
         # The shell's: this host's addresses, and opening the `sockets`.
         self.own_hosts: Callable[[], list[str]] = list
         self.on_socket: Callable[[], object] = lambda: None
-        # Its owner's: the link to a node, which may have yet to be made; and sending an offer.
-        self.link_to: Callable[[str, float], Neighbour]
-        self.tell: Callable[[Offer, str], object]
+        self._link_to, self._send = link_to, send
         self.attempts, self.records = dict[str, Attempt](), dict[str, Record]()
         self._tables, self._gate, self._random = tables, gate, random
         self._starts = Bucket(ATTEMPTS_PER_SECOND, SAVED_ATTEMPTS, now, SAVED_ATTEMPTS)
@@ -71,20 +77,24 @@ class Rendezvous:
         ways = Ways(
             partial(self._look, socket),
             partial(self._candidates, socket),
-            lambda offer: self.tell(offer, name),
+            partial(self.tell, name),
             lambda knock, to: self._gate.handshakes.append((_peer(to, socket), Sealed.of(knock))),
         )
         leads, token = own.name < name, self._random.randbytes(TOKEN_BYTES)
-        hop_limit = HOP_LIMITS[record.failures % len(HOP_LIMITS)]
+        hop_limit = HOP_LIMITS[record.tries % len(HOP_LIMITS)]
         attempt = self.attempts[name] = Attempt(ways, leads, token, hop_limit, now)
         self.on_socket()
         return attempt
+
+    def tell(self, name: str, offer: Offer, now: float) -> None:
+        destination = self._tables.network.nodes[name].id
+        self._send(build_letter(offer, destination, self._tables.node.id), now)
 
     def _look(self, socket: Address | None) -> None:
         neighbours = (e for e in self._tables.neighbours.values() if e.session and e.is_heard)
         known = [each for each in neighbours if each.first.settings.far or not socket]
         for neighbour in known[:LOOKOUTS]:
-            if address := neighbour.first.remote.address:
+            for address in neighbour.first.remote.addresses[:ADDRESSES_EACH]:
                 self._gate.look(neighbour, _peer(address, socket))
 
     def _candidates(self, socket: Address | None, sightings: list[Address]) -> list[Address]:
@@ -95,30 +105,27 @@ class Rendezvous:
         else:  # its port may be forwarded to it, and its address may be a name
             local = [own.address] if own.address and ip_version(own.address[0]) else []
             local += [(host, own.port) for host, _ in sightings]
-        return worth_trying(self._tables.network, own.name, sightings + local, True)[
-            :MAX_CANDIDATES
-        ]
+        return [*dict.fromkeys(sightings + local)][:MAX_CANDIDATES]
 
     def poll(self, now: float) -> float:
         """Returns when to call it again."""
         for name, attempt in list(self.attempts.items()):
             attempt.poll(now)
             neighbour = self._tables.neighbours.get(name)
-            if (is_linked := bool(neighbour and neighbour.is_heard)) or attempt.is_over(now):
+            if (is_linked := bool(neighbour and neighbour.is_linked)) or attempt.is_over(now):
                 self._end(name, "" if is_linked else attempt.failure(name), now)
         return min((attempt.deadline for attempt in self.attempts.values()), default=math.inf)
 
     def _end(self, name: str, fault: str, now: float) -> None:
-        theirs, record = self.attempts.pop(name).theirs, self.records[name]
+        attempt, record = self.attempts.pop(name), self.records[name]
+        theirs, record.round_trip = attempt.theirs, attempt.round_trip
         record.spent, record.fault = theirs.token if theirs else NO_TOKEN, fault
-        record.waits_until = now + min(
-            FIRST_WAIT * BACKOFF ** min(record.failures, 9), LONGEST_WAIT
-        )
-        record.failures += 1  # until its owner says that the line has been of use
+        record.waits_until = now + min(FIRST_WAIT * BACKOFF ** min(record.tries, 9), LONGEST_WAIT)
+        record.tries += 1
 
     def on_use(self, name: str) -> None:
         if record := self.records.get(name):
-            record.failures, record.waits_until = 0, -math.inf
+            record.tries, record.waits_until = 0, -math.inf
 
     def on_offer(self, name: str, offer: Offer, now: float) -> None:
         attempt = self.attempts.get(name)
@@ -130,11 +137,12 @@ class Rendezvous:
             self._end(name, attempt.failure(name), now)
             attempt = None
         if attempt := attempt or (self._begin(name, now) if offer.step <= Step.MEET else None):
-            network, own = self._tables.network, self._tables.node.name
             # Only a network that is all on one host has neighbours on loopback.
             places = (each.first.remote.address for each in self._tables.neighbours.values())
             on_loopback = any(map(_is_loopback, filter(None, places)))
-            candidates = worth_trying(network, own, offer.candidates, on_loopback)
+            candidates = worth_trying(
+                self._tables.network, offer.candidates, self.own_hosts(), on_loopback
+            )
             attempt.on_offer(offer._replace(candidates=tuple(candidates)), now)
 
     def _on_sighting(self, address: Address, sender: Peer, now: float) -> None:
@@ -148,10 +156,12 @@ class Rendezvous:
             if _peer(sender[:2], socket) == sender:
                 attempt.on_knock(datagram, sender[:2], now)
             if len(attempt.heard) > known:
-                remote = self.link_to(name, now).first.remote
+                neighbour = self._link_to(name, now)
+                assert neighbour.session
+                neighbour.session.initiations = 0  # so that the nearest address is tried first
                 # One end shakes hands, or the two might settle on different addresses.
                 nearest = sorted(attempt.heard, key=lambda each: _is_far(each, attempt))
-                remote.start_afresh(socket, nearest if attempt.leads else [])
+                neighbour.first.remote.start_afresh(socket, nearest if attempt.leads else [])
 
 
 def _peer(address: Address, socket: Address | None) -> Peer:

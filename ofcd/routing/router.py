@@ -60,10 +60,10 @@ class Router:
         self.membership = self._control.membership
         self.clients.nodes = self.membership.roll_call
         self._gate = Gate(self.neighbours, self.drops, self.membership.door.answer, now)
-        self.rendezvous = Rendezvous(self._tables, self._gate, random, now)
-        self.direct = DirectLinks(
-            self._tables, self._link_state, self.rendezvous, self, self._control.send
+        self.rendezvous = Rendezvous(
+            self._tables, self._gate, self._link_to, self._control.send, random, now
         )
+        self.direct = DirectLinks(self._tables, self._link_state, self.rendezvous, self)
         self._control.on_offer, self.membership.reach = self.direct.on_offer, self.direct.reach
         self._microseconds = lambda time: counter + int((time - now) * 1e6)
         self.configure(settings, now)
@@ -79,6 +79,7 @@ class Router:
             self._gate.identity = None
         elif self._gate.identity is None or self._gate.identity.private_key != private_key:
             self._gate.identity = Identity(private_key, self._random, self._microseconds)
+        self._link_state.configure(network)
         old, lines = self.neighbours.copy(), set(self.lines())
         self.neighbours.clear()
         for (sender, name), link in network.links.items():
@@ -93,7 +94,6 @@ class Router:
         self.site.configure(network, self.lines(), now)
         self.access_links = [link for link in network.access.values() if link.node == self._name]
         self._index_addresses()
-        self._link_state.configure(network)
         self._control.paths.configure()
         self._control.pins.configure()
         self.membership.configure(network)
@@ -156,8 +156,10 @@ class Router:
         neighbour.is_direct, neighbour.side = True, frozenset([neighbour.node.id])
         return neighbour
 
-    def add_direct(self, name: str, now: float) -> Neighbour:
-        """Its line most likely has the bottleneck that its flows have now, so it starts there."""
+    def _link_to(self, name: str, now: float) -> Neighbour:
+        """A new direct line likely has the bottleneck that its flows have now, and starts there."""
+        if known := self.neighbours.get(name):
+            return known
         neighbour = self._configure_direct(None, name, now)
         line, ends = neighbour.first, (self._tables.node.id, neighbour.node.id)
         before = self._tables.next_hop.get(neighbour.node.id, neighbour).link.priced.flows.values()
@@ -286,7 +288,7 @@ class Router:
         self._control.take_turn(now)
         released = self._data.release(now)
         if self.rendezvous.attempts:
-            released = min(released, self.direct.poll(now))
+            released = min(released, self.rendezvous.poll(now))
         if self.membership.post.waiting:
             released = min(released, self.membership.post.release(now))
         # Any packet may make a report due, and each brings a poll. Look only now and then.

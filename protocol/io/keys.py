@@ -37,9 +37,9 @@ def read_secret(path: Path, role: str) -> str:
 
 
 def read_own_key(path: Path, network: Network, name: str) -> bytes | None:
-    """A node's private key, if it has an encrypted link, or may be called by a host that joins."""
+    """A node's private key, if it has an encrypted link or may come to have one."""
     node, links = network.nodes[name], network.links.values()
-    may_be_called = network.admin_key and node.public_key
+    may_be_called = (network.admin_key or network.direct) and node.public_key
     if not (may_be_called or any(link.encrypted for link in links if link.sender == name)):
         return None
     text = read_secret(path, f"{node.name}'s private key")

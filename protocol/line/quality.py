@@ -30,6 +30,10 @@ class Quality:
             self._carried, self._updated_at = kept * self._carried + news.packets, now
 
     @property
+    def loss(self) -> float:
+        return self._lost / (self._carried + PRIOR)
+
+    @property
     def length(self) -> float:
         """In seconds. It is infinite until the line has been timed."""
-        return length_of(self._round_trip / 2, self._lost / (self._carried + PRIOR))
+        return length_of(self._round_trip / 2, self.loss)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from ipaddress import ip_address
+from ipaddress import ip_address, ip_network
 
 from protocol.network.model import Link, Network
 from protocol.units import Address
@@ -28,18 +28,22 @@ def obstacle(network: Network, one: str, other: str) -> str:
 
 
 def worth_trying(
-    network: Network, name: str, candidates: Iterable[Address], on_loopback: bool
+    network: Network, candidates: Iterable[Address], own_hosts: Iterable[str], on_loopback: bool
 ) -> list[Address]:
-    """Those that the node may send to. Its host would route the network's own into the gateway."""
-    nodes = network.nodes.values()
-    inside = {each.network for node in nodes for each in node.ips}
-    inside |= {subnet for node in nodes if node.name != name for subnet in node.subnets}
+    """Those that a node may send to. Its host routes the network's own into the gateway.
+
+    It does not do so for its own LAN, which may be among some node's `subnets` too.
+    """
+    ranges = {each.network for node in network.nodes.values() for each in node.ips}
+    subnets = {subnet for node in network.nodes.values() for subnet in node.subnets}
+    lans = [ip_network((host, 64 if ":" in host else 24), strict=False) for host in own_hosts]
 
     def is_allowed(address: Address) -> bool:
         host = ip_address(address[0])
         if host.is_loopback:
             return on_loopback
         is_odd = host.is_multicast or host.is_unspecified or host.is_link_local or host.is_reserved
+        inside = ranges if any(host in lan for lan in lans) else ranges | subnets
         return not (is_odd or any(host in subnet for subnet in inside))
 
     return [address for address in dict.fromkeys(candidates) if address[1] and is_allowed(address)]

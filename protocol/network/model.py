@@ -220,9 +220,9 @@ class Network:
         return tuple(each for each in ends if each in self.every_link)
 
     def is_punched(self, link: Link) -> bool:
-        """Whether neither end has an address, so that they must find each other."""
-        back = self.links[link.receiver, link.sender]
-        return link.encrypted and not (link.lines[0].far or back.lines[0].far)
+        """Whether it is a link of the file whose ends must find each other, having no address."""
+        back = self.links.get((link.receiver, link.sender))
+        return bool(back and link.encrypted and not (link.lines[0].far or back.lines[0].far))
 
     @cached_property
     def with_lines(self) -> set[str]:

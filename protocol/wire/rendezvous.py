@@ -17,7 +17,7 @@ NO_TOKEN = bytes(TOKEN_BYTES)
 ADDRESS = c.Struct("host" / c.Bytes(16), "port" / c.Int16ub)  # IPv4 is mapped into IPv6
 OFFER = c.Struct(
     *("token" / c.Bytes(TOKEN_BYTES), "seen" / c.Bytes(TOKEN_BYTES)),
-    *("step" / c.Int8ub, "time" / c.Float64b, "count" / c.Int8ub),
+    *("step" / c.Int8ub, "time" / c.Float64b, "round_trip" / c.Float32b, "count" / c.Int8ub),
 )
 KNOCK_HEAD = c.Struct("type" / c.Int8ub, "hop_limit" / c.Int8ub, "number" / c.Int16ub)
 _ADDRESS, _OFFER, _KNOCK_HEAD = map(packet.layout, (ADDRESS, OFFER, KNOCK_HEAD))
@@ -65,18 +65,18 @@ class Offer(NamedTuple):
     step: int
     time: float = 0.0  # on the leader's clock
     candidates: tuple[Address, ...] = ()
+    round_trip: float = 0.0  # by way of the network, once the leader has measured it
 
     def pack(self) -> bytes:
-        head = _OFFER.pack(self.token, self.seen, self.step, self.time, len(self.candidates))
+        head = _OFFER.pack(*self[:4], self.round_trip, len(self.candidates))
         return head + b"".join(map(_pack_address, self.candidates))
 
     @classmethod
     def unpack(cls, body: bytes) -> "Offer":
-        token, seen, step, time, count = _OFFER.unpack_from(body)
+        token, seen, step, time, round_trip, count = _OFFER.unpack_from(body)
         entries = body[_OFFER.size :][: min(count, MAX_CANDIDATES) * _ADDRESS.size]
-        return cls(
-            token, seen, step, time, tuple(_address(*e) for e in _ADDRESS.iter_unpack(entries))
-        )
+        candidates = tuple(_address(*each) for each in _ADDRESS.iter_unpack(entries))
+        return cls(token, seen, step, time, candidates, round_trip)
 
 
 def build_knock(token: bytes, number: int, hop_limit: int = 0) -> bytes:

@@ -74,3 +74,11 @@ def test_a_private_key_that_is_missing_exposed_or_wrong(hosts):
     ]
     for program, words in cases:
         assert "secret" not in program.fails(2, words).err
+
+
+@pytest.mark.slow
+def test_nodes_whose_links_are_plain_make_an_encrypted_direct_one(hosts):
+    hosts.network("ab bc", top="direct = true\nencrypt = false", keyed="abc")
+    hosts.ofc("c", "sink", 1), hosts.ofc("a", "source", "c:1")
+    wait_for(lambda: [row["reached"] for row in hosts.status("a")["reach"]] == ["direct"])
+    assert [link["encrypted"] for link in hosts.status("a")["links"]] == [False, True]

@@ -10,6 +10,7 @@ from protocol.wire.packet import DATA_KINDS, kind_of
 from protocol.wire.rendezvous import NO_TOKEN, Offer, Step, build_knock
 from protocol.wire.sealed import KNOCK, Sealed
 from tests.rigs.internet import Internet
+from tests.rigs.lines import FakeLine
 
 
 def calling(net, ends="ab", rate="50pps"):
@@ -85,7 +86,7 @@ def test_two_hard_nats_keep_to_the_hub_and_try_ever_less_often():
 
 
 def test_one_lan_is_used_and_so_is_ipv6():
-    net = Internet("ah bh ch")
+    net = Internet("ah bh ch", nodes={"b": 'ip = "10.1.0.1/24"\nsubnets = ["192.168.1.0/24"]'})
     a, b, c = (net.places[node] for node in "abc")
     b.nat, b.host, a.nat.hard, c.nat.hard = a.nat, "192.168.1.3", True, True
     a.six, b.six, c.six = (f"2001:db8::{n}" for n in "abc")
@@ -103,7 +104,7 @@ def test_an_address_of_the_network_is_never_tried_and_nor_are_many():
         for step in range(Step.MEET, Step.CLOSE):
             offer = Offer(bytes([number % 255 + 1]) * 16, NO_TOKEN, step, 0, candidates)
             (
-                net.routers["a"].direct._send(build_letter(offer, 2, 1), net.now),
+                net.routers["a"]._control.send(build_letter(offer, 2, 1), net.now),
                 net.poll(net.address("a")),
             )
         net.run(0.03)
@@ -147,6 +148,17 @@ def test_a_call_is_back_within_two_seconds_of_a_cut_or_a_move(fault):
     assert net.reach("ab").reached == ("direct" if fault in net.places else "via h")
 
 
+@pytest.mark.parametrize(
+    ("delay", "loss", "reached"), [(0.06, 0.03, "direct"), (0.2, 0, "via h"), (0.01, 0.3, "via h")]
+)
+def test_a_direct_line_that_is_far_worse_than_the_hub_is_not_used(delay, loss, reached):
+    net = Internet("ah bh")
+    net.lines = {ends: FakeLine("1Gbit", delay, loss=loss) for ends in ("ab", "ba")}
+    times = calling(net)
+    net.run(12), times.clear(), net.run(5)
+    assert net.reach("ab").reached == reached and len(times) > 0.8 * 50 * 5
+
+
 def test_a_link_in_use_outlives_the_hub_and_an_idle_one_goes():
     times = go_direct(net := Internet("ah bh"))
     net.kill("h"), net.run(12)
@@ -183,20 +195,31 @@ def test_a_direct_link_is_priced_as_any_other_and_a_reload_keeps_it():
     assert net.link("ab").flows == 2 and not net.link("ah").flows
 
 
-def test_removing_a_node_ends_its_direct_links():
+@pytest.mark.parametrize("left", ["ah", "abh"])
+def test_removing_a_node_or_its_last_link_ends_its_direct_links(left):
     go_direct(net := Internet("ah bh"))
-    net.reload(**net.shape | {"links": "ah", "nodes": {n: net.shape["nodes"][n] for n in "ah"}})
+    net.reload(**net.shape | {"links": "ah", "nodes": {n: net.shape["nodes"][n] for n in left}})
     net.run(5)
     assert [*net.routers["a"].neighbours] == ["h"] and net.reach("ba").reached == "no"
 
 
 def test_a_link_of_the_file_between_two_nats_comes_up_stays_and_comes_back():
-    net = Internet("ah bh ab", top="")
+    times = calling(net := Internet("ah bh", top=""))
+    net.run(2), net.reload(**net.shape | {"links": "ah bh ab"})
     net.run_until(lambda: net.link("ab").up and net.link("ba").up, 5)
-    net.run(45)
+    assert longest_gap(times, times[0], net.now) < 0.4
+    net.close(net.flow), net.run(40)
     assert net.link("ab").up and not net.link("ab").direct
     net.kill("b"), net.run(10), net.start("b")
     net.run_until(lambda: net.link("ab").up and net.link("ba").up, 6)
+
+    net.run(1)
+    socket, arrive = net.routers["b"].neighbours["a"].first.remote.socket, net._arrive
+    net._arrive = lambda name, source, port, part: (
+        port == socket[1] or arrive(name, source, port, part)
+    )
+    net.run(12)
+    assert net.link("ab").up and net.link("ba").up
 
 
 @pytest.mark.slow

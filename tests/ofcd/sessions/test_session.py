@@ -144,7 +144,9 @@ def test_a_flood_of_handshakes_costs_bounded_work_and_stops_no_rekey(monkeypatch
     forged = Sealed.of(message + mac(public_key_of(private_key("b")), message))
     net.run(117)
     tries, begin = [], gate.Identity.handshake
-    monkeypatch.setattr(gate.Identity, "handshake", lambda *args: tries.append(1) or begin(*args))
+    monkeypatch.setattr(
+        gate.Identity, "handshake", lambda *a, **k: tries.append(1) or begin(*a, **k)
+    )
     for _ in range(10_000):
         for node in "ab":
             net.deliver(ELSEWHERE, net.address(node), forged)
@@ -272,7 +274,9 @@ def test_a_recorded_initiation_costs_at_most_one_x25519(monkeypatch):
     net.run(1)
     recording = [heard[0], *old_initiations(net, "a", "b", 20)]
     tries, begin = [], gate.Identity.handshake
-    monkeypatch.setattr(gate.Identity, "handshake", lambda *args: tries.append(1) or begin(*args))
+    monkeypatch.setattr(
+        gate.Identity, "handshake", lambda *a, **k: tries.append(1) or begin(*a, **k)
+    )
     for each in recording * 5:
         net.deliver(ELSEWHERE, net.address("b"), each)
         net.run(0.02)

@@ -146,3 +146,9 @@ KEY = 'public_key = "{}"'.format
 def test_keys_that_cannot_work(shape, words):
     with pytest.raises(BadInput, match=words):
         parse(network_text(**shape))
+
+
+def test_two_nodes_with_no_address_need_a_way_to_each_other():
+    assert parse(network_text("ab ac bd cd", keyed="abcd", hidden="ab")).links["a", "b"]
+    with pytest.raises(BadInput, match="neither a nor b has an address"):
+        parse(network_text("ab ac bd", keyed="abcd", hidden="ab"))
