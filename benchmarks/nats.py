@@ -13,6 +13,7 @@ from types import SimpleNamespace
 
 from benchmarks.calls import GAP, Call, quality
 from benchmarks.rig import scratch
+from tests.rigs.internet import Internet
 from tests.rigs.lines import FakeLine
 from tests.rigs.namespaces import Namespaces
 from tests.rigs.nats import HUB, TCP_PORT, Nats
@@ -195,7 +196,27 @@ def switched():
         )
 
 
-CASES = {case.__name__: case for case in (easy, hard, faults, blocked, far, switched)}
+def many(count=200):
+    """On the virtual clock, each node talks to three. One hub can have no more."""
+    names = [chr(0x4E00 + n) for n in range(count)]
+    net = Internet(" ".join(name + "h" for name in names), capacity="auto")
+    net.run(1), [net.sink(name) for name in names]
+    pairs = [a + names[(n + step) % count] for n, a in enumerate(names) for step in (1, 2, 3)]
+    flows, began = [net.source(pair, max_rate="6pps") for pair in pairs], net.now
+    while not all(net.reach(pair).reached == "direct" for pair in pairs) and net.now < 20:
+        net.run(0.25)
+    figures = [f"{len(pairs)} pairs direct after {net.now - began:.1f} s"]
+    [net.close(flow) for flow in flows]
+    for pause in 7, 22:
+        net.run(pause)
+        before, links = net.sent.total(), sum(len(net.routers[n].neighbours) for n in names)
+        net.run(4)
+        rate = 8 * (net.sent.total() - before) / 4 / count
+        figures.append(f"{links / count:.1f} links and {rate:.0f} bit/s a node")
+    return "; then ".join(figures)
+
+
+CASES = {case.__name__: case for case in (easy, hard, faults, blocked, far, switched, many)}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or CASES:

@@ -73,14 +73,14 @@ def lowest_share(rates, usual, span):
 
 
 def main(seeds):
-    print("seed, bytes, seconds to reach all, a flow's lowest share over 2 s and 5 s (unchanged)")
+    print("seed, bytes, seconds to all, a flow's lowest share over that time and 2 s (unchanged)")
     for seed in seeds:
         with Pool(2) as pool:
             (quiet, *_), (rates, reached, size) = pool.starmap(run, [(seed, False), (seed, True)])
         usual = [sum(column) / SECONDS for column in zip(*quiet, strict=True)]
         shares = (
             f"{lowest_share(rates, usual, span):.2f} ({lowest_share(quiet, usual, span):.2f})"
-            for span in (2, 5)
+            for span in (reached or SECONDS, 2)
         )
         print(f"{seed:4} {size:6} {reached or 'never':>5}", *shares)
 
