@@ -62,10 +62,8 @@ class Line(MeasuredLine):
         address, is_tcp = sender[:2], isinstance(sender[-1], Stream)
         if self.fallback and self.fallback.stream and not (is_tcp or self.health.is_heard):
             self.fallback.leave(now)
-        if self.fallback and self.settings.far:  # this end chooses, and the far end follows
-            if is_tcp != bool(self.fallback.stream):
-                return
-            address = (address[0], self.settings.far[1]) if is_tcp else address
+        if self.fallback and self.settings.far and is_tcp:  # it keeps the address for UDP
+            address = address[0], self.settings.far[1]
         self.remote.is_calling = sender[-1] == ACCEPTED
         if self.remote.follow(address):
             log.info("%s has moved to %s", self.settings.receiver, format_address(sender[:2]))

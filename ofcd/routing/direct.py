@@ -128,7 +128,7 @@ class DirectLinks:
         is_up = line.health.state in (State.UP, State.STALLED)
         relay = self._tables.next_hop[self._tables.network.nodes[name].id].first
         other = length_of(record.round_trip / 2 if record else 0.0, relay.quality.loss)
-        if not (is_up and is_reported) or line.health.is_in_doubt(now):
+        if not (is_up and is_reported):
             return "the direct line does not answer"
         if line.quality.length > other + WORSE * (1 if is_in_use else 0.5):
             return "the direct line has far more delay or loss"

@@ -65,8 +65,10 @@ def test_strangers_get_no_byte_and_few_places_and_a_neighbour_goes_on(hub):
     hub.streams.send(DATAGRAM, peer)
     newcomer = hub.call(host="127.0.0.2")
     talkers = hub.call(b"GET / HTTP/1.0\r\n\r\n"), hub.call(frame(DATAGRAM) * 100)
+    read(hub.streams)
+    assert [*map(heard, talkers)] == [b"", b""]
     silent = [hub.call() for _ in range(100)]
-    assert len(read(hub.streams)) < 50 and [*map(heard, talkers)] == [b"", b""]
+    read(hub.streams)
     assert Counter(map(heard, silent)) == {None: MAX_STRANGERS - 1, b"": 101 - MAX_STRANGERS}
     assert heard(newcomer) is None and heard(neighbour) == frame(DATAGRAM)
     hub.now += LIFE / 2

@@ -13,6 +13,7 @@ def contents(home):
     return {path.name: path.read_bytes() for path in home.iterdir()}
 
 
+@pytest.mark.slow
 def test_a_host_joins_once_and_is_removed_with_all_that_names_it(folders):
     before = folders.found().text("a")
     token = folders.invite("b")

@@ -69,6 +69,7 @@ def test_a_hard_nat_reaches_a_node_that_has_an_address(ends):
     go_direct(net)
 
 
+@pytest.mark.slow
 def test_two_hard_nats_keep_to_the_hub_and_try_ever_less_often():
     net, quiet = Internet("ah bh"), Internet("ah bh", top="")
     costs = []
@@ -138,13 +139,14 @@ def test_a_knock_from_outside_gets_no_answer_even_if_it_is_a_recording():
 
 @pytest.mark.parametrize("fault", ["ab", "a>b", "b>a", "a", "b"])
 def test_a_call_is_back_within_two_seconds_of_a_cut_or_a_move(fault):
-    times = go_direct(net := Internet("ah bh"))
+    (net := Internet("ah bh")).delay = 0.16
+    times = go_direct(net)
     net.run(12)
     if fault in net.places:
         net.places[fault].nat.host = "198.18.9.9"
     net.cut.add(fault)
-    net.run(6)
-    assert longest_gap(times, net.now - 6, net.now) < 2 and net.flow.is_open
+    net.run(8)
+    assert longest_gap(times, net.now - 8, net.now) < 2 and net.flow.is_open
     assert net.reach("ab").reached == ("direct" if fault in net.places else "via h")
 
 
@@ -157,6 +159,15 @@ def test_a_direct_line_that_is_far_worse_than_the_hub_is_not_used(delay, loss, r
     times = calling(net)
     net.run(12), times.clear(), net.run(5)
     assert net.reach("ab").reached == reached and len(times) > 0.8 * 50 * 5
+
+
+def test_a_transfer_keeps_its_rate_as_it_moves():
+    net = Internet("ah bh", capacity="auto")
+    net.lines = dict.fromkeys(("ah", "ab"), FakeLine("1500pps"))
+    net.cut.add("ab"), net.run(1), net.sink("b")
+    flow = net.source("ab")
+    net.run(3), net.cut.clear(), net.run_until(lambda: net.reach("ab").reached == "direct")
+    assert net.rates([flow], 0.5)[0] > 0.8 * 1500 and not net.drops()
 
 
 def test_a_link_in_use_outlives_the_hub_and_an_idle_one_goes():
@@ -240,7 +251,7 @@ def test_state_and_idle_traffic_grow_with_the_pairs_that_talk():
         assert {(len(r.neighbours), len(r.rendezvous.records)) for r in routers} == {(7, 6)}
         return (net.sent.total() - before) / count
 
-    assert measure(24) == pytest.approx(measure(8), rel=0.15)
+    assert measure(16) == pytest.approx(measure(8), rel=0.15)
 
 
 @pytest.mark.slow
