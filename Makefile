@@ -1,7 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests here use only the virtual clock, so the machine's load cannot disturb them.
+ON_CLOCK := tests/protocol/line tests/protocol/schemes tests/ofc/transport \
+	tests/ofcd/clients tests/ofcd/links tests/ofcd/routing tests/ofcd/sessions
 
-.PHONY: demo test test-slow test-releases test-root test-docker lint bench
+.PHONY: demo test test-slow test-clock test-sockets test-releases test-root test-docker lint bench
 
 demo: .venv/has-lab
 	$(BIN)/ofc lab run homogeneous --speed 10
@@ -9,8 +12,13 @@ demo: .venv/has-lab
 test: .venv/has-dev
 	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/releases
 
-test-slow: .venv/has-dev
-	$(BIN)/pytest -n 2 --dist worksteal -m slow
+test-slow: test-clock test-sockets
+
+test-clock: .venv/has-dev
+	$(BIN)/pytest -n 2 --dist worksteal -m slow $(ON_CLOCK)
+
+test-sockets: .venv/has-dev
+	$(BIN)/pytest -n 2 --dist worksteal -m slow $(addprefix --ignore ,$(ON_CLOCK))
 
 test-releases: .venv/has-dev
 	$(BIN)/pytest -n 2 --dist loadfile tests/releases

@@ -53,7 +53,7 @@ class Line(MeasuredLine):
     def on_heard(self, sender: Address | None, now: float) -> None:
         """A control packet has come. `sender` is of a plain one."""
         if not self.health.is_heard:
-            log.info("%s is up", self.title)
+            log.info("%s is up%s", self.title, ", over TCP" * bool(self.stream))
             self.remote.address = sender or self.remote.address
         self.health.on_heard(now)
 

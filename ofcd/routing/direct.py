@@ -127,7 +127,8 @@ class DirectLinks:
         is_reported = line.reporting and now < line.overdue_at + TIMEOUT / 2
         is_up = line.health.state in (State.UP, State.STALLED)
         relay = self._tables.next_hop[self._tables.network.nodes[name].id].first
-        other = length_of(record.round_trip / 2 if record else 0.0, relay.quality.loss)
+        then = length_of(record.round_trip / 2 if record else 0.0, relay.quality.loss)
+        other = max(then, relay.quality.length if relay.quality.length < math.inf else 0.0)
         if not (is_up and is_reported):
             return "the direct line does not answer"
         if line.quality.length > other + WORSE * (1 if is_in_use else 0.5):

@@ -13,7 +13,6 @@ from ofcd.forwarder import Forwarder
 from ofcd.membership.changes import parting, warn_admin, warn_node
 from ofcd.membership.membership import Membership
 from ofcd.routing.tables import Settings
-from ofcd.steward.admissions import decide
 from ofcd.steward.ledger import Ledger
 from protocol import DISTRIBUTION
 from protocol.errors import BadInput, OfcError, some_of, warn
@@ -72,13 +71,18 @@ class Steward:
             while self._forks:
                 await self._show_fork(self._forks.pop())
             for claim in [*self._claims]:
-                verdict = await decide(claim, self._folder, self._name, self._settings.network)
-                hub = self._claims.pop(claim)
-                self._forwarder.call(partial(self._post.send, verdict, hub, trio.current_time()))
+                await self._answer(claim)
             self._tell()
             # Reading a large file in vain, again and again, must not take much of the CPU.
             with trio.move_on_after(RETRY + 10 * (trio.current_time() - began)):
                 await self._work.wait()
+
+    async def _answer(self, claim: Claim) -> None:
+        from ofcd.steward.admissions import decide  # not above: few daemons ever edit a file
+
+        verdict = await decide(claim, self._folder, self._name, self._settings.network)
+        hub = self._claims.pop(claim)
+        self._forwarder.call(partial(self._post.send, verdict, hub, trio.current_time()))
 
     def _tell(self) -> None:
         """Give the router what it is to say of this node."""
@@ -108,7 +112,7 @@ class Steward:
                 self._wake()
             self._settings, self._notes = settings, faults + warn_node(self._started_as, new)
             edition, warnings = ledger.in_force, [*self._notes]
-            self._lag *= edition == before
+            self._lag = self._lag if edition == before else ""
             self._tell()
             if edition and edition != before:
                 log.info("the network file is version %d", edition.version)

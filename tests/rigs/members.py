@@ -27,7 +27,7 @@ def absent_nodes(count, hubs):
     return "".join(
         f"[nodes.n{n}]\nid = {n + 1}\n"
         f'public_key = "{spell_key(public_key_of(private_key(f"n{n}")))}"\n'
-        + f'address = "n{n}.invalid"\n' * (n < len(hubs))
+        + f'address = "127.0.9.{n + 1}:9000"\n' * (n < len(hubs))
         + f'[[links]]\nbetween = ["n{n}", "{parents[n]}"]\n'
         for n in range(count)
     )

@@ -139,9 +139,10 @@ def test_a_knock_from_outside_gets_no_answer_even_if_it_is_a_recording():
 
 @pytest.mark.parametrize("fault", ["ab", "a>b", "b>a", "a", "b"])
 def test_a_call_is_back_within_two_seconds_of_a_cut_or_a_move(fault):
-    (net := Internet("ah bh")).delay = 0.16
-    times = go_direct(net)
+    (net := Internet("ah bh")).delay = 0.16  # half way round the world
+    times = go_direct(net, seconds=10)
     net.run(12)
+    assert net.reach("ab").reached == "direct"
     if fault in net.places:
         net.places[fault].nat.host = "198.18.9.9"
     net.cut.add(fault)
