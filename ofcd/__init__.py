@@ -1,5 +1,5 @@
 """The daemon: a pure router in a thin trio shell. It has no public Python names.
 
 Each of these imports only `protocol` and those before it: `sessions`, `links`, `clients`,
-`membership`, `routing`, the shell's modules and `cli`.
+`membership`, `routing`, the shell's modules with `page` and `steward`, and `cli`.
 """

@@ -50,10 +50,8 @@ class Daemon:
     ) -> None:
         """A `supervisor` answers `ofc reload` for its daemon."""
         self._supervisor = supervisor
-        self._load, self._reloads = (
-            load,
-            Reloads(path, settings.network.nodes[name], listen=not supervisor),
-        )
+        self._reloads = Reloads(path, settings.network.nodes[name], listen=not supervisor)
+        self._load = load
         self._reloaded = trio.Event()
         self._path, self._name, self._settings = path, name, settings
         self._stats: StatsFile | None = None

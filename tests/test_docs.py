@@ -10,15 +10,19 @@ from protocol.io.config import read_config
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-TWO_SITES = f"""
+SITES = f"""
 [nodes.office]
 address = "192.0.2.1"
 public_key = "{"B" * 42}A="
 ip = "10.201.0.1/24"
 [nodes.laptop]
 public_key = "{"C" * 42}A="
+[nodes.branch]
+public_key = "{"D" * 42}A="
 [[links]]
 between = ["laptop", "office"]
+[[links]]
+between = ["branch", "office"]
 """
 
 
@@ -31,7 +35,7 @@ def test_the_network_files_and_scenarios():
             assert parse_scenario(text).flows
         else:  # a part of a file goes with what `ofc init` has written
             whole = "[nodes.a]" in text
-            config = read_config(ROOT, text=text if whole else TWO_SITES + text)
+            config = read_config(ROOT, text=text if whole else SITES + text)
             assert config.network.links and (whole or config.traffic)
 
 

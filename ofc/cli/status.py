@@ -35,13 +35,8 @@ def show_status(daemon: str | None, timeout: float, watch: bool, as_json: bool) 
 
 def _line_row(link: LinkStatus) -> tuple[str, ...]:
     stated = format_rate(link.stated_capacity_pps) if link.stated_capacity_pps else "auto"
-    row = (
-        link.link,
-        (link.address or "-") + " (TCP)" * (link.transport == "tcp"),
-        "yes" if link.encrypted else "no",
-        stated,
-        link.measuring,
-    )
+    far = (link.address or "-") + " (TCP)" * (link.transport == "tcp")
+    row = link.link, far, "yes" if link.encrypted else "no", stated, link.measuring
     return *row, link.mode or "-", *line_figures(link)
 
 

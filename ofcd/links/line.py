@@ -38,9 +38,8 @@ class Line(MeasuredLine):
     def configure(self, link: Link, settings: LineSettings, now: float) -> None:
         super().configure(link, settings, now)
         self.remote.is_proven &= link.encrypted
-        self.fallback = (
-            (self.fallback or Fallback()) if settings.tcp_port and link.encrypted else None
-        )
+        may_call = settings.tcp_port and link.encrypted
+        self.fallback = (self.fallback or Fallback()) if may_call else None
         if settings.far is None:
             self.remote.candidates = []
         elif ip_version(settings.far[0]):

@@ -51,11 +51,8 @@ class DataPlane:
         self._steering, self._pins = control.steering, control.pins
         self._mergers = control.pins.mergers
         # Held directly, which saves a look-up for each use.
-        self._next_hop, self._first_hop, self._talked = (
-            tables.next_hop,
-            tables.first_hop,
-            tables.talked,
-        )
+        self._next_hop, self._first_hop = tables.next_hop, tables.first_hop
+        self._talked = tables.talked
         self._clients, self._out, self._drops = tables.clients, tables.out, tables.drops
         self._id = tables.node.id
         self._backlogged: dict[Neighbour, None] = {}  # those with a queue, as an ordered set

@@ -25,12 +25,8 @@ log = logging.getLogger("ofc")
 IDLE_AFTER = 30.0  # seconds with no data, after which a direct link goes
 FORGOTTEN_AFTER = 300.0  # the same for its failures, so that a trickle does not reset their wait
 WANTED_FOR = 5.0  # seconds after data, in which an attempt may begin
-PROVEN_AFTER = (
-    10.0  # seconds of use. A line that keeps failing sooner is tried less and less often.
-)
-WORSE = (
-    0.1  # seconds of length, or 10% of loss, which is worth a hub's line and its view of the data
-)
+PROVEN_AFTER = 10.0  # seconds of use; a line that keeps failing sooner is tried ever less often
+WORSE = 0.1  # seconds, or 10% of loss: a line that is so much longer is worth a hub's capacity
 MAX_DIRECT = 64  # links and attempts, each of which may have a socket
 
 
@@ -41,11 +37,7 @@ class Owner(Protocol):
 
 class DirectLinks:
     def __init__(
-        self,
-        tables: Tables,
-        link_state: LinkStateTable,
-        rendezvous: Rendezvous,
-        owner: Owner,
+        self, tables: Tables, link_state: LinkStateTable, rendezvous: Rendezvous, owner: Owner
     ) -> None:
         self.in_use: dict[str, float] = {}  # and since when
         self._tables, self._link_state, self._rendezvous = tables, link_state, rendezvous
@@ -64,10 +56,9 @@ class DirectLinks:
 
     def allows(self, name: str) -> bool:
         network, own = self._tables.network, self._tables.node.name
-        is_far = (
-            len(self._link_state.configured.get(name, ())) > 1 and (own, name) not in network.links
-        )
-        return is_far and not obstacle(network, own, name)
+        if (own, name) in network.links or not self._link_state.configured.get(name, ())[1:]:
+            return False
+        return not obstacle(network, own, name)
 
     def _direct(self, name: str) -> Neighbour | None:
         neighbour = self._tables.neighbours.get(name)

@@ -166,12 +166,9 @@ class Steward:
         if self._name not in (await trio.to_thread.run_sync(read)).network.nodes:
             raise BadInput("that one removes it from the network")
         await ask_to_check(folder.path, self._name, edition.text)
-        # What an admin has signed may be an edit that nobody else has.
-        older = [
-            e
-            for e in (stored, last)
-            if e and (e.stamp in edition.ancestors or not self._ledger.admin)
-        ]
+        older = [each for each in (stored, last) if each]
+        if self._ledger.admin:  # what it has signed may be an edit that nobody else has
+            older = [each for each in older if each.stamp in edition.ancestors]
         if kept := folder.keep_edit([each.text for each in (edition, *older)], edition.version):
             log.warning("%s was not the admin's file; it is kept as %s", folder.path, kept)
         folder.replace(edition.text)

@@ -122,11 +122,12 @@ class Reloads:
                     await trio.sleep(0.1)
                     continue
                 with caller, suppress(ConnectionError):
-                    if _account(caller) in operators_of(self._path):
-                        work = (
-                            self._check(check, caller) if verb == "check" else self.attempt(reload)
-                        )
-                        await caller.send(await work)
+                    if _account(caller) not in operators_of(self._path):
+                        continue
+                    if verb == "check":
+                        await caller.send(await self._check(check, caller))
+                    else:
+                        await caller.send(await self.attempt(reload))
 
 
 async def ask_to_reload(path: Path, node: str | None) -> list[str]:

@@ -8,7 +8,7 @@ import pytest
 
 from tests.releases.outputs import columns, leaves, read_csv
 from tests.releases.versions import HERE, TODAY
-from tests.test_docs import TWO_SITES
+from tests.test_docs import SITES
 
 
 @pytest.fixture
@@ -19,7 +19,7 @@ def files(release, tmp_path):
     for page in release.source.rglob("*.md"):
         for index, text in enumerate(re.findall(r"```toml\n(.*?)```", page.read_text(), re.S)):
             is_whole = "[nodes.a]" in text or "[[flows]]" in text
-            (folder / f"{page.stem}-{index}.toml").write_text(TWO_SITES * (not is_whole) + text)
+            (folder / f"{page.stem}-{index}.toml").write_text(SITES * (not is_whole) + text)
     shipped = {*release.source.rglob("*.toml")} - {*release.source.glob("tests/**/*.toml")}
     paths = sorted([*shipped, *folder.glob("*.toml"), *folder.glob(f"{release.commit}/*.toml")])
     return lambda words: [path for path in paths if words in path.read_text()]
