@@ -4,6 +4,7 @@ Usage: python -m benchmarks.nats [CASE...]
 """
 
 import json
+import re
 import statistics
 import sys
 import time
@@ -20,6 +21,10 @@ from tests.rigs.nats import HUB, TCP_PORT, Nats
 
 LINE_BITS = 10e6
 CLASSES = "[classes.heavy]\nports = 5201\nweight = 3\n"
+COUNTERS = """nft 'table inet attempts {
+    chain out { type filter hook output priority 0; oifname lan udp sport != 7500 counter; }
+    chain in { type filter hook input priority 0; iifname lan udp dport != 7500 counter; }
+}'"""
 CROWD = f"""
 import socket, resource, time
 resource.setrlimit(resource.RLIMIT_NOFILE, (12000, 12000))
@@ -96,18 +101,18 @@ def easy():
 
 
 def hard():
-    figures = []
-    for edit in str, lambda text: text.replace("direct = true", ""):
-        with network("fully-random", edit) as nats:
-            share = statistics.mean(tcp(nats.start(), "ab", 12)()[3:])
-            nats.hosts.start("ping", "-w", 170, "10.201.0.3", within=nats.sites["a"].within)
-            time.sleep(48)
-            before = nats.bytes_at("a")
-            time.sleep(120)
-            figures += [share, (nats.bytes_at("a") - before) * 8 / 120]
+    """Offers travel sealed among the link's own packets, so only the virtual clock counts those."""
+    with network("fully-random", lambda text: text.replace("direct = true", "")) as nats:
+        before = statistics.mean(tcp(nats.start(), "ab", 12)()[3:])
+    with network("fully-random") as nats:
+        share, site = statistics.mean(tcp(nats.start(), "ab", 12)()[3:]), nats.sites["a"]
+        nats.hosts.start("ping", "-w", 170, "10.201.0.3", within=site.within)
+        time.sleep(48)
+        site.run(COUNTERS), time.sleep(120)
+        counted = sum(map(int, re.findall(r"bytes (\d+)", site.run("nft list ruleset"))))
     return (
-        f"TCP gets {figures[0]:.2f}, and {figures[2]:.2f} with no `direct`;"
-        f" attempts cost {figures[1] - figures[3]:.0f} bit/s in the second and third minutes"
+        f"TCP gets {share:.2f}, and {before:.2f} with no `direct`; knocks and sightings cost"
+        f" {counted * 8 / 120:.0f} bit/s in the second and third minutes"
     )
 
 
