@@ -50,6 +50,7 @@ class Neighbour:
     def configure(self, link: Link, network: Network, now: float) -> None:
         """Call once the session is set."""
         self.node, own = network.nodes[link.receiver], network.nodes[link.sender]
+        self.is_direct = (link.sender, link.receiver) not in network.links
         self.is_punched = network.is_punched(link)
         self._envelope = Envelope(self.node.id, 0, own.id, 0)
         self.lines = {each.number: self._line_for(link, each, now) for each in link.lines}

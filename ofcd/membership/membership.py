@@ -6,11 +6,11 @@ from collections.abc import Callable
 from ofcd.links.neighbour import Neighbour
 from ofcd.membership.door import Door
 from ofcd.membership.gossip import Gossip
-from ofcd.membership.post import Post, Send
+from ofcd.membership.post import Post
 from ofcd.membership.roll import roll
 from protocol.network.model import Network
 from protocol.network.routes import Path
-from protocol.wire.letters import Letter
+from protocol.wire.letters import Letter, Send
 from protocol.wire.membership import Claim, Piece, Standing, Verdict, Want
 from protocol.wire.messages import Nodes, ReachStatus
 

@@ -7,12 +7,11 @@ with the most nodes behind them are served first, so that a file fans out early.
 
 import math
 from collections import Counter
-from collections.abc import Callable
 
 from ofcd.links.neighbour import Neighbour
 from protocol.bucket import Bucket
 from protocol.network.priced_link import PricedLink
-from protocol.wire.letters import Letter, build_letter
+from protocol.wire.letters import Letter, Send, build_letter
 
 SHARE = 0.08  # a node may fetch from two neighbours at once, and its flows are to keep 80%
 # An uplink that is not full has no known capacity. So all links together get the first of these if
@@ -20,8 +19,6 @@ SHARE = 0.08  # a node may fetch from two neighbours at once, and its flows are 
 MOST_PPS, LEAST_PPS = 1000.0, 100.0
 BURST = 4  # letters, which are the whole of a small file
 MAX_WAITING = 8192  # for one link: a question for every node, and several files
-
-Send = Callable[[bytearray, float], object]
 
 
 def _rate_pps(priced: PricedLink) -> float:

@@ -373,15 +373,20 @@ class ControlPlane:
                 self.pins.mergers.on_probe(own.key, echo.flow, now)
             echo.turn_around()
             self._route(echo.build(Kind.ECHO), now)
-        elif packet[TYPE_AT] == _ACK and not Envelope.read(packet).source_port:  # not a client's
-            source = Envelope.read(packet).source
-            if not is_letter(packet):
-                if answer := self.paths.on_survey(packet):
-                    self._route(answer, now)
-            elif isinstance(letter := read_letter(packet), Offer):
-                self.on_offer(source, letter, now)
-            else:
-                self.membership.receive(letter, source, now)
+        elif packet[TYPE_AT] == _ACK:
+            self._read_ack(packet, now)
+
+    def _read_ack(self, packet: bytearray, now: float) -> None:
+        _, _, source, source_port = Envelope.read(packet)
+        if source_port:  # it is a client's
+            return
+        if not is_letter(packet):
+            if answer := self.paths.on_survey(packet):
+                self._route(answer, now)
+        elif isinstance(letter := read_letter(packet), Offer):
+            self.on_offer(source, letter, now)
+        else:
+            self.membership.receive(letter, source, now)
 
     def tick(self, now: float) -> None:
         """Call every `HELLO_GAP`."""

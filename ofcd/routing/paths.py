@@ -66,8 +66,9 @@ class Paths:
 
     def to(self, destination: int, is_busy: bool, now: float) -> list[Route]:
         """For a flow. One that `is_busy` keeps the lengths of its paths up to date."""
-        if (name := self._choosable.get(destination)) is None or self._is_direct(destination):
+        if not self.has_choice(destination):
             return BY_COST
+        name = self._choosable[destination]
         if (choice := self._choices.get(name)) is None:
             if not is_busy:
                 return BY_COST

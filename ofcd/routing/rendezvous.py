@@ -1,7 +1,7 @@
 """Finding a line to another node through NATs: when to make an attempt, and what comes of it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from ipaddress import ip_address
@@ -14,7 +14,7 @@ from ofcd.routing.tables import Tables
 from protocol.bucket import Bucket
 from protocol.network.direct import worth_trying
 from protocol.units import EVERY_HOST, Address, Peer, ip_version
-from protocol.wire.letters import build_letter
+from protocol.wire.letters import Send, build_letter
 from protocol.wire.rendezvous import MAX_CANDIDATES, NO_TOKEN, TOKEN_BYTES, Offer, Step
 from protocol.wire.sealed import Sealed
 
@@ -25,7 +25,6 @@ LOOKOUTS, ADDRESSES_EACH = 2, 4  # that are asked for a sighting, so as to have 
 PORTS = range(32768, 61000)
 
 LinkTo = Callable[[str, float], Neighbour]
-Send = Callable[[bytearray, float], object]
 
 
 @dataclass
@@ -33,6 +32,7 @@ class Record:
     """Of the attempts with one node."""
 
     socket: Address | None = None  # the latest one's, unless that is the node's own
+    hosts: Sequence[str] = ()  # this host's addresses, when that one began
     began: float = -math.inf
     tries: int = 0  # since a line was last of use
     waits_until: float = -math.inf
@@ -73,10 +73,10 @@ class Rendezvous:
         if now < record.began + FIRST_WAIT or not self._starts.take(1, now):
             return None
         socket = None if own.address else (EVERY_HOST, self._random.choice(PORTS))
-        record.began, record.socket = now, socket
+        record.began, record.socket, record.hosts = now, socket, self.own_hosts()
         ways = Ways(
             partial(self._look, socket),
-            partial(self._candidates, socket),
+            partial(self._candidates, record),
             partial(self.tell, name),
             lambda knock, to: self._gate.handshakes.append((_peer(to, socket), Sealed.of(knock))),
         )
@@ -97,11 +97,11 @@ class Rendezvous:
             for address in neighbour.first.remote.addresses[:ADDRESSES_EACH]:
                 self._gate.look(neighbour, _peer(address, socket))
 
-    def _candidates(self, socket: Address | None, sightings: list[Address]) -> list[Address]:
+    def _candidates(self, record: Record, sightings: list[Address]) -> list[Address]:
         own = self._tables.node
-        if socket:
+        if socket := record.socket:
             is_on_one_host = sightings and all(map(_is_loopback, sightings))
-            local = [] if is_on_one_host else [(host, socket[1]) for host in self.own_hosts()]
+            local = [] if is_on_one_host else [(host, socket[1]) for host in record.hosts]
         else:  # its port may be forwarded to it, and its address may be a name
             local = [own.address] if own.address and ip_version(own.address[0]) else []
             local += [(host, own.port) for host, _ in sightings]
@@ -141,7 +141,7 @@ class Rendezvous:
             places = (each.first.remote.address for each in self._tables.neighbours.values())
             on_loopback = any(map(_is_loopback, filter(None, places)))
             candidates = worth_trying(
-                self._tables.network, offer.candidates, self.own_hosts(), on_loopback
+                self._tables.network, offer.candidates, self.records[name].hosts, on_loopback
             )
             attempt.on_offer(offer._replace(candidates=tuple(candidates)), now)
 

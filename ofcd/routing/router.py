@@ -85,7 +85,6 @@ class Router:
         for (sender, name), link in network.links.items():
             if sender == self._name:
                 self.neighbours[name] = self._configure_link(old.get(name), link, key, now)
-                self.neighbours[name].is_direct = False
         for name, known in old.items():
             if known.is_direct and self.direct.allows(name):
                 self._configure_direct(known, name, now)
@@ -153,7 +152,7 @@ class Router:
     def _configure_direct(self, known: Neighbour | None, name: str, now: float) -> Neighbour:
         link = direct_link(self._tables.network, self._name, name)
         neighbour = self.neighbours[name] = self._configure_link(known, link, None, now)
-        neighbour.is_direct, neighbour.side = True, frozenset([neighbour.node.id])
+        neighbour.side = frozenset([neighbour.node.id])
         return neighbour
 
     def _link_to(self, name: str, now: float) -> Neighbour:

@@ -26,7 +26,7 @@ def parse_public_key(value: object) -> bytes:
     return _checked(parse_key(value))
 
 
-@lru_cache(maxsize=8192)  # a change is read several times, and the check is most of that time
+@lru_cache(maxsize=8192)  # a changed file is read several times, with nearly the same keys
 def _checked(key: bytes) -> bytes:
     # Not above: a network with no keys has no need of the library's time and memory.
     from cryptography.hazmat.primitives.asymmetric import x25519

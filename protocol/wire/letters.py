@@ -4,6 +4,8 @@ Like a survey, each travels as an ack from port 0 to port 0, which an earlier re
 first byte after the flow's id tells them apart.
 """
 
+from collections.abc import Callable
+
 from protocol.wire import packet
 from protocol.wire.membership import Claim, Piece, Standing, Verdict, Want
 from protocol.wire.packet import BODY_AT, FLOW, Envelope, Kind, Malformed
@@ -12,6 +14,7 @@ from protocol.wire.rendezvous import Offer, Sighting
 SUBJECT_AT: int = BODY_AT + FLOW.sizeof()
 
 Letter = Standing | Want | Piece | Claim | Verdict | Offer | Sighting
+Send = Callable[[bytearray, float], object]  # routes a daemon's own packet, at that time
 # A survey has 0 and 1.
 _KINDS: dict[int, type[Letter]] = {2: Standing, 3: Want, 4: Piece, 5: Claim, 6: Verdict}
 _KINDS |= {7: Offer, 8: Sighting}
