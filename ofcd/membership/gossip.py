@@ -151,7 +151,7 @@ class Gossip:
     def _judge(self, name: str, stamp: Stamp, data: bytes, now: float) -> None:
         contact = self.contacts[name]
         try:
-            edition = Edition.read(data, lambda key: key == self._admin_key)
+            edition = Edition.read(data, self._trusts)
             if edition.stamp != stamp:
                 raise BadInput("it is not the one that was announced")
         except BadInput as error:
@@ -168,6 +168,10 @@ class Gossip:
             self._at_fault = name
             self.fault = f"{name}'s version {edition.version} was not made from this node's file"
             self.on_fork(edition)
+
+    def _trusts(self, key: bytes) -> bool:
+        """An admin with a new secret holds its first edition a moment before the file is taken."""
+        return key == self._admin_key and (self.held is None or key in self.held.lineage.keys)
 
     def _is_news(self, stamp: Stamp) -> bool:
         held = self.held
