@@ -7,23 +7,29 @@ from contextlib import suppress
 from ipaddress import IPv6Address
 from pathlib import Path
 
+from ofcd.marks import mark
+
 EACH_FAMILY = 3  # a host with containers may have dozens, and the routes' own choice comes first
 _SIOCGIFADDR, _REQUEST = 0x8915, struct.Struct("16s4x4s16x")
 _GLOBAL, _UNUSABLE = 0, 0x68  # a scope; and the flags for duplicate, deprecated and tentative
 
 
 def own_hosts() -> list[str]:
-    fours = [*_source(socket.AF_INET, "192.0.2.1"), *_fours()]
-    sixes = [*_source(socket.AF_INET6, "2001:db8::1"), *_sixes()]
+    fours = filter(None, [source_for("192.0.2.1"), *_fours()])
+    sixes = filter(None, [source_for("2001:db8::1"), *_sixes()])
     return [host for each in (fours, sixes) for host in [*dict.fromkeys(each)][:EACH_FAMILY]]
 
 
-def _source(family: socket.AddressFamily, somewhere: str) -> list[str]:
-    """That of the default route. Connecting a UDP socket sends nothing."""
+def source_for(host: str, device: str = "") -> str:
+    """The address that the daemon would send from. Connecting a UDP socket sends nothing."""
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
     with suppress(OSError), socket.socket(family, socket.SOCK_DGRAM) as sock:
-        sock.connect((somewhere, 9))
-        return [sock.getsockname()[0].partition("%")[0]]
-    return []
+        mark(sock)
+        if device:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())
+        sock.connect((host, 9))
+        return str(sock.getsockname()[0]).partition("%")[0]
+    return ""
 
 
 def _fours() -> list[str]:

@@ -4,7 +4,7 @@ import ctypes
 import sys
 
 # To use its files as root does, to leave a file that it replaces with its owner, to listen below
-# port 1024, and before Linux 5.7 to use a %device.
+# port 1024, to mark its sockets for `via`, and before Linux 5.7 to use a %device.
 _CHOWN, _DAC_OVERRIDE, _DAC_READ_SEARCH, _NET_BIND_SERVICE, _NET_RAW = 0, 1, 2, 10, 13
 KEPT = sum(1 << n for n in (_CHOWN, _DAC_OVERRIDE, _DAC_READ_SEARCH, _NET_BIND_SERVICE, _NET_RAW))
 _VERSION, _PR_CAPBSET_DROP, _PR_SET_NO_NEW_PRIVS = 0x20080522, 24, 38

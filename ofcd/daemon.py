@@ -147,6 +147,8 @@ class Daemon:
         """Its devices, addresses and routes come and go."""
         now, lines = self._clock(), self._router.lines()
         node, ends = self._settings.network.nodes[self._name], self._router.rendezvous.sockets
+        if node.via:
+            self._sockets.mark()
         nears = (line.remote.socket or line.settings.near for line in lines)
         self._sockets.refresh({*filter(None, nears), *ends})
         host = node.address[0] if node.address else EVERY_HOST
@@ -185,6 +187,7 @@ class Daemon:
         warnings = await self._steward.on_reload(settings)
         self._settings = settings = settings.staying(known.nodes[self._name])
         await self._forwarder.ask(lambda: self._router.configure(settings, self._clock()))
+        await self._forwarder.ask(self._follow_host)
         self._reloaded.set()
         self._reloaded = trio.Event()
         linked = {sender for sender, _ in settings.network.links}

@@ -1,12 +1,9 @@
 """Settings of this host that make a line silent, though the line itself is well."""
 
-import socket
-
+from ofcd.addresses import source_for
 from ofcd.links.line import Line
-from protocol.io.kernel import IPV6_IS_OFF, is_ipv6_off, setting
+from protocol.io.kernel import IPV6_IS_OFF, STRICT, is_ipv6_off, setting
 from protocol.units import Address
-
-STRICT = 1  # of rp_filter
 
 
 def diagnose(line: Line, own: Address | None) -> str:
@@ -26,15 +23,4 @@ def diagnose(line: Line, own: Address | None) -> str:
 
 def _filters(device: str, far: Address) -> bool:
     modes = (setting("net", "ipv4", "conf", name, "rp_filter") or 0 for name in ("all", device))
-    return max(modes) == STRICT and _source(far, device) not in (None, _source(far, ""))
-
-
-def _source(far: Address, device: str) -> str | None:
-    """The address that the routes would send from. Connecting a UDP socket sends nothing."""
-    try:
-        with socket.socket(type=socket.SOCK_DGRAM) as sock:
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())
-            sock.connect(far)
-            return str(sock.getsockname()[0])
-    except OSError:
-        return None
+    return max(modes) == STRICT and source_for(far[0], device) not in ("", source_for(far[0]))

@@ -8,6 +8,7 @@ from contextlib import suppress
 from functools import partial
 
 from ofcd.links.line import Line
+from ofcd.marks import mark_or_warn
 from ofcd.streams import Streams
 from protocol.errors import OfcError
 from protocol.io.files import cause
@@ -29,6 +30,7 @@ class Sockets:
         self._ends: dict[End, BatchSocket] = {}
         self._devices: dict[End, int] = {}  # the index that each had when its socket was bound
         self._faults: dict[End, str] = {}
+        self._is_marked = False
         try:
             self._listen(*address)
         except OSError as error:
@@ -68,12 +70,22 @@ class Sockets:
         finally:
             for other in others:
                 other.share_port(False)
+        if self._is_marked:
+            mark_or_warn(sock.socket)
         sock.on_error = partial(self._report, end)
         self.by_descriptor[sock.socket.fileno()] = sock, end
         return sock
 
     def _report(self, end: End | None, peer: Address, reason: str) -> None:
         self.on_error((*peer, end) if end else peer, reason)
+
+    def mark(self) -> None:
+        """All of them, from now on. The mark does no harm once the node has no `via` any more."""
+        if not self._is_marked:
+            self._is_marked = True
+            self.streams.mark()
+            for sock, _ in self.by_descriptor.values():
+                mark_or_warn(sock.socket)
 
     def refresh(self, ends: Collection[End]) -> None:
         """Have a socket for each of these. Call it often, as devices and addresses come and go."""

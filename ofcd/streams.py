@@ -14,6 +14,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
+from ofcd.marks import mark
 from protocol.errors import OfcError
 from protocol.io.resolver import bind_all
 from protocol.io.udp import age_of
@@ -76,6 +77,12 @@ class Streams:
         self._dialled: dict[Peer, float] = {}
         self._listeners, self._fault = list[socket.socket](), ""
         self._address: Address | None = None
+        self._is_marked = False
+
+    def mark(self) -> None:
+        self._is_marked = True
+        for connection in self._by_peer.values():
+            mark(connection.socket)
 
     def refresh(self, address: Address | None) -> None:
         """Listen there, and end the connections that are not in use. Call it often."""
@@ -117,6 +124,8 @@ class Streams:
             self._end(max(strangers, key=lambda each: hosts[each.peer[0]]))
         elif len(self._by_peer) >= MAX_CONNECTIONS:
             self._end(min(strangers or self._by_peer.values(), key=lambda each: each.used))
+        if self._is_marked:
+            mark(sock)
         connection = self._by_peer[peer] = Connection(sock, peer, self._clock())
         self.readers[sock.fileno()] = connection
         return connection

@@ -9,7 +9,7 @@ import trio
 
 from ofc.cli.nodes import await_spread
 from ofc.cli.setup import ADMIN_KEY_COMMENT
-from protocol.errors import BadInput, error_context, warn
+from protocol.errors import BadInput, error_context, some_of, warn
 from protocol.io.config import Config, read_config
 from protocol.io.folder import Folder
 from protocol.io.reloads import ask_to_check, find_running
@@ -18,6 +18,7 @@ from protocol.membership.admin import Admin
 from protocol.membership.edits import remove_node, set_top_key
 from protocol.membership.token import SECRET_BYTES, Token, fingerprint, invitation_of
 from protocol.network.addressing import listed, parse_subnet
+from protocol.network.exits import served_by
 from protocol.network.file import parse_node
 from protocol.network.keys import KEY_BYTES, public_key_of, spell_key
 from protocol.network.link_keys import parse_node_address
@@ -93,6 +94,8 @@ async def remove(path: Path, word: str) -> None:
             )
         _check(folder, admin_key, text := remove_node(config.text, name))
         warnings = await folder.change(own.name, text)
+    if served := [node.name for node in served_by(network, name)]:
+        warnings.append(f"with no exit, {some_of(served)} will use the ordinary route again")
     # Its neighbours are the ones that cut it off.
     neighbours = [receiver for sender, receiver in network.links if sender == name]
     warn(warnings + await trio.to_thread.run_sync(await_spread, daemon, neighbours))

@@ -285,5 +285,13 @@ def reload(config: Path, node: str | None) -> None:
     run_whole(ask, "the node had answered")
 
 
+@ofc.command()
+def clean() -> None:
+    """Undo what a killed `ofc up` has left of `exit` or `via` on this host."""
+    from ofc.services.gateway.exit.setup import clean_by_hand
+
+    clean_by_hand()
+
+
 def main() -> None:
     run_command(ofc, "ofc")

@@ -3,8 +3,6 @@
 import os
 import pwd
 import shlex
-import shutil
-import subprocess
 import sys
 from importlib.resources import files
 from pathlib import Path
@@ -12,6 +10,7 @@ from pathlib import Path
 from protocol.errors import BadInput, OfcError
 from protocol.io.config import read_config
 from protocol.io.files import blame, write_whole
+from protocol.io.programs import run_program
 
 FOLDER, UNIT, ACCOUNT = Path("/etc/ofc"), Path("/etc/systemd/system/ofc.service"), "ofc"
 _HIDDEN = "/home", "/root", "/tmp", "/var/tmp"  # from the unit
@@ -29,22 +28,14 @@ def install() -> None:
     for place in (each for each in places if any(map(each.is_relative_to, _HIDDEN))):
         raise OfcError(f"the service could not see {place}; install OFC in /opt/ofc instead")
     if ACCOUNT not in (entry.pw_name for entry in pwd.getpwall()):
-        _run("useradd", "--system", "--user-group", ACCOUNT)
+        run_program("useradd", "--system", "--user-group", ACCOUNT)
     # The node replaces its own file, so the folder is its account's.
-    _run("chown", "-R", f"{ACCOUNT}:{ACCOUNT}", str(FOLDER))
+    run_program("chown", "-R", f"{ACCOUNT}:{ACCOUNT}", str(FOLDER))
     with blame(f"change the mode of {FOLDER}"):
         FOLDER.chmod(0o750)
     unit = files(__package__).joinpath("ofc.service").read_text()
     program = shlex.join([sys.executable, "-P", "-m", "ofc"])
     write_whole(UNIT, unit.replace("/opt/ofc/bin/ofc", program).encode(), 0o644)
     for words in ["daemon-reload"], ["enable", "ofc"], ["restart", "ofc"]:
-        _run("systemctl", *words)
+        run_program("systemctl", *words)
     print("The node runs, and will after each boot. `journalctl -u ofc` has its log.")
-
-
-def _run(program: str, *words: str) -> None:
-    path = shutil.which(program) or shutil.which(program, path="/usr/sbin:/sbin") or program
-    with blame(f"run {program}"):
-        done = subprocess.run([path, *words], capture_output=True, text=True)
-    if done.returncode:
-        raise OfcError(f"{program} has failed: {done.stderr.strip()}")

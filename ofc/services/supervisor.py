@@ -4,13 +4,14 @@ import gc
 import logging
 import math
 import resource
-from contextlib import suppress
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
 
 import trio
 
 from ofc.services.declared import TunnelEnd
+from ofc.services.gateway.exit.setup import check_host
 from ofc.services.gateway.runner import Runner
 from ofc.services.keeper import Keeper, check_daemon
 from ofc.session import Session, Watch, attach
@@ -72,6 +73,7 @@ class Supervisor:
             raise BadInput(f"it would make this host {name}, not {self._name}; restart for that")
         read_own_key(self._key_flag or key_path(self._path, name), network, name)
         read_shared_key(self._path, network)
+        check_host(network.nodes[name])
         return config, name
 
     async def run(self, daemon_flags: list[str]) -> None:
@@ -96,14 +98,15 @@ class Supervisor:
     async def _serve(self, session: Session) -> None:
         check_daemon(session.endpoint.directory, self._config.network.nodes[self._name])
         gc.freeze()
-        async with trio.open_nursery() as nursery:
-            self._runner = Runner(session, self._name, nursery)
-            await self._runner.apply(self._config)
-            await self._apply(session, nursery)
-            session.endpoint.screen = self._screen
-            session.endpoint.listen(None, self._accept)
-            log.info("node %s is running, with %d tunnels", self._name, len(self._ends))
-            await self._reloads.serve(partial(self._reload, session, nursery), self._check)
+        with ExitStack() as at_end:
+            async with trio.open_nursery() as nursery:
+                self._runner = at_end.enter_context(closing(Runner(session, self._name, nursery)))
+                await self._runner.apply(self._config)
+                await self._apply(session, nursery)
+                session.endpoint.screen = self._screen
+                session.endpoint.listen(None, self._accept)
+                log.info("node %s is running, with %d tunnels", self._name, len(self._ends))
+                await self._reloads.serve(partial(self._reload, session, nursery), self._check)
 
     async def _check(self, text: str | None = None) -> Config:
         read = partial(self._read, self._config.network, text, text or self._reloads.checked)

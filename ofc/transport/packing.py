@@ -53,6 +53,7 @@ class IpPackets(Payload):
         super().__init__(flow)
         self.queue: Queue | None = None
         self.deliver: Callable[[list[bytes]], object] = lambda ip_packets: None
+        self.arrived = 0.0  # when the packets did that are being delivered
         self.is_sorted = False  # whether the queue may have `Light` packets and `Ack`s
         self._sequence, self._light_sequence = 0, WRAP // 2  # the next to send
         self._beginnings: dict[int, bytes] = {}  # of IP packets, by the number that each awaits
@@ -120,6 +121,7 @@ class IpPackets(Payload):
 
     def put(self, batch: Batch, now: float) -> None:
         _, sequence, offset = _PLACE_LAYOUT.unpack_from(batch, BODY_AT)
+        self.arrived = now
         if not is_numbered(batch, SEQUENCE_AT, sequence):
             for each in packets(batch):
                 self.put(each, now)

@@ -1,23 +1,35 @@
-"""Linux's network settings, which are read only to say why something does not work."""
+"""Reading Linux's network settings, and what it lets this process do."""
 
+import re
 from pathlib import Path
 
 from protocol.io.files import cause
 
 IPV6_IS_OFF = "IPv6 is turned off on this host; see `sysctl -a -r disable_ipv6`"
-_SETTINGS = Path("/proc/sys")
+SETTINGS = Path("/proc/sys")
+FORWARDING = {4: "net.ipv4.ip_forward", 6: "net.ipv6.conf.all.forwarding"}
+STRICT = 1  # of rp_filter
+NET_ADMIN, NET_RAW = 12, 13  # capabilities
+
+
+def has_capability(number: int) -> bool:
+    try:
+        found = re.search(r"CapEff:\s*(\w+)", Path("/proc/self/status").read_text())
+    except OSError:
+        return False
+    return bool(found and int(found[1], 16) >> number & 1)
 
 
 def setting(*name: str) -> int | None:
     try:
-        return int(_SETTINGS.joinpath(*name).read_text())
+        return int(SETTINGS.joinpath(*name).read_text())
     except (OSError, ValueError):
         return None
 
 
 def is_ipv6_off(device: str = "all") -> bool:
     is_missing = (
-        _SETTINGS.joinpath("net/ipv4").exists() and not _SETTINGS.joinpath("net/ipv6").exists()
+        SETTINGS.joinpath("net/ipv4").exists() and not SETTINGS.joinpath("net/ipv6").exists()
     )
     return is_missing or setting("net", "ipv6", "conf", device, "disable_ipv6") == 1
 

@@ -82,7 +82,7 @@ def change_node(text: str, name: str, keys: Mapping[str, object], without: str =
 
 
 def remove_node(text: str, name: str) -> str:
-    """With every entry that names it."""
+    """With every entry that names it, and every `via`."""
 
     def names_it(entry: object, keys: tuple[str, ...]) -> bool:
         table = entry if isinstance(entry, Mapping) else {}
@@ -94,6 +94,8 @@ def remove_node(text: str, name: str) -> str:
         for parent, key, path in _tables(document, "nodes"):
             if path == name:
                 _delete(parent, key)
+            elif names_it(table := parent[key], ("via",)):
+                del table[_spelling(table, "via")]
         for kind, keys in _NAMING.items():
             for parent, key, _ in _tables(document, kind):
                 if names_it(parent[key], keys):

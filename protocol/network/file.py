@@ -16,6 +16,7 @@ from protocol.network.addressing import (
     parse_interface,
     parse_subnet,
 )
+from protocol.network.exits import check_exits
 from protocol.network.group_keys import parse_groups
 from protocol.network.keys import parse_key, parse_public_key
 from protocol.network.link_keys import (
@@ -49,7 +50,7 @@ _TOP_KEYS = {
 }
 _NODE_KEYS = {
     *("address", "port", "metrics", "id", "clients", "max_weight", "public_key", "ip", "subnets"),
-    *("tcp_port", "invitation", "expires"),
+    *("tcp_port", "invitation", "expires", "exit", "via"),
     *ACCESS_KEYS,
 }
 _LINK_KEYS = {"between", "cost", "lines", *SHARED_KEYS}
@@ -100,6 +101,7 @@ def parse_network(
                 f"[nodes.{name}]: the key 'address' is missing; a node behind NAT needs no address,"
                 " but then a public_key"
             )
+    check_exits(nodes, lost)
     parse_law(top, top)  # so that a fault at the top is not blamed on the first link
     template, access = parse_template(top, interval), dict[Ends, Link]()
     for key, table in top.named("nodes").items():
@@ -242,6 +244,8 @@ def _parse_nodes(top: Section, lab: bool) -> dict[str, Node]:
                 section.get("tcp_port", units.parse_port, None),
                 None if lab else section.get("invitation", parse_key, None),
                 section.get("expires", units.parse_date, 0.0),
+                section.get("exit", parse_flag, False),
+                section.get("via", _parse_via, None),
             )
             if (owner := owners.setdefault(node.id, name)) != name:
                 raise BadInput(f"its id, {node.id}, is also that of {owner}; give one an `id`")
@@ -254,6 +258,12 @@ def _parse_nodes(top: Section, lab: bool) -> dict[str, Node]:
             if node.invitation and (owner := owners.setdefault(node.invitation, name)) != name:
                 raise BadInput(f"its invitation is also that of {owner}; delete that line")
     return nodes
+
+
+def _parse_via(value: object) -> str:
+    if isinstance(value, bool):
+        raise BadInput('name the exit, as in via = "office", or leave the key out')
+    return parse_name(value)
 
 
 def default_id(name: str) -> int:

@@ -59,11 +59,18 @@ class Node:
     tcp_port: int | None = None
     invitation: bytes | None = None  # the public key of the token that it joins with
     expires: float = 0.0  # that token, in seconds since 1970; 0 once it has been used
+    is_exit: bool = False
+    via: str | None = None  # its exit
 
     @property
     def is_invited(self) -> bool:
         """It has yet to join, so its links and tunnels are left out."""
         return bool(self.invitation and self.expires and not self.public_key)
+
+    @property
+    def meets_internet(self) -> bool:
+        """As an exit, or through one. Only then does it change its host's firewall."""
+        return bool(self.is_exit or self.via)
 
     @property
     def identity(self) -> str:

@@ -23,7 +23,8 @@ def keyless(top: Section, links: Iterable[Section], nodes: Mapping[str, Node]) -
     linked = _names(name for link in links for name in listed(link.values.get("between")))
     tunnels = [Section(t).values for t in top.named("tunnels").values()]
     called = _names(tunnel.get(key) for tunnel in tunnels for key in ("from", "to"))
-    return (linked | called | nodes.keys()) - keyed
+    exits = {node.via for node in nodes.values() if node.via}
+    return (linked | called | exits | nodes.keys()) - keyed
 
 
 def leave_out(name: str, nodes: Mapping[str, Node]) -> None:

@@ -128,11 +128,19 @@ def _parse_classes(top: Section, network: Network, read: Read) -> dict[str, Clas
 def _check_addresses(network: Network) -> None:
     prefixes = []
     for name, node in network.nodes.items():
-        if node.subnets and not node.ips:
-            raise BadInput(f"[nodes.{name}]: subnets: they need a gateway; give the node an `ip`")
         for net in (n for n in node.subnets if n.is_loopback or n.is_multicast or n.is_link_local):
             doubt(f"[nodes.{name}]: subnets: {net} is not for addresses that a router can reach")
         prefixes += [(prefix, f"{name}'s {prefix}") for prefix in node.prefixes]
+        for net in (n for n in node.subnets if n.prefixlen < 2):
+            advice = (
+                f"[nodes.{name}]: subnets: {net} is for an exit; write `exit = true` instead,"
+                f' and `via = "{name}"` under each node that is to use it'
+            )
+            if any(ip.ip in net for each in network.nodes.values() for ip in each.ips):
+                raise BadInput(advice)
+            doubt(advice)
+        if node.subnets and not node.ips:
+            raise BadInput(f"[nodes.{name}]: subnets: they need a gateway; give the node an `ip`")
     if clash := overlapping(prefixes):
         raise BadInput(f"{clash[0]} overlaps {clash[1]}; each address must belong to one node")
     routed = {each.network for node in network.nodes.values() for each in node.ips}

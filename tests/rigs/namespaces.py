@@ -18,7 +18,7 @@ from typing import NamedTuple
 from tests.rigs.lines import FakeLine
 
 TUNSETIFF, TUN_WITHOUT_HEADER = 0x400454CA, 0x1001
-PROTOCOLS = {6: "tcp", 17: "udp"}
+PROTOCOLS, ANY = {6: "tcp", 17: "udp"}, "0.0.0.0"
 
 
 class Site(NamedTuple):
@@ -49,13 +49,15 @@ class Namespaces(ExitStack):
 
     def line(self, one, other, forward, back, number=0):
         """Join two sites by a pair of `FakeLine`s. They become 10.9.NUMBER.1 and .2."""
-        ends = [self._tun(site, f"line{number}") for site in (one, other)]
-        _raise(one, f"line{number}", f"10.9.{number}.1")
-        _raise(other, f"line{number}", f"10.9.{number}.2")
-        ways = {
-            (ends[0], f"10.9.{number}.2"): ([0], ends[1]),
-            (ends[1], f"10.9.{number}.1"): ([1], ends[0]),
-        }
+        ends = one, f"10.9.{number}.1", other, f"10.9.{number}.2"
+        return self.slow_wire(*ends, f"line{number}", forward, back)
+
+    def slow_wire(self, one, one_address, other, other_address, device, forward, back):
+        """As `wire`, for IPv4."""
+        ends = [self._tun(site, device) for site in (one, other)]
+        _raise(one, device, one_address)
+        _raise(other, device, other_address)
+        ways = {(ends[0], ANY): ([0], ends[1]), (ends[1], ANY): ([1], ends[0])}
         return self._run({0: forward, 1: back}, ways)
 
     def internet(self, nodes, lines):
@@ -124,6 +126,7 @@ class RunningLines(Process):
         with suppress(PermissionError):
             os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
         lines, orders, flying, order = self._lines, self._orders_end, [], itertools.count()
+        ways = self._ways
 
         def carry(now, stages, far, packet):
             if due := lines[stages[0]](now, PROTOCOLS.get(packet[9]), len(packet)):
@@ -149,9 +152,9 @@ class RunningLines(Process):
                 with suppress(BlockingIOError):
                     for _ in range(1000):
                         packet = os.read(end, 2048)
-                        stages, far = self._ways.get((end, packet[16:20]), ((), None))
-                        if stages:
-                            carry(now, stages, far, packet)
+                        way = ways.get((end, packet[16:20])) or ways.get((end, bytes(4)))
+                        if way and packet[0] >> 4 == 4:
+                            carry(now, *way, packet)
 
     def _obey(self, orders):
         if (order := orders.recv()) is None:

@@ -1,1 +1,4 @@
-"""The IP gateway. `device`, `host`, `table` and `runner` are its shell, and the rest is pure."""
+"""The IP gateway. `device`, `host`, `table`, `changes`, `exit` and `runner` are its shell.
+
+The rest is pure.
+"""

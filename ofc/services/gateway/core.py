@@ -10,8 +10,9 @@ from ipaddress import ip_address
 import msgspec
 
 from ofc.services.gateway import icmp, ip
+from ofc.services.gateway.border import Border
 from ofc.services.gateway.queue import Queue, Tally, keys_of
-from ofc.services.gateway.routes import Prefixes
+from ofc.services.gateway.routes import Prefixes, Surroundings
 from ofc.services.gateway.sorter import Sorter
 from ofc.transport.endpoint import Endpoint
 from ofc.transport.flow import Flow
@@ -36,7 +37,8 @@ GRACE, SHORT = 0.05, 0.8  # seconds more in the queue, while a flow has under th
 # that growth for a second or two.
 GROWN, GROWING_FOR, GROWING_TRIPS, GROWING_GRACE = 1.2, 2.0, 2, 0.5
 ERRORS_PER_SECOND, SAVED_ERRORS = 100, 50  # ICMP's, as a scan would draw one for every address
-DROP_REASONS = "malformed", "no_route", "loop", "forged", "codel", "queue_full", "stale"
+DROP_REASONS = "malformed", "no_route", "loop", "forged", "refused", "codel", "queue_full", "stale"
+_ICMPS = icmp.ICMP, icmp.ICMPV6
 
 
 class Outlet:
@@ -97,7 +99,7 @@ class Gateway:
         self._tally = Tally()
         self.drops, endpoint.attachment.report = self._tally.dropped, self._report
         self._errors = Bucket(ERRORS_PER_SECOND, SAVED_ERRORS, 0, SAVED_ERRORS)
-        self._host_addresses = set[Host]()
+        self._host = Surroundings(set(), [])
         self._endpoint, self._name, self._write = endpoint, name, write
         self._reader = ip.Reader()
         self._outlets: dict[tuple[str, str], Outlet] = {}
@@ -112,8 +114,8 @@ class Gateway:
         nears = self._node.address, *(line.near for line in lines)
         self._near_ends = [each for each in nears if isinstance(each, tuple)]
         self._far_ports = {n.far[1] if n.far else network.nodes[n.receiver].port for n in lines}
-        self._ways: dict[ip.Connection, Way] = {}
-        self._senders: dict[bytes, str | None] = {}
+        self._network = network
+        self.know_host(self._host, afresh=True)
         for key, outlet in list(self._outlets.items()):
             entry, far, flow = self._classes.get(key[1]), network.nodes.get(key[0]), outlet.flow
             if not (entry and far and far.ips) or far.name in network.revoked:
@@ -128,10 +130,11 @@ class Gateway:
             for inlet in self._inlets.pop(name).values():
                 self._close(inlet, now)
 
-    def know_host(self, addresses: set[Host]) -> None:
-        """Those of its other devices."""
-        if addresses != self._host_addresses:
-            self._host_addresses, self._ways = addresses, {}
+    def know_host(self, host: Surroundings, afresh: bool = False) -> None:
+        if afresh or host != self._host:
+            self._host, self._border = host, Border(self._network, self._name, host)
+            self._ways: dict[ip.Connection, Way] = {}
+            self._senders: dict[bytes, str | None] = {}
 
     def _report(self) -> bytes:
         dropped = {reason: self.drops[reason] for reason in DROP_REASONS}
@@ -170,7 +173,7 @@ class Gateway:
             if isinstance(way := ways[connection], str):
                 self._drop(run, connection, way, now)
                 continue
-            if connection.protocol in (icmp.ICMP, icmp.ICMPV6):
+            if connection.protocol in _ICMPS:
                 run = [self._as_own(packet, connection) for packet in run]
             outlet, keys, sorter = way
             was_empty.setdefault(outlet, not outlet.queue.size)
@@ -205,23 +208,29 @@ class Gateway:
         if far_port not in self._far_ports and any(destination in n for n in self._node.clients):
             return False
         own = {ip_address(host) for host, _ in self._near_ends if ip_version(host)}
-        return source in {*own, *self._host_addresses, *(each.ip for each in self._node.ips)}
+        return source in {*own, *self._host.addresses, *(each.ip for each in self._node.ips)}
 
     def _find_way(self, connection: ip.Connection) -> Way:
         node, ports = self._owner(connection.destination), connection.port_numbers
         hosts = ip_address(connection.source), ip_address(connection.destination)
         if node is None and (hosts[1].is_multicast or hosts[1].is_link_local):
             return ""  # the kernel's own chatter, on any device
-        if node is None or node == self._name:
+        is_own = self._owner(connection.source) == self._name
+        may_leave = is_own or connection.protocol in _ICMPS  # see `_as_own`
+        far = node or (self._border.exit_to(connection.destination) if may_leave else None)
+        if far is None or far == self._name:
             return "no_route"
         if connection.protocol == ip.UDP and ports and self._is_a_line(*hosts, *ports):
             text = "%s's subnets cover %s, where the daemon must reach it; that line stays down"
-            log.warning(f"{text} until this host has a route of its own there", node, hosts[1])
+            if node:  # otherwise the daemon lacks its mark, and says so itself
+                log.warning(f"{text} until this host has a route of its own there", node, hosts[1])
             return "loop"
         facts = hosts, connection.protocol, ports, connection.dscp
         entry = next(each for each in self._classes.values() if each.match.takes(*facts))
-        if (key := (node, entry.name)) not in self._outlets:
-            self._outlets[key] = Outlet(node, entry, self._tally)
+        if (key := (far, entry.name)) not in self._outlets:
+            self._outlets[key] = Outlet(far, entry, self._tally)
+        if not is_own:  # it is the hosts that download from the Internet that are to share equally
+            connection = ip.Connection(connection.destination, connection.source, *connection[2:])
         return self._outlets[key], keys_of(connection), Sorter()
 
     # From other nodes
@@ -234,16 +243,13 @@ class Gateway:
         if len(inlets) > 2 * len(self._classes):  # it has left classes of its old files behind
             self._close(inlets.pop(next(iter(inlets))), flow.started)
         inlets[flow.label.entry] = flow
-        flow.payload.deliver = partial(self._deliver, flow.peer_node)
+        flow.payload.deliver = partial(self._deliver, flow.peer_node, flow.payload)
 
-    def _deliver(self, node: str, packets: list[bytes]) -> None:
+    def _deliver(self, node: str, inlet: IpPackets, packets: list[bytes]) -> None:
         addresses = list(map(ip.addresses, packets))
-        if forged := {ends for ends in set(addresses) if self._sender(ends) != node}:
-            packets = [packet for packet in packets if ip.addresses(packet) not in forged]
-            self.drops["forged"] += len(addresses) - len(packets)
-            ends = forged.pop()
-            text = "dropping what %s sends from %s, as it is not that node's or not for this one"
-            log.warning(text, node, ip_address(ends[: len(ends) // 2]))
+        if barred := {ends for ends in set(addresses) if self._sender(ends) != node}:
+            self._bar(node, [p for p in packets if ip.addresses(p) in barred], inlet.arrived)
+            packets = [packet for packet in packets if ip.addresses(packet) not in barred]
         self._write(packets)
 
     def _sender(self, ends: bytes) -> str | None:
@@ -252,6 +258,28 @@ class Gateway:
             if len(self._senders) >= MAX_CACHED:
                 self._senders.clear()
             source, destination = ends[: len(ends) // 2], ends[len(ends) // 2 :]
-            is_ours = self._owner(destination) == self._name
-            self._senders[ends] = self._owner(source) if is_ours else None
+            sender, receiver = self._owner(source), self._owner(destination)
+            if receiver == self._name:
+                sender = sender or self._border.exit_to(source)
+            elif receiver or not (sender and self._border.lets_out(sender, destination)):
+                sender = None
+            self._senders[ends] = sender
         return self._senders[ends]
+
+    def _bar(self, node: str, packets: list[bytes], now: float) -> None:
+        """An exit tells its nodes what it refuses, so that their programs need not wait."""
+        forged, errors = b"", []
+        for packet in packets:
+            if (connection := self._reader.read(packet)) is None:
+                continue
+            owners = self._owner(connection.source), self._owner(connection.destination)
+            is_refused = node in self._border.served and owners == (node, None)
+            self.drops["refused" if is_refused else "forged"] += 1
+            if not is_refused:
+                forged = connection.source
+            elif self._errors.take(1, now) and (error := icmp.unreachable(packet, connection)):
+                errors.append([error])
+        self.send(errors, now)
+        if forged:
+            text = "dropping what %s sends from %s, as it is not that node's or not for this one"
+            log.warning(text, node, ip_address(forged))

@@ -1,28 +1,22 @@
 """The host's addresses and routes, by netlink: reading them, and keeping the gateway's true."""
 
-import errno
 import os
 import re
-import socket
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from ipaddress import ip_address, ip_interface, ip_network
 from typing import Any
 
-import trio
 from pyroute2 import IPRoute, NetlinkError
 
-from ofc.services.gateway.routes import HostRoute, Plan, Reach, plan
+from ofc.services.gateway.routes import HostRoute, Plan, Reach, Surroundings, plan
 from ofc.services.gateway.table import Route, read_routes
-from protocol.errors import warn
-from protocol.io.kernel import IPV6_IS_OFF, is_ipv6_off, setting
-from protocol.network.addressing import Host, Interface, Subnet
-from protocol.network.model import Network
+from protocol.io.kernel import FORWARDING, IPV6_IS_OFF, is_ipv6_off, setting
+from protocol.network.addressing import Interface, Subnet
+from protocol.network.model import Network, Node
 
 MTU, LEAST_MTU, KERNEL_QUEUE = 1500, 1280, 2000  # bytes, IPv6's least, and packets
-_CHANGES = 0x551  # netlink's groups: devices, and the addresses and routes of both families
 _UP, _POINT_TO_POINT, _NO_PREFIX_ROUTE = 0x1, 0x10, 0x200
-_FORWARDING = {4: "net.ipv4.ip_forward", 6: "net.ipv6.conf.all.forwarding"}
 
 
 def _interface(message: Any) -> Interface:
@@ -46,63 +40,41 @@ def _host_route(route: Route, links: dict[int, Any]) -> HostRoute:
 class HostRoutes:
     def __init__(self, device: str, index: int) -> None:
         self._device, self._index = device, index
-        self._plan, self._is_new, self._warnings = Plan(), True, set[str]()
-        self._changes = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK)
-        self._changes.bind((0, _CHANGES))
+        self._plan, self._is_new = Plan(), True
 
     @property
     def ips(self) -> set[Interface]:
         return self._plan.ips
 
-    def close(self) -> None:
-        trio.lowlevel.notify_closing(self._changes)
-        self._changes.close()
-
-    async def wait_for_change(self) -> None:
-        """Since `configure` last began."""
-        await trio.lowlevel.wait_readable(self._changes)
-
-    def _forget_changes(self) -> None:
-        while True:
-            try:
-                self._changes.recv(1)
-            except OSError as error:
-                if error.errno != errno.ENOBUFS:  # which says only that many came
-                    return
-
-    def configure(self, network: Network, name: str) -> set[Host]:
-        """Bring the device to what the file says, and return the host's addresses. It blocks."""
-        self._forget_changes()
+    def configure(self, network: Network, name: str) -> tuple[Surroundings, list[str]]:
+        """Bring the device to what the file says. It blocks, and also returns its warnings."""
         try:
             with IPRoute() as netlink:
                 return self._configure(netlink, network, name)
         except NetlinkError as error:
             raise OSError(error.code, os.strerror(error.code)) from None
 
-    def _configure(self, netlink: Any, network: Network, name: str) -> set[Host]:
+    def _configure(
+        self, netlink: Any, network: Network, name: str
+    ) -> tuple[Surroundings, list[str]]:
         links, index = {link["index"]: link for link in netlink.get_links()}, self._index
         if self._is_new or (index in links and links[index].get("mtu") < LEAST_MTU):
             netlink.link("set", index=index, mtu=MTU, txqlen=KERNEL_QUEUE)
         if index not in links or not links[index]["flags"] & _UP:
             netlink.link("set", index=index, state="up")
         addresses, routes = list(netlink.get_addr()), list(read_routes())
-        new, own = self._plan_beside(network, name, links, addresses, routes)
+        host = self._surroundings(links, addresses, routes)
+        new = plan(network, name, host.routes, host.addresses)
         ips = {_interface(each) for each in addresses if each["index"] == index}
         faults = self._change(
             netlink, new, ips, {(r.subnet, r.metric) for r in routes if r.device == index}
         )
         self._plan, self._is_new = new, False
-        self._warn([*new.warnings, *faults, *_forwarding_faults(network.nodes[name].subnets)])
-        return own
+        return host, [*new.warnings, *faults, *_forwarding_faults(network.nodes[name])]
 
-    def _plan_beside(
-        self,
-        network: Network,
-        name: str,
-        links: dict[int, Any],
-        addresses: list[Any],
-        routes: list[Route],
-    ) -> tuple[Plan, set[Host]]:
+    def _surroundings(
+        self, links: dict[int, Any], addresses: list[Any], routes: list[Route]
+    ) -> Surroundings:
         names = {index: link.get("ifname") for index, link in links.items()}
         # Of two gateways on this host that want one subnet, the earlier has it.
         gateways = {index for index in names if re.fullmatch(r"ofc\d+", names[index])}
@@ -118,7 +90,7 @@ class HostRoutes:
             HostRoute(ip_network(r.lone_gateway), names[r.device], Reach.ROUTER) for r in routers
         ]
         own = {ip_address(each.get("local") or each.get("address")) for each in addresses}
-        return plan(network, name, held, own), own
+        return Surroundings(own, held)
 
     def _change(
         self, netlink: Any, new: Plan, ips: set[Interface], routes: set[tuple[Subnet, int]]
@@ -158,17 +130,14 @@ class HostRoutes:
             return [f"cannot add {what} to {self._device}: {os.strerror(error.code)}"]
         return []
 
-    def _warn(self, warnings: list[str]) -> None:
-        """Of those that were not true the last time."""
-        warn([text for text in dict.fromkeys(warnings) if text not in self._warnings])
-        self._warnings = set(warnings)
-
 
 def _place(interface: Interface) -> dict[str, object]:
     return {"address": str(interface.ip), "prefixlen": interface.network.prefixlen}
 
 
-def _forwarding_faults(subnets: Iterable[Subnet]) -> list[str]:
-    names = sorted({_FORWARDING[subnet.version] for subnet in subnets})
+def _forwarding_faults(node: Node) -> list[str]:
+    """A node with `exit` or `via` turns it on by itself."""
+    subnets = () if node.meets_internet else node.subnets
+    names = sorted({FORWARDING[subnet.version] for subnet in subnets})
     off = [name for name in names if setting(*name.split(".")) == 0]
     return [f"`subnets` needs forwarding: sysctl -w {name}=1" for name in off]

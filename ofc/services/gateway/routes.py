@@ -32,6 +32,13 @@ class HostRoute(NamedTuple):
     metric: int = 0
 
 
+class Surroundings(NamedTuple):
+    """What the host's other devices have."""
+
+    addresses: set[Host]
+    routes: list[HostRoute]
+
+
 @dataclass
 class Plan:
     ips: set[Interface] = field(default_factory=set)

@@ -6,13 +6,17 @@ from typing import NoReturn
 
 import trio
 
+from ofc.services.gateway.changes import FIREWALL, ROUTING, Changes
 from ofc.services.gateway.core import Gateway
 from ofc.services.gateway.device import Device
+from ofc.services.gateway.exit.setup import Setup
+from ofc.services.gateway.routes import Surroundings
 from ofc.session import Session
 from protocol.bucket import Bucket
-from protocol.errors import OfcError
+from protocol.errors import OfcError, warn
 from protocol.io.config import Config
 from protocol.io.files import cause
+from protocol.network.model import Network
 
 log = logging.getLogger("ofc")
 
@@ -28,16 +32,24 @@ class Runner:
         self._device: Device | None = None
         self._life, self._pause = trio.CancelScope(), trio.CancelScope()
         self._settled = trio.Event()  # at the end of the next setting of routes
+        self._exit, self._turn = Setup(), trio.Lock()
 
     def prepare(self, config: Config) -> None:
-        """Open the device if this file needs one. It is the one step that can refuse a file."""
-        if config.network.nodes[self._name].ips and self._device is None:
+        """Take what this file needs of the host. It is the one step that can refuse a file."""
+        node = config.network.nodes[self._name]
+        if node.ips and self._device is None:
             self._device = Device()
+        if node.meets_internet:
+            self._exit.prepare(node)
 
     async def apply(self, config: Config) -> None:
         """Returns once the routes have been set."""
-        self._config, ips = config, config.network.nodes[self._name].ips
+        node = config.network.nodes[self._name]
+        self._config, ips = config, node.ips
         self.prepare(config)
+        if not node.meets_internet:
+            async with self._turn:
+                await trio.to_thread.run_sync(self._exit.tidy)
         if not (ips and (device := self._device)):
             self._stop()
             return
@@ -49,6 +61,10 @@ class Runner:
         self._session.step()
         self._pause.cancel()
         await self._settled.wait()
+
+    def close(self) -> None:
+        """Call once its tasks have ended."""
+        self._exit.close()
 
     def _stop(self) -> None:
         self._life.cancel()
@@ -77,16 +93,29 @@ class Runner:
         """Set the routes after each reload, and after each change that something else makes."""
         from ofc.services.gateway.host import HostRoutes  # pyroute2 takes 15 MB
 
-        took, said = 0.0, "?"
-        with closing(HostRoutes(device.name, device.index)) as routes:
+        routes = HostRoutes(device.name, device.index)
+
+        def configure(network: Network) -> tuple[Surroundings, list[str]]:
+            host, warnings = routes.configure(network, self._name)
+            if network.nodes[self._name].meets_internet:
+                warnings += self._exit.configure(network, self._name, device.name, device.index)
+                changes.watch(FIREWALL)
+            return host, warnings
+
+        took, said, warned = 0.0, "?", set[str]()
+        with closing(changes := Changes()):
+            changes.watch(ROUTING)
             while True:
                 self._pause, began = trio.CancelScope(), trio.current_time()
                 settled, self._settled = self._settled, trio.Event()
                 try:
-                    own = await trio.to_thread.run_sync(
-                        routes.configure, self._config.network, self._name
-                    )
-                    gateway.know_host(own)
+                    changes.forget()
+                    async with self._turn:
+                        network = self._config.network
+                        host, warnings = await trio.to_thread.run_sync(configure, network)
+                    gateway.know_host(host)
+                    warn([*dict.fromkeys(text for text in warnings if text not in warned)])
+                    warned = {*warnings}
                     if said != (said := ", ".join(sorted(map(str, routes.ips)))):
                         log.info("the gateway is up on %s%s", device.name, said and f", as {said}")
                 except OSError as error:
@@ -98,7 +127,7 @@ class Runner:
                 rest = min(took, took := trio.current_time() - began)
                 with self._pause:
                     await trio.sleep(rest)
-                    await routes.wait_for_change()
+                    await changes.wait()
                     await trio.sleep(SETTLE)
 
     async def _carry(self, device: Device, gateway: Gateway) -> None:

@@ -1,4 +1,4 @@
-"""Reading the kernel's main table of routes.
+"""Reading the kernel's tables of routes.
 
 pyroute2 takes 0.3 ms for each route, and the table is read after every change to it. With
 thousands of subnets, or on a router, that would hold up the gateway for many seconds.
@@ -14,15 +14,16 @@ from typing import NamedTuple
 
 from protocol.network.addressing import Subnet
 
+MAIN_TABLE, EXIT_TABLE = 254, 7500
 # See rtnetlink(7). A message has nlmsghdr, then rtmsg, then attributes.
 _HEADER, _ROUTE, _ATTRIBUTE = (
     struct.Struct("IHH8x"),
-    struct.Struct("BBxxBxxBI"),
+    struct.Struct("BBxxxxxBI"),
     struct.Struct("HH"),
 )
 _ERROR, _DONE, _GET_ROUTES, _DUMP = 2, 3, 26, 0x301
-_DESTINATION, _DEVICE, _GATEWAY, _METRIC = 1, 4, 5, 6
-_MAIN_TABLE, _UNICAST, _ON_LINK = 254, 1, 0x4
+_DESTINATION, _DEVICE, _GATEWAY, _METRIC, _TABLE = 1, 4, 5, 6, 15
+_UNICAST, _ON_LINK = 1, 0x4
 _SUBNETS: dict[int, type[Subnet]] = {
     socket.AF_INET.value: IPv4Network,
     socket.AF_INET6.value: IPv6Network,
@@ -38,11 +39,10 @@ class Route(NamedTuple):
     lone_gateway: bytes  # its gateway, if no other route leads to that
 
 
-def read_routes() -> Iterator[Route]:
+def read_routes(table: int = MAIN_TABLE) -> Iterator[Route]:
     for body in _dump():
-        family, length, table, kind, flags = _ROUTE.unpack_from(body)
-        if table == _MAIN_TABLE and family in _SUBNETS:
-            values = _attributes(body)
+        (family, length, kind, flags), values = _ROUTE.unpack_from(body), _attributes(body)
+        if _number(values.get(_TABLE, b"")) == table and family in _SUBNETS:
             subnet = _SUBNETS[family]((values.get(_DESTINATION, 0), length))
             device, metric = (_number(values.get(key, b"")) for key in (_DEVICE, _METRIC))
             lone = values.get(_GATEWAY, b"") if flags & _ON_LINK else b""

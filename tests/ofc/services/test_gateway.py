@@ -12,6 +12,7 @@ from pytest import approx
 from ofc.services.gateway import icmp, ip
 from ofc.services.gateway.core import Gateway
 from ofc.services.gateway.queue import MIN_LIMIT, Queue, keys_of
+from ofc.services.gateway.routes import Surroundings
 from ofc.services.gateway.sorter import Sorter
 from ofc.transport.packing import PAYLOAD, Ack, IpPackets, Light
 from ofcd.metrics import collect
@@ -202,7 +203,7 @@ def test_nor_do_those_of_any_line(source, port, loops):
     lines = lines_text("", "").replace('"127.0.2.97"', '"192.0.2.1:7600"')
     net = Net({"ab": lines, "bc": ""}, nodes=NODES)
     a, own = Site(net, "a"), datagram(source)
-    a.gateway.know_host({ip_address("192.168.9.5")})
+    a.gateway.know_host(Surroundings({ip_address("192.168.9.5")}, []))
     a.send(own[:20] + port.to_bytes(2) + own[22:])
     assert a.gateway.drops["loop"] == loops
 

@@ -1,0 +1,117 @@
+"""The guide for two providers, beside the better line alone and wireguard-go. It needs root.
+
+python -m benchmarks.exit DOWNLINK_TRACE [UPLINK_TRACE] [WORD...]
+"""
+
+import json
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+from benchmarks import vpns
+from benchmarks.calls import GAP, Conversation, quality
+from benchmarks.rig import scratch
+from ofc.cli.tables import print_table
+from ofc.lab.imposed import mean_pps
+from tests.rigs.exits import SERVER, WEB, Exits
+from tests.rigs.guides import follow
+from tests.rigs.lines import FakeLine
+from tests.rigs.namespaces import Namespaces, Site
+
+SETTLING, SECONDS, DELAY, CELL_DELAY, BUFFER = 6, 60, 0.01, 0.02, 500_000
+CUT_AT, CUT_FOR = 10, 8
+
+
+def masquerade(site, device):
+    site.run(
+        "sysctl -qw net.ipv4.ip_forward=1; nft add table ip nat;"
+        " nft add chain ip nat out '{ type nat hook postrouting priority 100; }';"
+        f" nft add rule ip nat out oif {device} masquerade"
+    )
+
+
+def ofc(net):
+    follow("docs/exit.md", net.hosts, {"server": net.server, "home": net.home})
+    net.works()
+
+
+def better_line(net):
+    masquerade(net.home, "dsl")
+
+
+def wireguard(net):
+    """Over the better line, as it cannot use two."""
+    vpns.wireguard(
+        net.hosts,
+        {"a": Site("198.18.0.2", net.home.within), "b": net.server._replace(address=SERVER)},
+    )
+    device, peer, _ = net.home.run("wg show all allowed-ips 2> /dev/null | grep 10.201.0.2").split()
+    net.home.run(
+        f"wg set {device} peer {peer} allowed-ips 0.0.0.0/0; ip route add {WEB} dev {device}"
+    )
+    masquerade(net.home, device), masquerade(net.server, "wan")
+    net.works()
+
+
+@contextmanager
+def downloading(start, traces, seconds):
+    """Yields the lines, the call, and what gives the bytes that arrived in each second."""
+    down, up = (*traces, "5Mbit")[:2]
+    lines = {
+        "dsl": [FakeLine("20Mbit", DELAY, BUFFER) for _ in "du"],
+        "lte": [FakeLine(each, CELL_DELAY, BUFFER) for each in (down, up)],
+    }
+    with Namespaces() as spaces, scratch() as hosts:
+        start(net := Exits(hosts, spaces, lines))
+        hosts.start("iperf3", "-s", "-1", "--forceflush", within=net.web.within).says("listening")
+        flags = "-R", "-P", 8, "-C", "cubic", "-J", "-t", seconds
+        client = hosts.start("iperf3", "-c", WEB, *flags, within=net.pc.within)
+
+        def intervals():
+            return json.loads(client.finish(seconds=seconds + 60).out)["intervals"]
+
+        yield net.running, Conversation(hosts, net.pc, net.web, WEB, seconds), intervals
+
+
+def steady(start, traces):
+    with downloading(start, traces, SECONDS) as (running, call, intervals):
+        first, last = (began := time.monotonic()) + SETTLING, began + SECONDS - 1
+        bits = 8 * sum(row["sum"]["bytes"] for row in intervals()[SETTLING : SECONDS - 1])
+        rates = (
+            mean_pps(line.records()[0].capacity, first - line.began, last - line.began)
+            for line in running.values()
+        )
+        ways = [quality(way.values(), DELAY) for way in call.delays(first, last)]
+        lost, added = map(max, zip(*ways, strict=True))
+        share = bits / (last - first) / (4000 * sum(rates))
+        return f"{share:.2f}", f"{added * 1e3:.0f} ms, {lost:.1%} lost"
+
+
+def cut(start, traces, line):
+    """A connection has survived if it moves in the last seconds of the cut."""
+    with downloading(start, traces, CUT_AT + CUT_FOR + 4) as (running, call, intervals):
+        began = time.monotonic()
+        time.sleep(CUT_AT), running[line].change(loss=1.0)
+        time.sleep(CUT_FOR), running[line].change(loss=0.0)
+        rows = intervals()[CUT_AT + CUT_FOR // 2 : CUT_AT + CUT_FOR]
+        moving = {each["socket"] for row in rows for each in row["streams"] if each["bytes"]}
+        ways = call.delays(began + CUT_AT - 1, began + CUT_AT + CUT_FOR + 2)
+        lost = max([*way.values()].count(None) for way in ways) * GAP
+        return f"{len(moving)} of 8 go on; the call loses {lost:.2f} s"
+
+
+def main(*words):
+    traces = [word for word in words if Path(word).is_file()]
+    if not traces:
+        sys.exit(__doc__)
+    chosen, rows = {*words} - {*traces}, []
+    for start in ofc, better_line, wireguard:
+        if not chosen or start.__name__ in chosen:
+            cuts = (cut(start, traces, line) for line in ("dsl", "lte"))
+            rows.append((start.__name__, *steady(start, traces), *cuts))
+    print_table(("", "downloads", "a call", "DSL cut", "LTE cut"), rows)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
