@@ -20,7 +20,7 @@ from tests.rigs.lines import FakeLine
 from tests.rigs.namespaces import Namespaces, Site
 
 SETTLING, SECONDS, DELAY, CELL_DELAY, BUFFER = 6, 60, 0.01, 0.02, 500_000
-CUT_AT, CUT_FOR = 10, 8
+CUTS, CUT_FOR = (7, 19, 31), 6  # seconds
 
 
 def masquerade(site, device):
@@ -89,16 +89,19 @@ def steady(start, traces):
 
 
 def cut(start, traces, line):
-    """A connection has survived if it moves in the last seconds of the cut."""
-    with downloading(start, traces, CUT_AT + CUT_FOR + 4) as (running, call, intervals):
+    """A connection has gone on if it moves in the second half of every cut."""
+    with downloading(start, traces, CUTS[-1] + CUT_FOR + 3) as (running, call, intervals):
         began = time.monotonic()
-        time.sleep(CUT_AT), running[line].change(loss=1.0)
-        time.sleep(CUT_FOR), running[line].change(loss=0.0)
-        rows = intervals()[CUT_AT + CUT_FOR // 2 : CUT_AT + CUT_FOR]
-        moving = {each["socket"] for row in rows for each in row["streams"] if each["bytes"]}
-        ways = call.delays(began + CUT_AT - 1, began + CUT_AT + CUT_FOR + 2)
-        lost = max([*way.values()].count(None) for way in ways) * GAP
-        return f"{len(moving)} of 8 go on; the call loses {lost:.2f} s"
+        for at in CUTS:
+            time.sleep(began + at - time.monotonic()), running[line].change(loss=1.0)
+            time.sleep(CUT_FOR), running[line].change(loss=0.0)
+        rows, moving, losses = intervals(), [], []
+        for at in CUTS:
+            streams = (e for row in rows[at + CUT_FOR // 2 : at + CUT_FOR] for e in row["streams"])
+            moving.append(len({each["socket"] for each in streams if each["bytes"]}))
+            ways = call.delays(began + at - 1, began + at + CUT_FOR + 2)
+            losses.append(f"{max([*way.values()].count(None) for way in ways) * GAP:.2f}")
+        return f"{min(moving)} of 8 go on; the call loses {', '.join(losses)} s"
 
 
 def main(*words):

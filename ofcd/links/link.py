@@ -17,7 +17,7 @@ from protocol.wire.batch import Batch, join, mark
 from protocol.wire.messages import LinkStatus
 from protocol.wire.order import LIGHT_PPS, has_light
 from protocol.wire.packet import SIZE, STALE
-from protocol.wire.probe import PROMPT_INTERVAL, UNLIMITED, FlowKey, Slowdown
+from protocol.wire.probe import HOLD_STEP, PROMPT_INTERVAL, UNLIMITED, FlowKey, Slowdown
 
 OVERDRAFT_PACKETS = 32
 
@@ -54,9 +54,13 @@ class OutLink:
         return self.queue.packets + len(self.repair.wanted)
 
     def hold(self, now: float) -> float:
-        """For how long the far end is likely to hold a packet of bulk, to keep it in order."""
+        """For how long the far end is likely to hold a packet of bulk, to keep it in order.
+
+        On a bond that is never zero. When a line fails, the rest are flooded with its repairs, and
+        it would be too late by then to ask sources which of their packets are light.
+        """
         repair = self.repair.delay if self.repair.is_lossy else 0.0
-        return repair + self.bond.spread(now) if self._is_bonded else repair
+        return repair + max(self.bond.spread(now), HOLD_STEP) if self._is_bonded else repair
 
     def offer(self, batch: Batch, now: float) -> tuple[Batch, int]:
         """Take data. Returns what may leave at once on the first line, and how many it drops."""

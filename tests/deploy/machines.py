@@ -12,6 +12,7 @@ from tests.rigs.hosts import wait_for
 # Not --privileged, under which systemd would take the host's devices and sysctls for its own.
 FLAGS = [
     *("--cap-add=SYS_ADMIN", "--cap-add=NET_ADMIN", "--security-opt=apparmor=unconfined"),
+    "--device=/dev/net/tun",
     "--cap-add=SYS_PTRACE",  # for a unit with both ProtectProc and PrivateUsers
     *("--cgroupns=private", "--tmpfs=/run", "--env=container=docker", "--dns=127.0.0.1"),
     *(f"--volume={ROOT}:/clone:ro", "--workdir=/clone"),

@@ -22,7 +22,7 @@ PUBLIC = {
 }
 # What each release of Debian has beside PACKAGES.
 SUITES = {"bookworm": "prometheus", "trixie": "docker-compose"}
-PACKAGES = "python3,python3-venv,systemd,dbus,mount,passwd,procps,iproute2,openssl"
+PACKAGES = "python3,python3-venv,systemd,dbus,mount,passwd,procps,iproute2,openssl,nftables"
 PROGRAMS = ["a", "b", "c", "s1", "s2", "s3", "sink1", "sink2", "sink3"]
 
 

@@ -89,7 +89,7 @@ def test_a_reload_takes_a_good_file_and_fails_on_a_bad_one(pair):
 def test_a_reload_fails_just_when_the_node_refuses_and_the_next_start_agrees(pair):
     a, b = pair
     daemon = a.sh(f"pgrep --parent {a.show('ofc', 'MainPID')}")
-    assert a.sh(f"grep CapPrm /proc/{daemon}/status").endswith("0400")  # only to bind low ports
+    assert a.sh(f"grep CapPrm /proc/{daemon}/status").endswith("2400")  # for low ports and marks
     a.sh(f"cp {NETWORK} /tmp/good; sed -i '/nodes.a/a id = 7' {NETWORK}")
     assert not a.succeeds("systemctl reload ofc")
     a.sh(f"sed '/nodes.b/,/^$/ {{/public_key/d}}' /tmp/good > {NETWORK}; systemctl reload ofc")
@@ -122,6 +122,29 @@ def test_it_returns_after_any_signal(pair):
         host.sh(f"kill -{signal} {host.show('ofc', 'MainPID')}")
     wait_for(lambda: all(host.show("ofc", "NRestarts") == "1" for host in pair))
     wait_until_up(pair)
+
+
+def test_an_exit(pair):
+    """The Internet is a namespace within a. Docker has made the network's settings read-only."""
+    a, b = pair
+    state = "nft list ruleset; ip rule; cat /proc/sys/net/ipv4/conf/*/forwarding"
+    with ExitStack() as later:
+        later.callback(a.sh, "ip netns delete web; umount /proc/sys/net /mnt")
+        a.sh(
+            "mount -t proc proc /mnt; mount --bind /mnt/sys/net /proc/sys/net; ip netns add web;"
+            " echo 0 > /proc/sys/net/ipv4/ip_forward;"
+            " ip link add wan up type veth peer name wan netns web; ip -n web link set wan up;"
+            " ip address add 198.51.100.2/24 dev wan; ip route add default via 198.51.100.1;"
+            " for ip in 198.51.100.1/24 203.0.113.2; do ip -n web address add $ip dev wan; done"
+        )
+        before = [host.sh(state) for host in pair]
+        keys = {"a": "exit = true", "b": 'via = "a"'}
+        for number, (node, key) in enumerate(keys.items(), 1):
+            a.sh(f"""sed -i '/nodes.{node}/a ip = "10.201.0.{number}/24"\\n{key}' {NETWORK}""")
+        a.sh("systemctl restart ofc")
+        call = "timeout 2 bash -c ': < /dev/tcp/203.0.113.2/9' 2>&1 || true"
+        wait_for(lambda: "Connection refused" in b.sh(call))  # which only that address can say
+        assert [host.sh(f"systemctl stop ofc; {state}") for host in pair] == before
 
 
 def test_the_daemon_alone(pair):

@@ -419,6 +419,23 @@ def test_a_call_does_not_wait_for_the_repair_of_the_bulk_in_its_class():
     assert sum(delay < 0.05 + 0.03 for delay in delays) > 0.99 * 247
 
 
+@pytest.mark.slow
+def test_a_call_is_not_dropped_with_its_class_s_bulk_when_a_bond_loses_its_big_line():
+    net = Net({"ab": lines_text("", ""), "bc": ""}, "auto", nodes=NODES)
+    rates = "20Mbit", "1Mbit"
+    net.lines |= {f"{w}{n}": FakeLine(r) for w in ("ab", "ba") for n, r in enumerate(rates, 1)}
+    a, b, sent = Site(net, "a"), Site(net, "b"), []
+
+    def send():
+        sent.append(datagram(port=5060, size=200, number=len(sent)))
+        a.send(sent[-1], *[datagram()] * 30)
+
+    net.every(0.02, send), net.run(4)
+    net.lines["ab1"].loss = net.lines["ba1"].loss = 1.0
+    net.run(5)
+    assert 0.02 * len({*sent[200:400]} - {*b.got}) < 0.3
+
+
 def test_codel_drops_nothing_while_a_new_link_finds_its_line():
     """The load grows as TCP's does at its start, and so keeps ahead of the estimate."""
     net = Net("ab bc", "auto", nodes=NODES)

@@ -98,6 +98,15 @@ def test_a_neighbour_cannot_pass_off_its_own_file():
     assert not letters(net, 30)["b", "Want"]
 
 
+def test_an_admin_with_a_new_secret_takes_the_old_key_s_file_for_no_fork():
+    net, forks = settled("ab"), []
+    net.stuck.add("a")  # its router has yet to get the file with the new key
+    net.gossip("a").on_fork = forks.append
+    net.gossip("a").hold(Edition.sign(Admin(bytes(32)), net.text + "# new key\n"))
+    net.run(2)
+    assert not forks
+
+
 @pytest.mark.parametrize("trick", ["silent", "changing"])
 def test_a_node_cannot_put_off_its_removal_by_claiming_news(trick):
     net = settled("zb bc", admin="z")
