@@ -18,7 +18,4 @@ def mark(sock: socket.socket) -> bool:
 
 def mark_or_warn(sock: socket.socket) -> None:
     if not mark(sock):
-        log.warning(
-            "the daemon cannot go round the tunnel, as `via` needs; run it with CAP_NET_RAW,"
-            " on Linux 5.17 or later"
-        )
+        log.warning("the daemon cannot go round the tunnel; for `via`, give it CAP_NET_RAW")

@@ -1,5 +1,6 @@
 """Reading Linux's network settings, and what it lets this process do."""
 
+import os
 import re
 from pathlib import Path
 
@@ -18,6 +19,10 @@ def has_capability(number: int) -> bool:
     except OSError:
         return False
     return bool(found and int(found[1], 16) >> number & 1)
+
+
+def release() -> tuple[int, ...]:
+    return tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
 
 
 def setting(*name: str) -> int | None:

@@ -9,6 +9,7 @@ from tests.rigs.hosts import wait_for
 
 pytestmark = pytest.mark.root
 
+CONNECTIONS = "cat /proc/net/nf_conntrack"
 STRICT = "sysctl -qw net.ipv4.conf.all.rp_filter=1"
 LINES = f'lines = [{{ends = ["%dsl", "{SERVER}"]}}, {{ends = ["%lte", "{SERVER}"]}}]\n'
 CHAT = """
@@ -44,6 +45,7 @@ def test_all_goes_through_the_exit_and_both_hosts_end_as_they_were(net):
     for site in net.home, net.server, net.pc, net.printer:
         net.mirror(site)
     net.core.run("ip address add 10.0.0.1 dev lo"), net.mirror(net.core)
+    net.home.run("iptables -t nat -A PREROUTING; iptables -t nat -F")
     before = net.states()
     net.write(link=LINES).start()
     leaked = net.watch()
@@ -56,16 +58,21 @@ def test_all_goes_through_the_exit_and_both_hosts_end_as_they_were(net):
     assert " dev dsl " in net.home.run("ip route get 224.0.0.251")
     for closed in PRINTER, "2001:db8:5::2", "10.0.0.1":
         assert net.ask(net.pc, closed) == "refused"
-    assert not leaked()
+    net.home.run(f"iptables -t nat -A PREROUTING -d 192.168.7.1 -j DNAT --to {WEB}")
+    assert net.ask(net.pc, "192.168.7.1") == SERVER and not leaked()
 
     # Neither host has become a router for its other neighbours.
-    net.core.run(f"for to in 192.0.2.0/24 192.168.7.0/24; do ip route add $to via {SERVER}; done")
+    net.core.run(f"ip route add 192.0.2.0/24 via {SERVER}; ip route add 192.168.7.0/24 via {HOME}")
     assert net.ask(net.core, PRINTER) == net.ask(net.core, "192.168.7.2") == "silence"
-    net.core.run(f"ip route replace 192.168.7.0/24 via {HOME}")
-    assert net.ask(net.core, "192.168.7.2") == "silence"
+    net.home.run("iptables -t nat -F; ip link delete lte")  # as a modem that dials again
+    net.join(net.core, net.home, "lte", "198.18.1", "2001:db8:1", metric=200)
+    net.core.run("ip route add fd07::/64 via 2001:db8:1::2")
+    wait_for(lambda: net.ask(net.core, "fd07::2") == "silence" and net.works())
     assert not any("warning" in node.err for node in net.nodes.values())
+    assert "mark=536870912" in net.home.run(CONNECTIONS)
     net.stop("home", "server")
-    assert net.states() == before
+    assert "mark=536870912" not in (left := net.home.run(CONNECTIONS)) and "dport=7500" in left
+    assert [sorted(e) for e in net.states()] == [sorted(e) for e in before]
 
 
 def test_nothing_leaks_in_an_outage_or_after_a_kill_and_callers_are_answered(net):
@@ -99,7 +106,7 @@ def test_the_exit_s_name_is_looked_up_while_the_link_is_down(net, is_local):
     names, address = net.name_server(is_local)
     net.write("a-long-name.example.test", six=False).up("home")
     net.home.run("getent hosts other.example.test || true")
-    net.up("server").works()
+    net.up("server").works().stop("server")
     address.write_text(moved := "198.51.100.3")
     net.server.run(
         f"ip address flush dev wan; ip address add {moved}/24 dev wan;"
@@ -110,7 +117,7 @@ def test_the_exit_s_name_is_looked_up_while_the_link_is_down(net, is_local):
         "ip link delete lte; ip address flush dev dsl; ip address add 198.18.0.9/24 dev dsl;"
         " ip route add default via 198.18.0.1"
     )
-    net.works(moved)
+    net.up("server").works(moved)
     net.home.run("getent hosts other.example.test")
     askers = {line.split()[-1] for line in names.out.splitlines() if "other" in line}
     assert askers - {SERVER} == {moved}
@@ -120,7 +127,8 @@ FIREWALLS = {
     "Docker's": "iptables-nft -P FORWARD DROP",
     "the older iptables": "iptables-legacy -A FORWARD -j REJECT",
     "nftables": "nft 'add table inet own; add chain inet own c"
-    " { type filter hook forward priority 0; }; add rule inet own c counter reject'",
+    " { type filter hook forward priority 0; }; add chain inet own end;"
+    " add rule inet own end counter reject; add rule inet own c jump end'",
 }
 
 
@@ -130,7 +138,6 @@ def test_other_firewalls_let_it_through_even_those_that_come_later(net):
     before = net.states()
     net.write().start()
     assert net.ask(net.pc, WEB) == SERVER and "ofc exit" in net.server.run("iptables-nft-save")
-    net.mirror(net.pc), net.core.run(f"ip route add 192.168.7.0/24 via {SERVER}")
     later = "; ".join(command for command in FIREWALLS.values() if "legacy" not in command)
     for site in net.home, net.server:
         site.run("nft flush ruleset; ip rule delete priority 31752 2> /dev/null || true")
@@ -138,6 +145,9 @@ def test_other_firewalls_let_it_through_even_those_that_come_later(net):
     for site in net.home, net.server:
         site.run(later)
     wait_for(lambda: net.ask(net.pc, WEB) == SERVER)
+    net.server.run(f"iptables-nft -A FORWARD -d {WEB} -j REJECT")  # which is to come first
+    wait_for(lambda: net.ask(net.pc, WEB) == "refused")
+    net.server.run(f"iptables-nft -D FORWARD -d {WEB} -j REJECT")
     net.stop("home", "server")
     assert net.states() == before
 
@@ -149,7 +159,8 @@ def test_a_reload_turns_it_on_and_off_over_tcp_and_containers_follow(net, spaces
         f"{FORWARD}; {STRICT}; iptables -t nat -A PREROUTING -d {HOME} -p tcp --dport 80"
         " -j DNAT --to 172.17.0.2"
     )
-    net.core.run("iptables -A FORWARD -p udp -j DROP")
+    net.core.run(f"iptables -A FORWARD -p udp -j DROP; ip route add 192.168.7.0/24 via {SERVER}")
+    net.server.run(FORWARD), net.mirror(net.pc)
     before = net.states()
     net.write(server='tcp_port = 443\nsubnets = ["192.0.2.0/24"]').edit("via =", "# via =")
     net.up("server", "home").works(HOME)
@@ -158,7 +169,7 @@ def test_a_reload_turns_it_on_and_off_over_tcp_and_containers_follow(net, spaces
     net.works()
     assert caller("older") and net.ask(net.web, HOME) == WEB
     assert [net.ask(box, WEB), net.ask(net.pc, PRINTER)] == [SERVER, "192.168.7.2"]
-    assert net.ask(box, PRINTER) == "silence"
+    assert net.ask(box, PRINTER) == net.ask(net.web, "192.168.7.2") == "silence"
     net.stop("server"), net.up("server").works()  # a new connection goes round the tunnel too
     net.edit("via =", "# via ="), net.ofc("server", "reload").finish()
     net.works(HOME).stop("home", "server")

@@ -57,7 +57,8 @@ while True:
 FORWARD = "sysctl -qw net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1"
 STATE = """
 nft --stateless list ruleset; iptables-legacy-save | grep -v '^#' | sed 's/\\[.*//'
-for v in -4 -6; do ip $v rule; ip $v route show table all; done; sysctl net.ipv4 net.ipv6.conf
+for v in -4 -6; do ip $v rule; ip $v route show table all | grep -v fe80; done
+sysctl net.ipv4 net.ipv6.conf
 """
 
 

@@ -5,8 +5,9 @@ import socket
 
 import trio
 
-# Netlink's groups. The first are devices, and both families' addresses, routes, rules and settings.
-ROUTING = socket.NETLINK_ROUTE, sum(1 << n - 1 for n in (1, 5, 7, 8, 9, 11, 19, 24, 25))
+# Netlink's protocols, each with its groups: devices, and both families' addresses, routes, rules
+# and settings; and nftables.
+ROUTING = 0, sum(1 << n - 1 for n in (1, 5, 7, 8, 9, 11, 19, 24, 25))
 FIREWALL = 12, 1 << 6
 
 

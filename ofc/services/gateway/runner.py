@@ -23,6 +23,7 @@ log = logging.getLogger("ofc")
 # Waking is dear, so while packets keep coming a few at a time, they are left to gather.
 WAKES_PER_SECOND, SAVED_WAKES, REST, MANY = 150, 12, 0.0015, 32
 SETTLE, RETRY = 0.2, 1.0  # seconds: for the rest of a host's changes to come, and after a fault
+REVIEW = 30.0  # seconds between looks at a firewall, as the older iptables tells of no changes
 
 
 class Runner:
@@ -114,6 +115,8 @@ class Runner:
                         network = self._config.network
                         host, warnings = await trio.to_thread.run_sync(configure, network)
                     gateway.know_host(host)
+                    if network.nodes[self._name].meets_internet:
+                        self._pause.deadline = trio.current_time() + REVIEW
                     warn([*dict.fromkeys(text for text in warnings if text not in warned)])
                     warned = {*warnings}
                     if said != (said := ", ".join(sorted(map(str, routes.ips)))):

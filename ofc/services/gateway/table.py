@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from protocol.network.addressing import Subnet
 
-MAIN_TABLE, EXIT_TABLE = 254, 7500
+MAIN_TABLE, EXIT_TABLE = 254, 31750
 # See rtnetlink(7). A message has nlmsghdr, then rtmsg, then attributes.
 _HEADER, _ROUTE, _ATTRIBUTE = (
     struct.Struct("IHH8x"),

@@ -26,8 +26,11 @@ _LEGACY = {"iptables": "ip_tables_names", "ip6tables": "ip6_tables_names"}
 
 
 def _list(what: str, kind: str) -> list[Any]:
-    entries = json.loads(run_program("nft", "--json", "list", *what.split()))["nftables"]
-    return [entry[kind] for entry in entries if kind in entry]
+    text = run_program("nft", "--json", "list", *what.split())
+    try:
+        return [entry[kind] for entry in json.loads(text)["nftables"] if kind in entry]
+    except ValueError:
+        raise OfcError(f"nft has listed {what} in a form that cannot be read") from None
 
 
 def read_table() -> str:
@@ -66,32 +69,51 @@ def _nft_changes(is_open: bool) -> Iterator[tuple[str, tuple[str, ...]]]:
             continue
         place = f"{table} {chain['name']}"
         rules = _list(f"chain {place}", "rule")
-        own = [rule for rule in rules if rule.get("comment") == COMMENT]
-        last = next((rule for rule in rules if _refuses_all(rule)), None)
-        commands = [f"delete rule {place} handle {rule['handle']}" for rule in own if not is_open]
-        if is_open and not own and last:
-            commands.append(f"insert rule {place} position {last['handle']} {_ACCEPT}")
-        elif is_open and not own and chain.get("policy") == "drop":
-            commands.append(f"add rule {place} {_ACCEPT}")
-        yield from ((f"the chain {place}", ("nft", command)) for command in commands)
+        own = [n for n, rule in enumerate(rules) if rule.get("comment") == COMMENT]
+        ends = [n for n, rule in enumerate(rules) if _refuses_all(rule)]
+        ends += [len(rules) - 1] * (bool(rules) and _jumps_to_refuse(table, rules[-1]))
+        ends += [len(rules)] * (chain.get("policy") == "drop")
+        if own == [end - 1 for end in ends[:1] if is_open]:
+            continue
+        commands = [f"delete rule {place} handle {rules[n]['handle']}" for n in own]
+        for end in ends[:1] if is_open else ():
+            before = f"insert rule {place} position {rules[end]['handle']}" if rules[end:] else ""
+            commands.append(f"{before or f'add rule {place}'} {_ACCEPT}")
+        yield f"the chain {place}", ("nft", "; ".join(commands))
+
+
+def _only_step(rule: Any) -> dict[str, Any]:
+    """What it does to every packet. Empty if it has a condition."""
+    steps = [step for step in rule["expr"] if not step.keys() & {"counter", "log"}]
+    return steps[0] if len(steps) == 1 and isinstance(steps[0], dict) else {}
 
 
 def _refuses_all(rule: Any) -> bool:
-    steps = [step for step in rule["expr"] if not step.keys() & {"counter", "log"}]
-    return len(steps) == 1 and bool(steps[0].keys() & {"drop", "reject"} or "REJECT" in str(steps))
+    step = _only_step(rule)
+    if "xt" in step:  # a target of iptables, which an early nft does not name
+        return not step["xt"] or step["xt"].get("name") == "REJECT"
+    return "drop" in step or "reject" in step
+
+
+def _jumps_to_refuse(table: str, rule: Any) -> bool:
+    if not (jump := _only_step(rule).get("jump")):
+        return False
+    return any(map(_refuses_all, _list(f"chain {table} {jump['target']}", "rule")))
 
 
 def _legacy_changes(is_open: bool) -> Iterator[tuple[str, tuple[str, ...]]]:
+    chain, *accept = _LEGACY_ACCEPT
     for program in filter(None, map(_legacy_program, _LEGACY)):
-        policy, *rules = run_program(program, "--wait", "--list-rules", "FORWARD").splitlines()
-        has_own = any(COMMENT in rule for rule in rules)
-        ends = (n for n, rule in enumerate(rules, 1) if rule.split()[2:4] in _LEGACY_REFUSALS)
-        last = next(ends, len(rules) + 1 if policy.endswith("DROP") else 0)
-        chain, *rule = _LEGACY_ACCEPT
-        if is_open and last and not has_own:
-            yield program, (program, "--wait", "--insert", chain, str(last), *rule)
-        elif has_own and not is_open:
-            yield program, (program, "--wait", "--delete", chain, *rule)
+        policy, *rules = run_program(program, "--wait", "--list-rules", chain).splitlines()
+        own = [n for n, rule in enumerate(rules) if COMMENT in rule]
+        ends = [n for n, rule in enumerate(rules) if rule.split()[2:4] in _LEGACY_REFUSALS]
+        ends += [len(rules)] * policy.endswith("DROP")
+        if own == [end - 1 for end in ends[:1] if is_open]:
+            continue
+        for end in ends[:1] if is_open else ():
+            yield program, (program, "--wait", "--insert", chain, str(end + 1), *accept)
+        for _ in own:
+            yield program, (program, "--wait", "--delete", chain, *accept)
 
 
 def _legacy_program(name: str) -> str | None:

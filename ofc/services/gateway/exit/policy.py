@@ -2,9 +2,9 @@
 
     31750  fwmark OUTSIDE goto 31755                  the daemon, and a DHCP client's renewals
     31751  lookup main suppress_prefixlength 0        the host keeps all but its default routes
-    31752  from UNSPECIFIED, or the node's ip, or fwmark INSIDE lookup 7500
+    31752  from UNSPECIFIED, or the node's ip, or fwmark INSIDE lookup 31750
     31753  from ANY ADDRESS iif lo goto 31755         answers from the host's other addresses
-    31754  lookup 7500                                all that is left, such as what it forwards
+    31754  lookup 31750                               all that is left, such as what it forwards
     31755  nop                                        the host's own rules follow
 
 A program that has chosen its source address gets the ordinary route at first. `ruleset` then marks
@@ -16,22 +16,26 @@ import socket
 from collections.abc import Iterator
 from contextlib import suppress
 from ipaddress import ip_network
+from itertools import chain
 from typing import Any, NamedTuple
 
-from pyroute2 import IPRoute, NetlinkError
+from pyroute2 import IPRoute, NetlinkError, NFCTSocket
 
 from ofc.services.gateway.table import EXIT_TABLE, MAIN_TABLE, read_routes
 from protocol.io.kernel import is_ipv6_off
 from protocol.network.addressing import Interface, Subnet
 from protocol.network.exits import INSIDE, OUTSIDE
 
-FIRST, LAST = 31750, 31755  # before the priorities that `ip rule add` chooses by itself
+FIRST, LAST = 31750, 31755  # before the rules that `ip rule add` has numbered by itself
 _LOOK_UP, _GO_TO, _NOTHING = 1, 2, 3
 _FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 _EVERYTHING = {4: ip_network("0.0.0.0/0"), 6: ip_network("::/0")}
 # Multicast, broadcast and link-local addresses are the LAN's, though only a default route has them.
 _ON_LINK = ip_network("224.0.0.0/3"), ip_network("169.254.0.0/16")
+_KERNEL = 2  # as their origin, since systemd-networkd deletes all others that it has not made
 _DHCP = "67:67"
+
+_Place = tuple[Subnet, int]  # of a route: its subnet and its metric
 
 
 class Rule(NamedTuple):
@@ -70,8 +74,7 @@ def _rules(version: int, ips: tuple[Interface, ...]) -> Iterator[Rule]:
     yield enter._replace(priority=FIRST + 4)
 
 
-def _routes(version: int, device: int) -> dict[tuple[Subnet, int], dict[str, object]]:
-    """By subnet and metric."""
+def _routes(version: int, device: int) -> dict[_Place, dict[str, object]]:
     thrown: list[Subnet] = [subnet for subnet in _ON_LINK if subnet.version == version]
     return {
         **{(subnet, 1): {"type": "throw"} for subnet in thrown},
@@ -101,25 +104,43 @@ def set_policy(device: int, ips: tuple[Interface, ...]) -> list[str]:
 
     What is missing is added before what is stale is removed, so no packet slips through.
     """
-    faults, present = [], {(r.subnet, r.metric) for r in read_routes(EXIT_TABLE)}
-    with IPRoute() as netlink:
-        for version, family in _FAMILIES.items():
-            routes = _routes(version, device) if ips else {}
-            rules, old = [*_rules(version, ips)] if ips else [], _read_rules(netlink, version)
-            table = {"family": family, "table": EXIT_TABLE}
-            for subnet, metric in (key for key in routes if key not in present):
-                place = {"dst": str(subnet), "priority": metric, **table}
-                faults += _add(version, netlink.route, place | routes[subnet, metric])
-            for rule in (rule for rule in rules if rule not in old):
-                faults += _add(version, netlink.rule, _given(rule))
-            # From the last, or the rules that exempt would go before those that they exempt from.
-            for rule in sorted(old - {*rules}, key=lambda r: (r.priority == LAST, -r.priority)):
-                with suppress(NetlinkError):
-                    netlink.rule("del", **_given(rule))
-            for subnet, metric in present - routes.keys():
-                if subnet.version == version:
-                    with suppress(NetlinkError):
-                        netlink.route("del", dst=str(subnet), priority=metric, **table)
+    try:
+        with IPRoute() as netlink:
+            present = {(route.subnet, route.metric) for route in read_routes(EXIT_TABLE)}
+            faults = [_set(netlink, version, device, ips, present) for version in _FAMILIES]
+        if present and not ips:
+            _forget_connections()
+    except NetlinkError as error:
+        return [f"cannot set the routing rules: {error.args[-1]}"]
+    return [*chain(*faults)]
+
+
+def _forget_connections() -> None:
+    """The LAN's would now leave by the ordinary route, and the host's NAT would pass them over."""
+    for family in _FAMILIES.values():
+        with NFCTSocket(nfgen_family=family) as conntrack:
+            conntrack.flush(mark=INSIDE, mark_mask=INSIDE)
+
+
+def _set(
+    netlink: Any, version: int, device: int, ips: tuple[Interface, ...], present: set[_Place]
+) -> list[str]:
+    routes, table = _routes(version, device) if ips else {}, {"table": EXIT_TABLE}
+    rules, old = [*_rules(version, ips)] if ips else [], _read_rules(netlink, version)
+    faults = []
+    for subnet, metric in (place for place in routes if place not in present):
+        values = {"dst": str(subnet), "priority": metric, "proto": _KERNEL, **table}
+        faults += _add(version, netlink.route, values | routes[subnet, metric])
+    for rule in (rule for rule in rules if rule not in old):
+        faults += _add(version, netlink.rule, _given(rule) | {"protocol": _KERNEL})
+    # From the last, or the rules that exempt would go before those that they exempt from.
+    for rule in sorted(old - {*rules}, key=lambda rule: (rule.priority == LAST, -rule.priority)):
+        with suppress(NetlinkError):
+            netlink.rule("del", **_given(rule))
+    for subnet, metric in present - routes.keys():
+        if subnet.version == version:
+            with suppress(NetlinkError):
+                netlink.route("del", dst=str(subnet), priority=metric, proto=_KERNEL, **table)
     return faults
 
 

@@ -8,7 +8,7 @@ from protocol.network.exits import INSIDE, OUTSIDE
 from protocol.network.model import Network, Node
 from protocol.units import ip_version
 
-TABLE, NOTES = "inet ofc", "notes"
+TABLE, NOTES = "inet ofc_exit", "notes"
 _FAMILIES = {4: "ip", 6: "ip6"}
 _HOOKS = {
     "arriving": "filter hook prerouting priority mangle",
@@ -68,6 +68,8 @@ def _via(network: Network, node: Node, tunnel: str, listening: Collection[int]) 
     yield "arriving", f"iifname {{ lo, {tunnel} }} accept"
     yield "arriving", "fib daddr type local jump called"
     yield "arriving", "jump exempt"
+    for version, ip in _FAMILIES.items():  # or a port that leads to the Internet would leak
+        yield "called", f"{ip} saddr @own{version} return"
     yield "called", _set("meta", OUTSIDE)  # for a strict rp_filter
     yield "called", f"ct status dnat ct direction original {_set('ct', OUTSIDE)}"
     # Of a connection that is older than the table, the kernel cannot tell who began it.
@@ -109,6 +111,9 @@ def _forwarding(tunnel: str, opened: Mapping[int, Collection[str]]) -> Rules:
             names = _some(f'"{device}"' for device in sorted(devices))
             arrived = f"meta nfproto ipv{version} iifname {names}"
             own = f"{arrived} {_FAMILIES[version]} saddr @own{version}"
+            # With br_netfilter, frames that only cross a bridge come here too.
+            within = _some(f'"{device}" . "{device}"' for device in sorted(devices))
+            yield "forwarding", f'meta iifkind "bridge" iifname . oifname {within} accept'
             yield "forwarding", f"{own} oifname {tunnel} accept"
             yield "forwarding", f"{own} {_has('meta', OUTSIDE)} accept"
             yield "forwarding", f"{arrived} drop"

@@ -29,9 +29,9 @@ def _forwarding(version: int) -> Iterator[tuple[str, int]]:
     for device in [*devices, "default"] if version == 6 else ():
         # Otherwise the host would drop the default route that its own router has given it.
         is_host = not setting(_path(6, device, "forwarding"))
-        if is_host and setting(path := _path(6, device, "accept_ra")) == 1:
-            yield path, _EVEN_AS_ROUTER
-    for device in [*devices, "all"] if version == 6 else devices:
+        accepts = setting(path := _path(6, device, "accept_ra")) or 0
+        yield path, _EVEN_AS_ROUTER if is_host and accepts else accepts
+    for device in [*devices, "default", "all"] if version == 6 else devices:
         yield _path(version, device, "forwarding"), 1
 
 
@@ -61,11 +61,13 @@ class Settings:
     def plan(self, versions: Collection[int], tunnel: str, is_via: bool) -> list[str]:
         """Note what `change` will do, to forward those versions. Returns what it cannot do."""
         self._let_go()
+        self._adopt()
         wanted = dict(pair for version in versions for pair in _forwarding(version))
         wanted |= _filtering(tunnel) if is_via else ()
         self._wanted, faults = {}, []
         for path, value in wanted.items():
-            if (old := setting(path)) is not None and os.access(SETTINGS / path, os.W_OK):
+            old = setting(path)
+            if old is not None and os.access(SETTINGS / path, os.W_OK, effective_ids=True):
                 self._before.setdefault(path, old)
                 self._wanted[path] = value
             elif old not in (None, value):
@@ -80,6 +82,13 @@ class Settings:
         self._let_go()
         _write(reversed(self._before.items()))
         self._before = {}
+
+    def _adopt(self) -> None:
+        """A new device has the default's settings, and so would have had its earlier ones."""
+        for name in "accept_ra", "forwarding":
+            if (old := self._before.get(_path(6, "default", name))) is not None:
+                new = {_path(6, device, name): old for device in _devices(6)}
+                self._before = new | self._before  # first, as the main switch is put back first
 
     def _let_go(self) -> None:
         """Of devices that have gone, and of forwarding that something else now wants, as Docker."""

@@ -13,7 +13,7 @@ from ofc.services.gateway.exit.settings import Settings
 from ofc.services.gateway.table import EXIT_TABLE, read_routes
 from protocol.errors import OfcError, warn
 from protocol.io.files import blame
-from protocol.io.kernel import NET_ADMIN, NET_RAW, has_capability
+from protocol.io.kernel import NET_ADMIN, NET_RAW, has_capability, release
 from protocol.io.programs import find_program
 from protocol.network.addressing import Interface
 from protocol.network.exits import served_by, versions_via
@@ -21,6 +21,7 @@ from protocol.network.model import Network, Node
 
 _LOCK = "\0ofc exit"  # one for each network namespace, which ends with the process
 _LISTENING = "0A"
+_MARKS_SINCE = 5, 17  # before that, the daemon would have to keep CAP_NET_ADMIN
 
 
 def _key(node: Node) -> str:
@@ -35,6 +36,8 @@ def check_host(node: Node) -> None:
     start = f"this node has `{_key(node)}`, which needs"
     if lacking := [name for name, number in rights.items() if not has_capability(number)]:
         raise OfcError(f"{start} {' and '.join(lacking)}; run it as root, or give it that")
+    if node.via and release() < _MARKS_SINCE:
+        raise OfcError(f"{start} Linux 5.17 or later; upgrade this host's kernel")
     if not find_program("nft"):
         raise OfcError(f"{start} the program nft; install the package nftables")
 
