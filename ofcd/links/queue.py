@@ -11,47 +11,29 @@ from collections.abc import Callable, Iterator
 from operator import attrgetter
 
 from protocol.bucket import Bucket
-from protocol.wire.batch import Batch, count, group, join, packets
-from protocol.wire.order import CARE_AT, Care, has_light
+from protocol.wire.batch import Batch, count, group
 from protocol.wire.packet import BODY_AT, SIZE, SOURCE_AT
 from protocol.wire.probe import FlowKey
 
 SHARE_MARGIN, BURST_SECONDS, BURST_PACKETS = 1.05, 0.1, 8
 SUSPECTS = 64  # flows with packets, beyond which a drop does not look at every one
 _EVERYONE, _KEY = (0, 0, 0), struct.Struct(">HHI")
-Lane = tuple[FlowKey, bool]  # and whether it is for that flow's light packets
 
 
 def by_flow(batch: Batch) -> Iterator[tuple[FlowKey, Batch]]:
     if len(batch) == SIZE:
         yield _KEY.unpack_from(batch, SOURCE_AT), batch
         return
-    for origin, sent in group(batch, SOURCE_AT, 4):
-        for flow, part in group(sent, BODY_AT, 4):
+    for origin, packets in group(batch, SOURCE_AT, 4):
+        for flow, part in group(packets, BODY_AT, 4):
             yield (origin >> 16, origin & 0xFFFF, flow), part
 
 
-def by_care(batch: Batch) -> Iterator[tuple[int, Batch]]:
-    """As its source has asked."""
-    if (cares := batch[CARE_AT::SIZE]).count(cares[0]) == len(cares):
-        yield cares[0], batch
-        return
-    for care in dict.fromkeys(cares):
-        yield care, join([each for each in packets(batch) if each[CARE_AT] == care])
-
-
-def _by_lane(batch: Batch) -> Iterator[tuple[Lane, Batch]]:
-    """Light packets wait apart, so that they are not dropped with the bulk of their own flow."""
-    for key, flow in by_flow(batch):
-        for care, part in by_care(flow) if has_light(flow) else [(Care.ORDERED, flow)]:
-            yield (key, care == Care.LIGHT), part
-
-
 class _Flow:
-    __slots__ = ("allowance", "batches", "key", "lane", "packets")
+    __slots__ = ("allowance", "batches", "key", "packets")
 
-    def __init__(self, lane: Lane, now: float) -> None:
-        self.lane, self.key, self.packets = lane, lane[0], 0
+    def __init__(self, key: FlowKey, now: float) -> None:
+        self.key, self.packets = key, 0
         self.batches = deque[tuple[float, Batch]]()
         self.allowance = Bucket(0, BURST_PACKETS, now, BURST_PACKETS)
 
@@ -61,20 +43,20 @@ class Queue:
         self.fair = False  # if not, it is first come, first served, as the papers have it
         self.packets, self.longest_wait = 0, 0.0
         self._share_pps = share_pps
-        self._flows: dict[Lane, _Flow] = {}
+        self._flows: dict[FlowKey, _Flow] = {}
         self._turns = deque[_Flow]()  # those with packets
         self._worst: list[_Flow] = []  # at the last drop
 
     def push(self, batch: Batch, limit: int, now: float) -> int:
         """Returns how many packets were dropped to keep within `limit`."""
-        parts = _by_lane(batch) if self.fair else [((_EVERYONE, False), batch)]
-        pushed = [self._append(lane, part, now) for lane, part in parts]
+        parts = by_flow(batch) if self.fair else [(_EVERYONE, batch)]
+        pushed = [self._append(key, part, now) for key, part in parts]
         if excess := min(max(self.packets - limit, 0), count(batch)):
             self._drop(excess, limit, pushed)
         return excess
 
-    def _append(self, lane: Lane, batch: Batch, now: float) -> _Flow:
-        flow = self._flows.get(lane) or self._flows.setdefault(lane, _Flow(lane, now))
+    def _append(self, key: FlowKey, batch: Batch, now: float) -> _Flow:
+        flow = self._flows.get(key) or self._flows.setdefault(key, _Flow(key, now))
         if not flow.packets:
             self._turns.append(flow)
         flow.batches.append((now, batch))
@@ -159,4 +141,4 @@ class Queue:
         return before - self.packets
 
     def forget_idle_flows(self) -> None:
-        self._flows = {flow.lane: flow for flow in self._turns}
+        self._flows = {flow.key: flow for flow in self._turns}

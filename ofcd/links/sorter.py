@@ -5,16 +5,25 @@ traffic can afford that, and TCP needs it. A light flow, such as a call, cannot,
 A source that mixes the two, as the gateway does, says which packets are which.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
-from ofcd.links.queue import by_care, by_flow
+from ofcd.links.queue import by_flow
 from protocol.bucket import Bucket
-from protocol.wire.batch import Batch, count, join
-from protocol.wire.order import HEAVY_FOR, LIGHT_BURST, NUMBER_AT, Care, write_care
+from protocol.wire.batch import Batch, count, join, packets
+from protocol.wire.order import CARE_AT, HEAVY_FOR, LIGHT_BURST, NUMBER_AT, Care, write_care
+from protocol.wire.packet import SIZE
 from protocol.wire.probe import FlowKey
 
 LIGHT, ALL_LIGHT = 0.15, 0.4  # of the quickest line: for one flow on a clean bond, and for all
 LIGHT_SECONDS = 0.02  # of its allowance, that a light flow may send at once
+
+
+def _by_care(batch: Batch) -> Iterator[tuple[int, Batch]]:
+    if (cares := batch[CARE_AT::SIZE]).count(cares[0]) == len(cares):
+        yield cares[0], batch
+        return
+    for care in dict.fromkeys(cares):
+        yield care, join([each for each in packets(batch) if each[CARE_AT] == care])
 
 
 class Sorter:
@@ -32,7 +41,7 @@ class Sorter:
         light, rest = list[Batch](), list[Batch]()
         for key, flow in by_flow(batch):
             flow_pps = min(most_pps(key), ALL_LIGHT * line_pps)
-            for asked, part in by_care(flow):
+            for asked, part in _by_care(flow):
                 is_light = asked == Care.LIGHT or self._is_light(key, count(part), flow_pps, now)
                 if is_light and self._take(None, count(part), ALL_LIGHT * line_pps, now):
                     care = Care.LIGHT

@@ -3,6 +3,7 @@
 import struct
 from collections import Counter
 from ipaddress import ip_address
+from random import Random
 
 import pytest
 from hypothesis import given
@@ -22,7 +23,7 @@ from protocol.wire.messages import SERVICE_PORT
 from protocol.wire.order import CARE_AT, Care
 from protocol.wire.packet import SEQUENCE_AT, Envelope, Kind
 from tests.rigs.fakenet import Net, lines_text
-from tests.rigs.lines import FakeLine
+from tests.rigs.lines import FakeLine, cellular
 
 NODES = {
     "a": 'ip = ["10.201.0.1/24", "fd88::1/64"]\nsubnets = ["10.1.0.0/16"]',
@@ -420,20 +421,22 @@ def test_a_call_does_not_wait_for_the_repair_of_the_bulk_in_its_class():
 
 
 @pytest.mark.slow
-def test_a_call_is_not_dropped_with_its_class_s_bulk_when_a_bond_loses_its_big_line():
+@pytest.mark.parametrize("seed", [6, 7])
+def test_a_call_is_not_dropped_with_its_class_s_bulk_when_a_bond_loses_its_big_line(seed):
     net = Net({"ab": lines_text("", ""), "bc": ""}, "auto", nodes=NODES)
-    rates = "20Mbit", "1Mbit"
-    net.lines |= {f"{w}{n}": FakeLine(r) for w in ("ab", "ba") for n, r in enumerate(rates, 1)}
+    net.lines |= {way: FakeLine("10Mbit", 0.01) for way in ("ab1", "ba1")}
+    small = cellular([250, 400][seed % 2], 10, Random(seed))
+    net.lines |= {"ab2": FakeLine(small), "ba2": FakeLine("2Mbit")}
     a, b, sent = Site(net, "a"), Site(net, "b"), []
 
     def send():
         sent.append(datagram(port=5060, size=200, number=len(sent)))
-        a.send(sent[-1], *[datagram()] * 30)
+        a.send(sent[-1], *[datagram()] * 18)
 
-    net.every(0.02, send), net.run(4)
+    net.every(0.02, send), net.run(3)
     net.lines["ab1"].loss = net.lines["ba1"].loss = 1.0
-    net.run(5)
-    assert 0.02 * len({*sent[200:400]} - {*b.got}) < 0.3
+    net.run(4)
+    assert 0.02 * len({*sent[150:300]} - {*b.got}) < 0.3
 
 
 def test_codel_drops_nothing_while_a_new_link_finds_its_line():

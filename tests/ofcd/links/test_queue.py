@@ -5,7 +5,6 @@ import pytest
 from ofcd.links.queue import SUSPECTS, Queue, by_flow
 from protocol.wire import packet
 from protocol.wire.batch import count, join
-from protocol.wire.order import CARE_AT, Care, write_care
 from protocol.wire.packet import Envelope, Kind
 
 
@@ -22,12 +21,3 @@ def test_a_full_queue_drops_from_the_flow_that_is_beyond_its_share(others):
     left = Counter({key[2]: count(part) for key, part in by_flow(join(queue.pop(limit, 0)))})
     assert left == {0: 2 * others} | dict.fromkeys(range(1, others + 1), 2)
     assert dropped == 2 * others
-
-
-def test_a_flow_s_light_packets_neither_wait_nor_are_dropped_with_its_bulk():
-    bulk = packet.build(Kind.FRAGMENT, Envelope(), bytes(4))
-    write_care(light := bulk.copy(), CARE_AT, Care.LIGHT)
-    queue = Queue(lambda key: 100.0)
-    queue.fair = True
-    assert queue.push(bulk * 20, 20, 0) + queue.push(bulk + light, 20, 0) == 2
-    assert light in queue.pop(2, 0)
