@@ -130,6 +130,7 @@ class Daemon:
                     task_status.started()
                     task_status, said = trio.TASK_STATUS_IGNORED, ""
                     if address:
+                        log.info("the live page is at http://%s/", format_address(address))
                         nursery.start_soon(page.sample)
                     while wanted() == address:
                         await self._reloaded.wait()

@@ -36,13 +36,6 @@ def _print_json(value: object) -> None:
     print(msgspec.json.encode(value).decode())
 
 
-def show_list() -> None:
-    rows = [
-        (name, scenario.load(str(path)).description) for name, path in scenario.built_in().items()
-    ]
-    print_table(("scenario", "what it shows"), rows)
-
-
 def solve(name: str, law: str | None, as_json: bool) -> None:
     loaded = _load(name, law)
     optima, bound = optimum.solve(loaded), theorems.step_bound(loaded)

@@ -38,7 +38,13 @@ def lab() -> None:
 @lab.command("list")
 def show_list() -> None:
     """List the built-in scenarios."""
-    _do("show_list", {})
+    import tomllib
+
+    from ofc.cli.tables import print_table
+
+    paths = sorted(completion.SCENARIOS.glob("*.toml"))
+    rows = [(path.stem, tomllib.loads(path.read_text("utf-8"))["description"]) for path in paths]
+    print_table(("scenario", "what it shows"), rows)
 
 
 @lab.command()

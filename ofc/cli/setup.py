@@ -13,6 +13,7 @@ from protocol.io.files import blame
 from protocol.io.folder import Folder
 from protocol.io.keys import key_path
 from protocol.membership.admin import Admin
+from protocol.membership.invitations import page_beside
 from protocol.network.addressing import parse_subnet
 from protocol.network.keys import KEY_BYTES, public_key_of, spell_key
 from protocol.units import DEFAULT_PORT, parse_address, parse_name
@@ -51,6 +52,7 @@ def init(path: Path, words: Sequence[str], subnets: Sequence[str]) -> None:
             f'\n[nodes."{name}"]' if "." in name or not name.isascii() else f"\n[nodes.{name}]",
             f'address = "{address}"' if address else "# No address: it calls its neighbours.",
             f'public_key = "{spell_key(public_key_of(keys[name]))}"',
+            f'metrics = "{page_beside(address)}"',
         ]
         if own := [each[name] for each in ips]:
             lines.append(f"ip = {json.dumps(own if own[1:] else own[0])}")

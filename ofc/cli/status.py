@@ -11,7 +11,7 @@ from protocol.io.command import discard
 from protocol.io.environment import daemon_address
 from protocol.network.model import title_of
 from protocol.units import format_rate
-from protocol.wire.messages import LineStatus, LinkStatus, Status, Topic
+from protocol.wire.messages import LineStatus, LinkStatus, Status, Topic, UseStatus
 
 REFRESH = 0.5  # seconds
 LINE_HEADS = "delay", "round trip", "loss"
@@ -46,6 +46,21 @@ def _repair_row(link: LinkStatus) -> tuple[object, ...]:
     return link.link, *losses, cost, link.repair_packets, link.unrepaired_packets
 
 
+def uses_of(status: Status) -> dict[str, UseStatus]:
+    """By link. A daemon of an earlier release tells only the whole rate of those that leave."""
+    uses = status.use or [
+        UseStatus(e.link, e.capacity_pps, None, e.price, e.flows, e.rate_pps, 0, 0)
+        for e in status.links
+    ]
+    return {use.link: use for use in uses}
+
+
+def capacity_of(capacity_pps: float | None, lower_bound_pps: float | None) -> str:
+    if lower_bound_pps is not None:
+        return f"at least {format_rate(lower_bound_pps)}"
+    return format_rate(capacity_pps) if capacity_pps else "not found"
+
+
 def line_state(line: LineStatus) -> str:
     return "down" if not line.up else "standby" if line.standby else "up"
 
@@ -58,10 +73,12 @@ def line_figures(line: LinkStatus | LineStatus) -> tuple[str, ...]:
 
 
 def _print_status(status: Status, clear: bool) -> None:
+    uses = uses_of(status)
     links = [
         (
             *(link.link, "up" if link.up else "down", link.law, f"{link.price:.4g}"),
-            *(format_rate(link.rate_pps), format_rate(link.capacity_pps)),
+            format_rate((use := uses[link.link]).total_pps),
+            capacity_of(use.capacity_pps, use.lower_bound_pps),
             *(f"{link.queue_delay_seconds * 1000:.1f} ms", link.flows, link.dropped),
         )
         for link in status.links
@@ -70,16 +87,9 @@ def _print_status(status: Status, clear: bool) -> None:
     print_table(heads, links, title=f"node {status.node}", clear=clear)
     if access := [
         (
-            *(
-                title_of(each.link),
-                each.end or "-",
-                f"{each.price:.4g}",
-                format_rate(each.rate_pps),
-            ),
-            *(
-                format_rate(each.capacity_pps) if each.capacity_pps else "not found",
-                each.mode or "-",
-            ),
+            *(title_of(each.link), each.end or "-", f"{each.price:.4g}"),
+            *(format_rate(each.rate_pps), capacity_of(each.capacity_pps, each.lower_bound_pps)),
+            each.mode or "-",
             *(f"{s * 1000:.1f} ms" for s in (each.queue_delay_seconds, each.line_delay_seconds)),
         )
         for each in status.access
@@ -96,7 +106,7 @@ def _print_status(status: Status, clear: bool) -> None:
     if bonded := [
         (
             *(line.link, line.address or "-", line_state(line)),
-            *(format_rate(line.rate_pps), format_rate(line.capacity_pps)),
+            *(format_rate(line.rate_pps), capacity_of(line.capacity_pps, line.lower_bound_pps)),
             *(line.mode or "-", *line_figures(line)),
         )
         for link in status.links

@@ -1,11 +1,11 @@
-"""`ofc top`: each link, and under it the flows that fill it, in 80 columns."""
+"""`ofc top`: the links that leave and arrive, and under each what fills it, in 80 columns."""
 
 import math
 import shutil
 import sys
 import time
-from collections import defaultdict
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import msgspec
@@ -14,29 +14,29 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
+from ofc.cli.outline import Part, Row, fit
 from ofc.cli.query import ALL, fetch
-from ofc.cli.status import line_state
+from ofc.cli.status import capacity_of, line_state, uses_of
 from protocol.errors import OfcError, sanitize
 from protocol.io.environment import daemon_address
 from protocol.network.model import title_of
-from protocol.units import format_rate
+from protocol.units import format_address, format_rate
 from protocol.wire.messages import (
     AccessStatus,
+    ConnectionStatus,
     FlowStatus,
+    HostStatus,
     LineStatus,
     LinkStatus,
-    PathStatus,
     Status,
     Topic,
+    UseStatus,
 )
 
 REFRESH = 1.0
-ENDS, HELD = 17, 17
-COLUMNS = (  # each head, and its width; negative is to the right
-    *(("flow", 12), ("from > to", ENDS), ("group", 8)),
-    *(("weight", -6), ("rate", -7), ("share", -5), ("held by", HELD)),
-)
-Row = tuple[str, str]  # its text and its style
+NAME, ENDS, GROUP, WEIGHT, HELD = 13, 17, 8, 6, 18  # the widths of a flow's columns
+HEADS = "flow", "from > to", "group", "weight", "held by"
+PROTOCOL = "protocol (probes, echoes, acks and hellos)"
 
 
 def show_top(daemon: str | None, timeout: float, as_json: bool) -> None:
@@ -47,7 +47,7 @@ def show_top(daemon: str | None, timeout: float, as_json: bool) -> None:
     if as_json:
         print(msgspec.json.encode(status).decode())
     elif not is_live:
-        print("\n".join(text for text, _ in rows(status, ALL, 80)))
+        print("\n".join(text for text, _ in rows(status, math.inf, 80)))
     else:
         with (
             suppress(KeyboardInterrupt),
@@ -65,110 +65,166 @@ def show_top(daemon: str | None, timeout: float, as_json: bool) -> None:
                     trouble = [("the daemon does not answer; these are its last figures", "red")]
 
 
-def rows(status: Status, height: int, width: int) -> Iterator[Row]:
-    flows = defaultdict(list)
-    for flow in status.flows:
-        flows[flow.link].append(flow)
-    links, folded = sorted(status.links, key=lambda link: (link.up, -link.rate_pps)), []
-    if sum(map(_rows_of, links)) > height // 3:  # then the flows come first
-        folded = [link for link in links if not (link.up and link.flows)]
-        links = [link for link in links if link.up and link.flows]
-    access = [each for each in status.access if each.capacity_pps]
-    room = (
-        height
-        - len(access)
-        - 2
-        - min(sum(len(_paths(flow)) for flow in status.flows), height // 2)
-        - 2 * bool(folded)
-        - sum(_rows_of(link) + bool(link.flows) for link in links)
-    )
-    shown = dict[str, int]()
-    for number, link in enumerate(sorted(links, key=lambda link: len(flows[link.link]))):
-        shown[link.link] = min(len(flows[link.link]), max(room, 0) // (len(links) - number))
-        room -= shown[link.link]
+def rows(status: Status, height: float, width: int) -> list[Row]:
     wider = max(min(width, 120) - 80, 0) // 2
-    yield _fit(f"node {status.node}", width), "bold"
-    for each in access:
-        yield _fit(_access_head(each, len(status.access) > 2), width), "bold"
-    yield _columns([head for head, _ in COLUMNS], wider), "underline"
-    for state, style in ("down", "bold red"), ("idle", "dim"):
-        if names := [link.link for link in folded if link.up == (state == "idle")]:
-            yield _fit(f"{len(names)} {state}: {' '.join(names)}", width), style
-    for link in links:
-        use = _use(link.rate_pps, link.capacity_pps)
-        head = f"{link.link}  {use}  price {link.price:.3g}" if link.up else f"{link.link}  down"
-        yield _fit(head, width), "bold" if link.up else "bold red"
-        for line in link.lines:
-            load = f"{_rate(line.rate_pps)} of {_rate(line.capacity_pps)}"
-            name = f"line {line.link.rpartition('/')[2]} {line_state(line)}"
-            yield _fit(f"  {name}  {load}  {_health(line)}", width), "dim" if line.up else "red"
-        if not link.lines and link.up:
-            stated = link.stated_capacity_pps
-            file = f"  the file says {format_rate(stated)}" if stated else ""
-            yield _fit(f"  line  {_health(link)}{file}", width), "dim"
-        for flow in flows[link.link][: shown[link.link]]:
-            yield _columns(_cells(flow, link), wider), ""
-            for path in _paths(flow):
-                text = f"{'>'.join(path.nodes)}  {_rate(path.rate_pps)}  price {path.price:.3g}"
-                yield _fit(f"    path {text}", width), "dim"
-        if (more := link.flows - shown[link.link]) > 0:
-            yield f"  and {more:,} more flows", "dim"
+    down = [link.link for link in status.links if not link.up]
+    head = [
+        (f"node {status.node}", "bold"),
+        *[(f"{len(down)} down: {' '.join(down)}", "bold red")] * bool(down),
+        (f"{'rate':>7} {'use':>4}  {_columns(HEADS, wider)}", "underline"),
+    ]
+    sections = [Part(head, 0), *(_section(status, way, wider) for way in ("leaving", "arriving"))]
+    return [(_fit(text, width), style) for text, style in fit(sections, height)]
 
 
-def _paths(flow: FlowStatus) -> list[PathStatus]:
-    """Unless its link says all there is."""
-    return flow.paths if sum(len(path.nodes) for path in flow.paths) > 2 else []
+def _section(status: Status, way: str, wider: int) -> Part:
+    is_leaving, flows = way == "leaving", defaultdict[str, list[FlowStatus]](list)
+    hosts = Counter[str]()
+    for flow in status.flows if is_leaving else status.inbound:
+        flows[flow.link].append(flow)
+        hosts.update({host.address: round(host.rate_pps) for host in flow.hosts})
+    links, all_uses = {link.link: link for link in status.links if link.up}, uses_of(status)
+    names = (name if is_leaving else ">".join(name.split(">")[::-1]) for name in links)
+    uses = [all_uses[name] for name in names if name in all_uses]
+    uses.sort(key=lambda use: (not use.flows, -use.total_pps * bool(use.flows)))
+    total_pps = sum(use.total_pps for use in uses)
+    title = f"{way}  {format_rate(total_pps)}"
+    if busiest := [
+        f"{address} {_rate(rate)}" for address, rate in hosts.most_common(2 + wider // 10)
+    ]:
+        title += f"  most {'from' if is_leaving else 'to'} {', '.join(busiest)}"
+    access = [
+        (_access_head(each, len(status.access) > 2), "bold")
+        for each in status.access
+        if each.capacity_pps and each.link.startswith(f"{status.node}>") == is_leaving
+    ]
+
+    def rest(shown: int) -> list[Row]:
+        if not (left := uses[shown:]):
+            return []
+        kind = "more link" if any(use.flows for use in left) else "idle link"
+        text = f"{_count(len(left), kind)}: {' '.join(use.link for use in left)}"
+        return [(_figures(sum(use.total_pps for use in left), None, text), "dim")]
+
+    parts = [_link(use, links.get(use.link), flows[use.link], wider) for use in uses]
+    return Part([(title, "reverse"), *access], total_pps, parts, rest)
+
+
+def _link(use: UseStatus, link: LinkStatus | None, flows: list[FlowStatus], wider: int) -> Part:
+    """Only a link that leaves has a `LinkStatus`. Its parts add up to its head."""
+    head = f"{use.link}  {_use(use.total_pps, use.capacity_pps, use.lower_bound_pps)}"
+    head += f"  price {use.price:.3g}" * bool(use.capacity_pps)
+    if down := sum(not (line.up or line.standby) for line in link.lines) if link else 0:
+        head += f"  {down} of its lines down"
+
+    def rest(shown: int) -> list[Row]:
+        more, more_pps = use.flows - shown, use.data_pps - sum(e.rate_pps for e in flows[:shown])
+        others = [(max(more_pps, 0), _count(more, "more flow"))] * (more > 0)
+        own = (use.protocol_pps, PROTOCOL), (use.repair_pps, "repairs")
+        others += [each for each in own if each[0]]
+        return [(_figures(rate_pps, use, text), "dim") for rate_pps, text in others]
+
+    parts = [_flow(flow, use, wider) for flow in flows]
+    details = Part([*_lines(link)] if link else [], use.total_pps, parts, rest)
+    return Part([(head, "bold")], use.total_pps, [details])
+
+
+def _lines(link: LinkStatus) -> Iterator[Row]:
+    for line in link.lines:
+        capacity = capacity_of(line.capacity_pps, line.lower_bound_pps)
+        name = f"line {line.link.rpartition('/')[2]} {line_state(line)}"
+        load = f"{_rate(line.rate_pps)} of {_shorten(capacity)}"
+        yield f"  {name}  {load}  {_health(line)}", "dim" if line.up else "red"
+    if not link.lines:
+        stated = link.stated_capacity_pps
+        yield f"  {_health(link)}" + (f"  stated {_rate(stated)}" if stated else ""), "dim"
+
+
+def _flow(flow: FlowStatus, use: UseStatus, wider: int) -> Part:
+    own = [(_figures(flow.rate_pps, use, _columns(_cells(flow), wider)), "")]
+    for path in flow.paths if sum(len(path.nodes) for path in flow.paths) > 2 else ():
+        text = f"path {'>'.join(path.nodes)}  {_rate(path.rate_pps)}  price {path.price:.3g}"
+        own.append((f"{'':16}{text}", "dim"))
+
+    def rest(shown: int) -> list[Row]:
+        left = 1 - sum(host.fraction for host in flow.hosts[:shown])
+        row = _figures(left * flow.rate_pps, use, "  other hosts"), "dim"
+        return [row] * (shown > 0 and left > 0.01)
+
+    return Part(own, flow.rate_pps, [_host(host, use) for host in flow.hosts], rest)
+
+
+def _host(host: HostStatus, use: UseStatus) -> Part:
+    parts = [
+        Part([(_figures(each.rate_pps, use, f"    {_connection(each)}"), "dim")], each.rate_pps)
+        for each in host.connections
+    ]
+    return Part([(_figures(host.rate_pps, use, f"  {host.address}"), "cyan")], host.rate_pps, parts)
+
+
+def _connection(connection: ConnectionStatus) -> str:
+    if connection.far_port is None:
+        return f"{connection.protocol} with {connection.far_address}"
+    far = format_address((connection.far_address, connection.far_port))
+    return f"{connection.protocol} {connection.port} with {far}"
 
 
 def _access_head(access: AccessStatus, has_providers: bool) -> str:
     name = title_of(access.link) + f" at {access.end}" * has_providers
-    use = _use(access.rate_pps, access.capacity_pps or math.inf)
-    return (
-        f"{name}  {use}  price {access.price:.3g}  queue {1000 * access.line_delay_seconds:.0f} ms"
-    )
+    use = _use(access.rate_pps, access.capacity_pps, access.lower_bound_pps)
+    delay = 1000 * access.line_delay_seconds
+    return f"{name}  {use}  price {access.price:.3g}  delay {delay:.0f} ms"
 
 
-def _use(rate_pps: float, capacity_pps: float) -> str:
-    return f"{rate_pps / capacity_pps:.0%} of {format_rate(capacity_pps)}"
+def _use(rate_pps: float, capacity_pps: float | None, lower_bound_pps: float | None) -> str:
+    if not capacity_pps:
+        return format_rate(rate_pps)
+    if lower_bound_pps is None:
+        return f"{rate_pps / capacity_pps:.0%} of {format_rate(capacity_pps)}"
+    return f"{format_rate(rate_pps)} of {capacity_of(capacity_pps, lower_bound_pps)}"
 
 
-def _rows_of(link: LinkStatus) -> int:
-    return 1 + (len(link.lines) or link.up)
+def _figures(rate_pps: float, use: UseStatus | None, text: str) -> str:
+    capacity_pps = use.capacity_pps if use and use.lower_bound_pps is None else None
+    part = f"{rate_pps / capacity_pps:.0%}" if capacity_pps else ""
+    return f"{_rate(rate_pps):>7} {part:>4}  {text}"
 
 
 def _health(line: LinkStatus | LineStatus) -> str:
     delay, trip = 1000 * line.line_delay_seconds, 1000 * line.round_trip_seconds
-    text = f"queue {delay:.0f} ms  round trip {trip:.0f} ms  loss {line.loss:.1%}"
+    text = f"delay {delay:.0f} ms  round trip {trip:.0f} ms  loss {line.loss:.1%}"
     if isinstance(line, LinkStatus) and line.repair_pps:
         return f"{text}, {line.loss_after_repair or 0:.1%} after repair"
     return text
 
 
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def _rate(rate_pps: float) -> str:
-    return format_rate(rate_pps).removesuffix("bit/s").replace(" ", "")
+    return _shorten(format_rate(rate_pps))
 
 
-def _cells(flow: FlowStatus, link: LinkStatus) -> list[str]:
+def _shorten(rate: str) -> str:
+    number, _, unit = rate.rpartition(" ")
+    return number + unit.removesuffix("bit/s")
+
+
+def _cells(flow: FlowStatus) -> list[str]:
     limits = {"demand": "its demand", "maximum": "its maximum", "group": "its group"}
     ends, held = f"{flow.source}>{flow.destination}", title_of(flow.limit)
     if len(ends) > ENDS:  # the source's port says least
         ends = f"{flow.source.partition(':')[0]}>{flow.destination}"
     if len(held) > HELD:
         held = flow.limit
-    return [
-        *(flow.name or "-", ends, flow.group or "-"),
-        *(f"{float(f'{flow.weight:.3g}'):g}" if flow.weight else "-", _rate(flow.rate_pps)),
-        *(f"{flow.rate_pps / link.capacity_pps:.0%}", limits.get(flow.limit, held)),
-    ]
+    weight = f"{float(f'{flow.weight:.3g}'):g}" if flow.weight else "-"
+    return [flow.name or "-", ends, flow.group or "-", weight, limits.get(flow.limit, held)]
 
 
-def _columns(cells: list[str], wider: int) -> str:
-    sizes = [size + wider * (place < 2) for place, (_, size) in enumerate(COLUMNS)]
-    padded = (
-        set_cell_size(_fit(cell, size), size) if size > 0 else _fit(cell, -size).rjust(-size)
-        for cell, size in zip(cells, sizes, strict=True)
-    )
-    return "  " + " ".join(padded).rstrip()
+def _columns(cells: Sequence[str], wider: int) -> str:
+    sized = zip(cells, (NAME + wider, ENDS + wider, GROUP, WEIGHT, HELD), strict=True)
+    return " ".join(set_cell_size(_fit(cell, size), size) for cell, size in sized).rstrip()
 
 
 def _fit(text: str, width: int) -> str:

@@ -12,12 +12,15 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ofc.lab.results import LineRow, PhaseResult, Summary, Trace
+from ofc.lab.results import LineRow, PhaseResult, Summary, Trace, between
 from protocol.errors import OfcError, sanitize
 from protocol.io.files import cause
 
 MAX_NAMED, MAX_DRAWN = 10, 200
-LABELS = "line (packets/s)", "sending rate (packets/s)", "path price", "link price", "queue (ms)"
+MARKERS, MARKER_GAP = "os^DvP<X>*", 0.16  # one for each that is named; of the plot's diagonal
+OVER, OVER_ROWS = 0.05, 4  # so much over a capacity, for so many intervals, needs explaining
+OVER_NOTE = "Over capacity, with no queue: one forms only above a link's ceiling."
+LABELS = "line (packets/s)", "sending rate (packets/s)", "path price", "link price", "wait (ms)"
 GROUP_LABEL, LINK_LABEL = "group rate (packets/s)", "link rate (packets/s)"
 Points = Iterable[tuple[str, float, float]]
 
@@ -59,9 +62,10 @@ def draw(runs: Sequence[tuple[Summary, Trace]], path: Path) -> None:
             lambda p: p.path_prices,
         )
         _lines(prices, ((r.link, r.time, r.price) for r in links), phases)
-        waits = [(r.link, r.time, 1000 * r.queue_delay_seconds) for r in links]
-        waits += [(f"{r.link} in the line", r.time, 1000 * r.delay_seconds) for r in trace.lines]
+        waits = [(f"{r.link} queue", r.time, 1000 * r.queue_delay_seconds) for r in links]
+        waits += [(f"{r.link} delay", r.time, 1000 * r.delay_seconds) for r in trace.lines]
         _lines(delays, waits, phases)
+        _overloads(delays, summary, trace)
         for axes in column[-3:] if lined else ():  # these are shorter, and their legends are not
             axes.margins(y=0.5)
         delays.set_xlabel("time (s)")
@@ -89,6 +93,22 @@ def _capacities(axes: Axes, rows: Sequence[LineRow], interval: float) -> None:
         axes.stairs(rates, edges, fill=True, alpha=0.2, label=_label(f"{name} line"))
     axes.set_prop_cycle(None)  # so that each estimate has the colour of its line
     _lines(axes, ((f"{r.link} estimate", r.time, r.capacity_pps) for r in rows), ())
+
+
+def _overloads(axes: Axes, summary: Summary, trace: Trace) -> None:
+    """A capacity is only what a price aims at, so a link may pass it and still have no queue."""
+    excess = dict.fromkeys((row.time for row in trace.links), 0.0)
+    for phase in summary.phases:
+        for row in between(trace.links, phase.start, phase.end):
+            if (capacity := phase.capacities.get(row.link)) and row.queue_delay_seconds < 0.001:
+                excess[row.time] = max(excess[row.time], row.rate_pps / capacity - 1)
+    if len(over := sorted(each for each in excess.values() if each > OVER)) < OVER_ROWS:
+        return
+    twin, percents = axes.twinx(), [100 * each for each in excess.values()]
+    twin.fill_between([*excess], percents, color="tab:red", alpha=0.25, linewidth=0)
+    twin.set_ylim(0, 300 * over[len(over) * 9 // 10])  # a start may be far above the rest
+    twin.set_ylabel("excess (%)", color="tab:red")
+    twin.text(0.01, 0.55, OVER_NOTE, color="darkred", fontsize="small", transform=twin.transAxes)
 
 
 def _link_rates(axes: Axes, trace: Trace) -> None:
@@ -128,8 +148,11 @@ def _lines(
     series = defaultdict(list)
     for name, time, value in points:
         series[name].append((time, value))
-    for name, values in list(series.items())[:MAX_DRAWN]:
-        axes.plot(*zip(*values, strict=True), linewidth=1.3, label=_label(name))
+    for index, (name, values) in enumerate(list(series.items())[:MAX_DRAWN]):
+        [line] = axes.plot(*zip(*values, strict=True), linewidth=1.3, label=_label(name))
+        if 1 < len(series) <= MAX_NAMED:  # each at its own times, so that equal lines all show
+            every = MARKER_GAP * (index + 0.5) / len(series), MARKER_GAP
+            line.set(marker=MARKERS[index], markersize=5, markevery=every)
     if optimum:
         drawn = set(list(series)[:MAX_DRAWN])
         levels = {

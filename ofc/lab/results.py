@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeVar, get_type_hints
 
 import msgspec
 
+from ofc.lab.imposed import carried_by
 from ofc.lab.optimum import Optimum
 from ofc.lab.scenario import Scenario
 from protocol.errors import BadInput, OfcError, error_context
@@ -68,6 +69,8 @@ class Measured(msgspec.Struct):
 
 class PhaseResult(Optimum, kw_only=True):
     measured: Measured
+    # Of the links in use that have no line.
+    capacities: dict[str, float] = msgspec.field(default_factory=dict)
 
 
 class Summary(msgspec.Struct, omit_defaults=True):
@@ -96,7 +99,7 @@ def _means(pairs: Iterable[tuple[str, float]]) -> dict[str, float]:
 def summarize(scenario: Scenario, optima: Sequence[Optimum], trace: Trace, mode: str) -> Summary:
     interval, phases = scenario.network.interval, []
     parts = 1 if scenario.has_trace else 10
-    for optimum in optima:
+    for optimum, phase in zip(optima, scenario.phases, strict=True):
         start = optimum.end - max((optimum.end - optimum.start) / parts, interval)
         flows = [r for r in between(trace.flows, start, optimum.end) if r.flow in optimum.rates]
         measured = Measured(
@@ -104,7 +107,10 @@ def summarize(scenario: Scenario, optima: Sequence[Optimum], trace: Trace, mode:
             _means((row.flow, row.path_price) for row in flows),
             _means((row.link, row.price) for row in between(trace.links, start, optimum.end)),
         )
-        phases.append(PhaseResult(**msgspec.structs.asdict(optimum), measured=measured))
+        links = (phase.network.every_link[ends] for flow in phase.flows for ends in flow.path)
+        capacities = {link.name: link.capacity_pps for link in links if not carried_by(link)}
+        fields = msgspec.structs.asdict(optimum)
+        phases.append(PhaseResult(**fields, measured=measured, capacities=capacities))
     return Summary(FORMAT, scenario.name, mode, scenario.laws, interval, phases, scenario.groups)
 
 

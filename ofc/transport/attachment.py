@@ -8,7 +8,7 @@ import msgspec
 
 from protocol.errors import OfcError, sanitize
 from protocol.units import Address, format_address
-from protocol.wire.messages import KEEPALIVE, PORT_HOLD, Directory, Message, Topic
+from protocol.wire.messages import KEEPALIVE, PAGE, PORT_HOLD, Directory, Message, Topic
 from protocol.wire.packet import Kind, Malformed
 
 T = TypeVar("T")
@@ -22,6 +22,10 @@ def no_daemon(address: Address) -> OfcError:
     if not (host.startswith("127.") or host == "::1"):
         advice = "check that ofcd runs there, and that its node's `clients` include this host"
     return OfcError(f"no daemon answers at {format_address(address)}; {advice}")
+
+
+def no_hosts(now: float) -> bytes:
+    return b""
 
 
 class Fetch:
@@ -59,6 +63,7 @@ class Attachment:
         self.directory: Directory | None = None
         self.error: OfcError | None = None
         self.report: Callable[[], bytes] = bytes  # what to tell the daemon with each request
+        self.hosts: Callable[[float], bytes] = no_hosts  # a document for it, when one is due
         self.held_since = math.inf  # from when no other client can have had the port
         self.heard = self.deadline = self._next_attach = self._renewed = -math.inf
         self._token, self._version, self._timeout = token, -1, timeout
@@ -106,9 +111,17 @@ class Attachment:
         requests = []
         if now >= self._next_attach:
             requests.append(Message(Topic.ATTACH, self._token, self.port, page=self.report()))
+            requests += self._host_pages(self.hosts(now))
             self._next_attach = now + (KEEPALIVE if self.attached and self.answers(now) else RETRY)
         if now >= self._next_fetch:
             requests.append(self._fetch.request())
             self._next_fetch = now + RETRY
         self.deadline = min(self._next_attach, self._next_fetch)
         return [request.build(Kind.REQUEST) for request in requests]
+
+    def _host_pages(self, document: bytes) -> list[Message]:
+        size = len(document) if self.directory and self.directory.takes_hosts else 0
+        return [
+            Message(Topic.HOSTS, self._token, 0, 0, at, size, document[at : at + PAGE])
+            for at in range(0, size, PAGE)
+        ]

@@ -17,9 +17,11 @@ from protocol.wire.messages import (
     PAGE,
     PORT_HOLD,
     SERVICE_PORT,
+    ClassHosts,
     ClientStatus,
     Directory,
     GatewayStatus,
+    HostStatus,
     Message,
     Nodes,
     Status,
@@ -34,6 +36,9 @@ _KEPT_DOCUMENTS = 16
 # Forwarding waits while flows are checked for silence. So many at once, and then seconds for each.
 _EXPIRY_FLOWS, _EXPIRY_REST = 2000, 0.0004
 _STATUS_AGE = 0.05  # seconds for which one snapshot answers everyone
+_MAX_HOSTS_SIZE = 1 << 17  # bytes
+
+Hosts = dict[tuple[str, str, int], list[HostStatus]]  # by source, destination and class's tag
 
 
 class Client:
@@ -66,6 +71,7 @@ class Registry:
         self._status, self._random = status, random
         self._documents: dict[int, bytes] = {}  # by version, for readers who are part way through
         self._snapshot = float("-inf"), (0, 0), b""
+        self._hosts, self._next_hosts = (float("-inf"), b"[]"), bytearray()
 
     def configure(
         self, node: Node, directory: Directory, operators: frozenset[int], reserve: bool
@@ -89,6 +95,23 @@ class Registry:
                 return msgspec.json.decode(client.report.rstrip(b"\0"), type=GatewayStatus)
         return None
 
+    def hosts(self, now: float) -> Hosts:
+        came, document = self._hosts
+        with suppress(msgspec.DecodeError, UnicodeError):
+            if now < came + PORT_HOLD:
+                classes = msgspec.json.decode(document, type=list[ClassHosts])
+                return {(each.source, each.destination, each.entry): each.hosts for each in classes}
+        return {}
+
+    def _on_hosts(self, page: Message, now: float) -> None:
+        """A document that has lost a page is skipped, as the next comes within a second."""
+        if not page.offset:
+            self._next_hosts.clear()
+        if page.offset == len(self._next_hosts) < page.total <= _MAX_HOSTS_SIZE:
+            self._next_hosts += page.page
+            if len(self._next_hosts) >= page.total:
+                self._hosts = now, bytes(self._next_hosts[: page.total])
+
     def permits(self, address: Address) -> bool:
         if address[0].startswith("127.") or address[0] == "::1":
             return True
@@ -108,9 +131,13 @@ class Registry:
                 if client and client.token == request.token:
                     self._detach(client)
                 return None
-            case Topic.RELOAD:
-                if client and client.token == request.token and client.is_operator:
+            case Topic.RELOAD | Topic.HOSTS:
+                if not (client and client.token == request.token and client.is_operator):
+                    return None
+                if request.topic == Topic.RELOAD:
                     self.reload()
+                else:
+                    self._on_hosts(request, now)
                 return None
             case Topic.DIRECTORY:
                 return self._page(request, self._directory)

@@ -8,6 +8,7 @@ from ofcd.links.faults import Clues
 from ofcd.links.mtu import PathMtu
 from ofcd.links.remote import Remote
 from ofcd.sessions.session import Session
+from protocol.line.gauge import Gauge
 from protocol.line.health import ASLEEP, State
 from protocol.line.line import MeasuredLine
 from protocol.machine import Outgoing
@@ -28,7 +29,7 @@ FEW = 4  # parts of one poll that are sealed apart, so that control packets lose
 class Line(MeasuredLine):
     def __init__(self, link: Link, settings: LineSettings, random: Random, now: float) -> None:
         self.session: Session | None = None  # the link's
-        self.remote, self.mtu = Remote(), PathMtu()
+        self.remote, self.mtu, self._gauge = Remote(), PathMtu(), Gauge()
         self.fallback: Fallback | None = None  # if it is for this end to call over TCP
         self.clues, self._logged_fault = Clues(self.remote), ""
         super().__init__(link, settings, random, now)
@@ -129,6 +130,11 @@ class Line(MeasuredLine):
     def end_interval(self, now: float) -> None:
         (then, before), sent = self._counted, self.sends.sent
         self._sent_pps, self._counted = (sent - before) / max(now - then, 1e-6), (now, sent)
+        self._gauge.add(self._sent_pps, self.rate_pps, now)
+
+    @property
+    def lower_bound_pps(self) -> float | None:
+        return self._gauge.lower_bound(self._sent_pps, self.rate_pps) if self.is_full else None
 
     @property
     def mode(self) -> str:
@@ -149,4 +155,5 @@ class Line(MeasuredLine):
             round_trip_seconds=self.round_trip,
             loss=self.loss,
             mode=self.mode,
+            lower_bound_pps=self.lower_bound_pps,
         )

@@ -9,12 +9,13 @@ from ofcd.links.repair import Repairer
 from ofcd.links.sorter import LIGHT, Sorter
 from protocol.line.bond import Bond
 from protocol.line.estimator import FIRST_PPS
+from protocol.line.windowed import Tally
 from protocol.network.model import Link, Network
 from protocol.network.priced_link import PricedLink
 from protocol.parsing.choices import name_in
 from protocol.schemes.laws import LAWS
 from protocol.wire.batch import Batch, join, mark
-from protocol.wire.messages import LinkStatus
+from protocol.wire.messages import LinkStatus, UseStatus
 from protocol.wire.order import LIGHT_PPS, has_light
 from protocol.wire.packet import SIZE, STALE
 from protocol.wire.probe import HOLD_STEP, PROMPT_INTERVAL, UNLIMITED, FlowKey, Slowdown
@@ -30,6 +31,7 @@ class OutLink:
         self.queue, self._sorter = Queue(self.priced.share_pps), Sorter()
         self.repair = Repairer(self.bond, 1 + int(0xFFFF * draw()), now)
         self.packets = self.dropped = 0
+        self.protocol = Tally(now)  # control packets, hellos among them
         self.wait = 0.0  # the longest in its queue, in the last interval
         self._draw = draw
 
@@ -159,6 +161,17 @@ class OutLink:
         self._sorter.forget_idle_flows(now)
         for line in self.bond.lines:
             line.end_interval(now)
+
+    def use(self) -> UseStatus:
+        priced, lines = self.priced, self.bond.ranked
+        capacity = min(sum(line.rate_pps for line in lines), priced.link.capacity_pps)
+        bounds = ((line.lower_bound_pps, line.rate_pps) for line in lines)
+        least = sum(rate if bound is None else bound for bound, rate in bounds)
+        return UseStatus(
+            *(priced.link.name, capacity, least if least < capacity else None, priced.price),
+            *(len(priced.flows), sum(flow.rate_on_path_pps for flow in priced.flows.values())),
+            *(self.protocol.rate_pps, self.repair.sent.rate_pps),
+        )
 
     def status(self, is_direct: bool) -> LinkStatus:
         """The figures for its line are those of the quickest."""

@@ -8,6 +8,7 @@ from random import Random
 
 from ofcd.links import agreement
 from ofcd.links.faults import Clue, TwinWatch
+from ofcd.links.inbound import InLink
 from ofcd.links.line import Line
 from ofcd.links.link import OutLink
 from ofcd.links.resequencer import Resequencer
@@ -37,7 +38,7 @@ class Neighbour:
         self._out, self._random, draw = out, random, Random(random.random()).random
         self.lines = {each.number: Line(link, each, random, now) for each in link.lines}
         self.link = OutLink(link, network, [*self.lines.values()], draw, now)
-        self.resequencer = Resequencer()
+        self.inbound, self.resequencer = InLink(now), Resequencer()
         self.authenticator: Authenticator | None = None
         self.session: Session | None = None
         self.side: frozenset[int] | None = None  # the nodes that it may speak for; None is all
@@ -56,6 +57,8 @@ class Neighbour:
         self.lines = {each.number: self._line_for(link, each, now) for each in link.lines}
         self.is_bonded = self.resequencer.is_bonded = link.bonded
         self.link.configure(link, network, [*self.lines.values()], now)
+        stated_pps = network.links.get((link.receiver, link.sender), link).capacity_pps
+        self.inbound.configure(f"{link.receiver}>{link.sender}", stated_pps, network.interval)
 
     def _line_for(self, link: Link, settings: LineSettings, now: float) -> Line:
         line = self.lines.get(settings.number)
@@ -102,6 +105,7 @@ class Neighbour:
 
     def send_control(self, control: bytearray, line: Line, now: float) -> None:
         if line.remote.address:
+            self.link.protocol.packets += 1
             line.write_marker(control, now)
             if self.authenticator:
                 self.authenticator.sign(control)
@@ -158,6 +162,13 @@ class Neighbour:
         for line in self.lines.values() if not self.is_direct else ():
             line.log_fault(now)
         return slowdowns
+
+    def tally(self, now: float) -> None:
+        """Bring the figures for people up to date."""
+        self.inbound.repairs.packets += self.resequencer.duplicates
+        self.resequencer.duplicates = 0
+        self.inbound.tick(now)
+        self.link.protocol.smooth(now)
 
     def poll(self, now: float) -> tuple[list[Slowdown], float]:
         """Follow the lines' health, and send the hellos that are due. Also returns its deadline."""

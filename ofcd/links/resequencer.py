@@ -35,6 +35,7 @@ class Resequencer:
         self._reached, self._in_use = dict[int, int](), dict[int, float]()  # by line
         self._order_wait, self._repair_wait, self._advanced = 0.0, 0.0, -math.inf
         self._epoch, self.is_repaired, self._owes_receipt = 0, False, False
+        self.duplicates = 0
 
     @property
     def _first(self) -> int:
@@ -112,10 +113,12 @@ class Resequencer:
             self.missing.add(self._end, first)
             self._noticed.append((now, first))
         known = min(max(self._end - first, 0), count(batch))
+        self.duplicates += known
         for index in range(known):
             for awaited in self.missing, self._abandoned:
                 if (place := first + index) in awaited:
                     awaited.remove(place, place + 1)
+                    self.duplicates -= 1
                     yield place, batch[index * SIZE : (index + 1) * SIZE]
         if known < count(batch):
             self._end = first + count(batch)

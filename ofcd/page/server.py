@@ -15,11 +15,12 @@ from ofcd.forwarder import Forwarder
 from ofcd.page.history import FLOWS, History
 from ofcd.routing.router import Router
 from protocol.io.metrics import FORBIDDEN, Request, Response
-from protocol.wire.messages import AccessStatus, FlowStatus, LinkStatus, ReachStatus
+from protocol.wire.messages import Status
 
 DATA_TYPE = "application/vnd.ofc+json"
 SAMPLE_GAP = 1.0  # seconds
 MAX_DRAWN = 80  # links on the map
+_SHOWN = "node", "links", "use", "flows", "inbound", "access", "reach"  # of the status
 
 
 @cache
@@ -47,26 +48,16 @@ def _response(status: int, kind: str, body: bytes, *more: tuple[str, str]) -> Re
 
 class Page:
     def __init__(self, node: str, router: Router, forwarder: Forwarder) -> None:
-        self._node, self._router, self._forwarder = node, router, forwarder
+        self._router, self._forwarder = router, forwarder
         self._history, self._run = History(), secrets.token_hex(4)
-        self._links: list[LinkStatus] = []
-        self._access: list[AccessStatus] = []
-        self._flows: list[FlowStatus] = []
-        self._reach: list[ReachStatus] = []
+        self._status = Status(node, [], [], {})
         self._map: tuple[int, list[tuple[str, str, bool | None]]] = -1, []
 
     async def sample(self) -> NoReturn:
-        router = self._router
+        clock = trio.lowlevel.current_clock().current_time
         while True:
-            self._links, self._access, self._flows, self._reach = await self._forwarder.ask(
-                lambda: (
-                    router.links(),
-                    router.access(),
-                    router.busiest(FLOWS),
-                    router.direct.status(),
-                )
-            )
-            self._history.add(self._links, self._access, self._flows)
+            self._status = await self._forwarder.ask(lambda: self._router.status(clock(), FLOWS))
+            self._history.add(self._status)
             await trio.sleep(SAMPLE_GAP)
 
     async def answer(self, request: Request) -> Response | None:
@@ -82,10 +73,9 @@ class Page:
             self._map = self._history.count, await self._forwarder.ask(self._router.map)
         known = re.fullmatch(rf"run={self._run}&since=([0-9]{{1,12}})", query)
         data = {
-            **{"node": self._node, "run": self._run, "links": self._links, "flows": self._flows},
+            **{key: getattr(self._status, key) for key in _SHOWN},
             **{"map": self._map[1][:MAX_DRAWN], "undrawn": max(len(self._map[1]) - MAX_DRAWN, 0)},
-            "access": self._access,
-            "reach": self._reach,
+            "run": self._run,
             "moments": self._history.since(int(known[1]) if known else 0),
         }
         return _response(200, DATA_TYPE, msgspec.json.encode(data))

@@ -3,19 +3,24 @@
 import heapq
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from operator import attrgetter
+from typing import Any
 
+from msgspec.structs import replace
+
+from ofcd.clients.registry import Hosts
 from ofcd.routing.steering import Steering
 from ofcd.routing.tables import Tables
 from protocol.network.model import name_hops
 from protocol.network.priced_link import PricedFlow, PricedLink
 from protocol.network.traffic import Bid
-from protocol.wire.messages import AccessStatus, FlowStatus, GroupStatus
-from protocol.wire.probe import UNLIMITED, Probe
+from protocol.wire.messages import AccessStatus, FlowStatus, GroupStatus, HostStatus, PathStatus
+from protocol.wire.probe import UNLIMITED, Probe, Service
 
 MAX_NAMED = 500
 NEARLY = 0.97
+_RATE, _RATE_ON_PATH = attrgetter("rate_pps"), attrgetter("rate_on_path_pps")
 
 
 class Census:
@@ -33,19 +38,27 @@ class Census:
             priced = neighbour.link.priced
             yield from ((priced, flow) for flow in priced.flows.values())
 
-    def busiest(self, number: int) -> list[FlowStatus]:
-        """Up to so many on each link."""
-        rows = []
-        for neighbour in self._tables.neighbours.values():
-            priced = neighbour.link.priced
-            flows = heapq.nlargest(number, priced.flows.values(), attrgetter("rate_pps"))
-            rows += [(priced, flow) for flow in flows]
-        return [self._row(*each) for each in heapq.nlargest(max(number, MAX_NAMED), rows, _rate)]
+    def busiest(self, number: int, now: float) -> list[FlowStatus]:
+        """Of the flows that leave, up to so many on each link."""
+        links = (neighbour.link.priced for neighbour in self._tables.neighbours.values())
+        flows, hosts = _busiest(links, number, _RATE_ON_PATH), self._tables.clients.hosts(now)
+        return [self._leaving(priced, flow, hosts) for priced, flow in flows]
+
+    def inbound(self, number: int, now: float) -> list[FlowStatus]:
+        """The same of those that arrive."""
+        links = (neighbour.inbound for neighbour in self._tables.neighbours.values())
+        flows, hosts = _busiest(links, number, _RATE), self._tables.clients.hosts(now)
+        return [
+            self._row(link.name, probe, flow.rate_pps, probe.rate_pps, [], hosts)
+            for link, flow in flows
+            if (probe := flow.read())
+        ]
 
     def named(self) -> list[FlowStatus]:
         """The busiest flows that have names, and this node's idle tunnels and classes."""
         flows = (each for each in self._flows() if each[1].probe.label.name)
-        rows = [self._row(*each) for each in heapq.nlargest(MAX_NAMED, flows, _rate)]
+        most = heapq.nlargest(MAX_NAMED, flows, lambda each: each[1].rate_on_path_pps)
+        rows = [self._leaving(priced, flow, {}) for priced, flow in most]
         busy, node = {row.name for row in rows}, self._tables.node.name
         for name, tunnel in self._tables.traffic.tunnels.items():
             if node in (tunnel.source, tunnel.sink) and name not in busy:
@@ -63,7 +76,7 @@ class Census:
             for account in (
                 groups.accounts[name].ancestors if name and flow.probe.key[0] == own else ()
             ):
-                rates[account.group.name] += _rate_on_path(flow)
+                rates[account.group.name] += flow.rate_on_path_pps
                 flows[account.group.name] += bool(flow.probe.envelope.port)
         return [
             GroupStatus(
@@ -98,27 +111,36 @@ class Census:
                     flows=len(priced.flows),
                     packets=access.packets,
                     mode=access.estimator.mode if access.is_found else "",
+                    lower_bound_pps=access.lower_bound_pps,
                 )
             )
         return rows
 
-    def _row(self, priced: PricedLink, flow: PricedFlow) -> FlowStatus:
-        probe, share = flow.probe, priced.share_pps(flow.probe.key)
+    def _leaving(self, priced: PricedLink, flow: PricedFlow, hosts: Hosts) -> FlowStatus:
+        probe, paths = flow.probe, self._steering.paths_of(flow.probe, flow.rate_pps)
+        share_pps = priced.share_pps(probe.key) or probe.rate_pps
+        return self._row(priced.link.name, probe, flow.rate_on_path_pps, share_pps, paths, hosts)
+
+    def _row(
+        self, link: str, probe: Probe, rate_pps: float, share_pps: float, paths: list[PathStatus],
+        hosts: Hosts,
+    ) -> FlowStatus:  # fmt: skip
         destination, port, source, source_port = self._steering.envelope_of(probe)
-        ends = [self._name(source), self._name(destination)]
+        ends = self._name(source), self._name(destination)
+        own = hosts.get((*ends, probe.label.entry), []) if probe.service is Service.IP else []
         if not probe.label.entry:
-            ends = [f"{ends[0]}:{source_port}", ends[1] + f":{port}" * bool(port)]
+            ends = f"{ends[0]}:{source_port}", ends[1] + f":{port}" * bool(port)
         return FlowStatus(
-            priced.link.name,
+            link,
             probe.label.name,
-            ends[0],
-            ends[1],
+            *ends,
             self._tables.clients.groups.names.get(probe.label.group, ""),
             weight=float(f"{probe.label.weight:.6g}") or None,
-            rate_pps=_rate_on_path(flow),
-            share_pps=share or probe.rate_pps,
-            limit=self._limit(probe, share or probe.rate_pps),
-            paths=self._steering.paths_of(probe, flow.rate_pps),
+            rate_pps=rate_pps,
+            share_pps=share_pps,
+            limit=self._limit(probe, share_pps),
+            paths=paths,
+            hosts=[_part_of(rate_pps, host) for host in own],
         )
 
     def _limit(self, probe: Probe, share: float) -> str:
@@ -142,10 +164,12 @@ def _idle(bid: Bid, source: str, destination: str) -> FlowStatus:
     )
 
 
-def _rate(each: tuple[PricedLink, PricedFlow]) -> float:
-    return _rate_on_path(each[1])
+def _busiest(links: Iterable[Any], number: int, rate: Callable[[Any], float]) -> list[Any]:
+    """Pairs of a link and one of its flows."""
+    pairs = ((e, flow) for e in links for flow in heapq.nlargest(number, e.flows.values(), rate))
+    return heapq.nlargest(max(number, MAX_NAMED), pairs, lambda pair: rate(pair[1]))
 
 
-def _rate_on_path(flow: PricedFlow) -> float:
-    """The probes of a flow that has several paths count the packets on all of them."""
-    return min(flow.rate_pps, flow.probe.rate_pps) if flow.probe.hold else flow.rate_pps
+def _part_of(rate_pps: float, host: HostStatus) -> HostStatus:
+    connections = [replace(e, rate_pps=e.fraction * rate_pps) for e in host.connections]
+    return replace(host, connections=connections, rate_pps=host.fraction * rate_pps)

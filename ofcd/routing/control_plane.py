@@ -115,6 +115,9 @@ class ControlPlane:
     ) -> None:
         kind = packet[TYPE_AT]
         line.on_heard(sender, now)
+        neighbour.inbound.protocol.packets += 1
+        if kind == _PROBE:
+            neighbour.inbound.on_probe(packet, now)
         if kind == _ECHO and packet[FEEDBACK_AT] in STAMPED_ECHOES:
             _stamp_echo(packet, neighbour.link.priced, line.crossing.paid_uplink)
         if kind == _PROBE and has_route(packet) and not self.pins.is_on_route(packet, neighbour):

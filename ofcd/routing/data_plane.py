@@ -97,8 +97,10 @@ class DataPlane:
         if last and control and control[-1] is last:
             due = read_due(last, now) if line.crossing.downlink and waited is not None else None
             [position] = MARKER_LAYOUT.unpack_from(last, MARKER_AT)
-            if line.on_marker(position, due, behind, arrived) > 0 and resequencer.is_repaired:
+            lost = line.on_marker(position, due, behind, arrived)
+            if lost > 0 and resequencer.is_repaired:
                 self.wants_hellos = line.arrivals.is_awaited = True
+                neighbour.inbound.repairs.packets += lost  # each is sent again
         if data:
             line.arrivals.data_arrived = True
             if neighbour.is_bonded or has_kept(data):

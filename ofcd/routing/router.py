@@ -22,12 +22,13 @@ from ofcd.sessions.session import Identity, Session
 from protocol.bucket import next_tick
 from protocol.line.health import HELLO_GAP
 from protocol.line.logs import REPORT_GAP
+from protocol.line.windowed import STATUS_MEMORY
 from protocol.machine import Outgoing, Waited
 from protocol.network.direct import direct_link
 from protocol.network.model import Link
 from protocol.units import Address, Peer
 from protocol.wire.batch import Batch, coalesce
-from protocol.wire.messages import AccessStatus, Directory, FlowStatus, LinkStatus, Status
+from protocol.wire.messages import AccessStatus, Directory, LinkStatus, Status
 from protocol.wire.sealed import Sealed
 
 ANNOUNCEMENTS = 64  # of a new price, for a link at a time, which is every 10 ms while it is busy
@@ -47,7 +48,7 @@ class Router:
         self.on_interval: Callable[[float], object] = lambda now: None
         self.on_tick: Callable[[], object] = lambda: None  # every `HELLO_GAP`
         self.deadline = self._next_timer = self._next_tick = self._next_hello = self._polled = now
-        self._next_interval = now + network.interval
+        self._next_interval, self._next_tally = now + network.interval, now
         self._name, self._random, self._counter = name, random, counter
         self._tables = Tables(network, network.nodes[name], Registry(self.status, random))
         self.neighbours, self.drops = self._tables.neighbours, self._tables.drops
@@ -116,6 +117,7 @@ class Router:
             [*network.groups],
             self._tables.node.identity,
             "price" if network.by_price else "cost",
+            takes_hosts=True,
         )
         self.clients.groups = Groups(
             network.groups, network.rate_unit_pps, settings.uids, self.clients.groups.accounts
@@ -254,15 +256,14 @@ class Router:
             self.links(),
             clients,
             dict(self.drops),
-            self._census.busiest(flows) if flows else self._census.named(),
+            self._census.busiest(flows, now) if flows else self._census.named(),
             self._census.groups(),
             self.clients.gateway(),
             self.access(),
             self.direct.status(),
+            [use for e in self.neighbours.values() for use in (e.link.use(), e.inbound.use())],
+            self._census.inbound(flows, now) if flows else [],
         )
-
-    def busiest(self, flows: int) -> list[FlowStatus]:
-        return self._census.busiest(flows)
 
     def map(self) -> list[tuple[str, str, bool | None]]:
         return self._link_state.map()
@@ -340,6 +341,10 @@ class Router:
             self._tables.clients.expire(now)
             self.drops["stale"] += sum(link.expire(now) for link in links)
             self.on_tick()
+            if now >= self._next_tally:
+                self._next_tally = now + STATUS_MEMORY
+                for neighbour in self.neighbours.values():
+                    neighbour.tally(now)
         if now >= self._next_interval:
             self._next_interval = next_tick(self._next_interval, self._tables.network.interval, now)
             for link in links:

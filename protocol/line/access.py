@@ -14,6 +14,7 @@ import math
 from operator import attrgetter
 
 from protocol.line.estimator import FIRST_PPS, LEAST_PPS, SET_POINT, Estimator, Mode
+from protocol.line.gauge import Gauge
 from protocol.line.health import HELLO_GAP
 from protocol.line.logs import REPORT_GAP, Arrival, Feedback, SendLog
 from protocol.line.loss import Loss
@@ -45,6 +46,7 @@ class AccessLine:
         self.end, self.priced, self.sharing = end, PricedLink(link, network, now), Sharing()
         self.estimator, self.is_found = Estimator(FIRST_PPS, link.target_delay, JITTER_TRUST), False
         self.delay = self.rate_pps = 0.0  # smoothed, for people
+        self._gauge = Gauge()
         self.reports_pps = math.inf  # that the way back has room for, of all its lines
         self._most_queue = self._mean_queue = 0.0
         self._carried_pps = FIRST_PPS  # the most that it has delivered, or is taken to carry
@@ -159,6 +161,11 @@ class AccessLine:
         return self.estimator.estimate_pps if self.is_found else self.link.capacity_pps
 
     @property
+    def lower_bound_pps(self) -> float | None:
+        bound = self._gauge.lower_bound(self.rate_pps, self.priced.capacity_pps)
+        return bound if self._is_full else None
+
+    @property
     def _is_full(self) -> bool:
         """The line sets its rate, and not the file."""
         return self.is_found and self.estimator.rate_pps < self.link.capacity_pps
@@ -186,6 +193,7 @@ class AccessLine:
         (then, before), self._counted = self._counted, (now, self.packets)
         self.rate_pps = (self.packets - before) / (now - then)
         if self.is_found:
+            self._gauge.add(self.rate_pps, self.priced.capacity_pps, now)
             self._keep_room_for_light_flows()
         is_overflowing = self.estimator.rivals.is_wary
         self.sharing.end_tally(now - then, is_overflowing, now)

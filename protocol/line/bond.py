@@ -60,7 +60,7 @@ class Bond(Generic[L]):
             others = sum(other.rate_pps for other in working if other is not line)
             line.keep_above(max(self.link.min_capacity_pps - others, 0) * (line in working), now)
             line.buy(spending * line.rate_pps / (others + line.rate_pps), now)
-        self.buffer_packets = sum(line.buffer_packets for line in self._ranked)
+        self.buffer_packets = sum(line.buffer_packets for line in self.ranked)
         uplink, for_uplink = self.first.crossing.paid_uplink, self._note_waiting(queued, now)
         # An uplink with no price is not full, so a queue that seems to wait for it is the link's.
         return self._sell(queued - for_uplink * bool(uplink and uplink.price), repair_pps)
@@ -73,7 +73,7 @@ class Bond(Generic[L]):
         """Tell the uplink how many packets wait for it, and not for the link's own lines."""
         self.leave_uplink()
         self._waits_for = None if self.first.crossing.is_buying else self.first.pacer.parent
-        if not (self._waits_for and queued and any(e.pacer.room(now) for e in self._ranked)):
+        if not (self._waits_for and queued and any(e.pacer.room(now) for e in self.ranked)):
             return 0
         self._waits_for.waiting[self] = queued
         return queued
@@ -84,10 +84,10 @@ class Bond(Generic[L]):
         self.needs_standby = all(line.settings.standby or line in failed for line in self.lines)
         lines = [line for line in self.lines if self.needs_standby or not line.settings.standby]
         up, first = [line for line in lines if line.health.state is State.UP], self.first
-        self._ranked = sorted(up, key=lambda line: _delay(line) - INCUMBENCY * (line is first)) or [
+        self.ranked = sorted(up, key=lambda line: _delay(line) - INCUMBENCY * (line is first)) or [
             max(lines, key=lambda line: (line.health.is_heard, line is first))
         ]
-        self.first = self._ranked[0]
+        self.first = self.ranked[0]
         for line in self._replaced.intersection(up):
             line.measure_afresh(RETURN * line.estimator.estimate_pps, now)
         self._replaced |= {line for line in failed if self._used[line] > -math.inf and up}
@@ -95,12 +95,12 @@ class Bond(Generic[L]):
         return [line for line in lines if line not in failed or line is self.first]
 
     def _sell(self, queued: float, repair_pps: float) -> float:
-        link, rate = self.link, sum(line.rate_pps for line in self._ranked)
+        link, rate = self.link, sum(line.rate_pps for line in self.ranked)
         if rate < link.capacity_pps:
             # Some queue is meant: a burst, what a pulse holds back, and what opens the next line.
-            queued -= sum(line.pacer.bucket.depth + line.pacer.held for line in self._ranked)
-            queued -= SPILL_AFTER * (rate - self._ranked[-1].rate_pps)
-            excess = max(queued, 0) - sum(line.estimator.backlog for line in self._ranked)
+            queued -= sum(line.pacer.bucket.depth + line.pacer.held for line in self.ranked)
+            queued -= SPILL_AFTER * (rate - self.ranked[-1].rate_pps)
+            excess = max(queued, 0) - sum(line.estimator.backlog for line in self.ranked)
             rate = max(work_off(rate, excess), link.min_capacity_pps)
         rate = min(rate, link.capacity_pps)
         rate -= min(repair_pps, rate / 2)
@@ -142,7 +142,7 @@ class Bond(Generic[L]):
     def _open(self, queued: int, now: float) -> Iterator[L]:
         """The lines on which the queue's packets would not arrive later than by waiting."""
         ahead_pps = 0.0
-        for line in self._ranked:
+        for line in self.ranked:
             if ahead_pps and now > self._used[line] + IN_USE:
                 behind = _delay(line) - _delay(self.first) if _delay(self.first) < math.inf else 0
                 if queued < min(behind, SPILL_AFTER) * ahead_pps:
@@ -153,7 +153,7 @@ class Bond(Generic[L]):
     # What the far end needs to put packets back in order
 
     def in_use(self, now: float) -> list[L]:
-        return [line for line in self._ranked if now < self._used[line] + IN_USE]
+        return [line for line in self.ranked if now < self._used[line] + IN_USE]
 
     def spread(self, now: float) -> float:
         """By how much its slowest line in use is behind the quickest."""

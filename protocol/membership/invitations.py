@@ -12,6 +12,7 @@ from protocol.network.addressing import Interface, Subnet
 from protocol.network.file import MAX_NEIGHBOURS, default_id
 from protocol.network.keys import spell_key
 from protocol.network.model import Network, Node
+from protocol.units import DEFAULT_PORT, parse_address
 from protocol.wire.membership import Claim, Outcome
 
 
@@ -50,9 +51,17 @@ def invite(
     own: dict[str, object] = {}
     if free := [_free_ip(ip, nodes, now) for ip in ips]:
         own["ip"] = free if free[1:] else free[0]
+    if hub.metrics:
+        own["metrics"] = page_beside(str(given.get("address", "")))
     if default_id(name) in (ids := {node.id for node in nodes}):
         own["id"] = min({*range(1, len(ids) + 2)} - ids)
     return add_node(text, name, own | keys, hub.name)
+
+
+def page_beside(address: str) -> str:
+    """The `metrics` of a new node: on loopback, and apart from those of its host's other nodes."""
+    port = parse_address(address, DEFAULT_PORT)[1] if address else DEFAULT_PORT
+    return f"127.0.0.1:{(port if 1024 <= port < 0xFFFF else DEFAULT_PORT) + 1}"
 
 
 def _free_ip(beside: Interface, nodes: Sequence[Node], now: float) -> str:

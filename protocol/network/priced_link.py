@@ -36,6 +36,11 @@ class PricedFlow:
     hop: Hop | None = None  # what the link wrote on that probe
     gists: tuple[Gist, Gist] | None = None  # of that probe, as it came and as it left
 
+    @property
+    def rate_on_path_pps(self) -> float:
+        """The probes of a flow that has several paths count the packets on all of them."""
+        return min(self.rate_pps, self.probe.rate_pps) if self.probe.hold else self.rate_pps
+
     def renew(self, time: float, sent: int, now: float) -> None:
         self.probe.time, self.expires = time, now + self.timeout
         since, before = self.counted

@@ -2,6 +2,7 @@
 
 A client attaches to a port and repeats that request to keep it. It can then fetch two JSON
 documents, a page for each request: the directory of nodes, and the daemon's status.
+`ofc up` also sends one the other way: its gateway's busiest hosts.
 """
 
 from enum import IntEnum
@@ -39,6 +40,7 @@ class Topic(IntEnum):
     RELOAD = 4
     FLOWS = 5
     NODES = 6
+    HOSTS = 7
 
 
 class Message(NamedTuple):
@@ -69,6 +71,7 @@ class Directory(msgspec.Struct, frozen=True):
     groups: list[str] = []
     identity: str = ""  # tells its node from one of that name in another network
     routes: str = "cost"
+    takes_hosts: bool = False  # an earlier daemon would count that topic as malformed
 
     def name_of(self, node_id: int) -> str:
         return next((name for name, known in self.ids.items() if known == node_id), str(node_id))
@@ -88,6 +91,7 @@ class LineStatus(msgspec.Struct, frozen=True):
     round_trip_seconds: float
     loss: float
     mode: str = ""  # of its estimator, or "stalled"; empty if it is not being measured
+    lower_bound_pps: float | None = None  # as in `UseStatus`
 
 
 class LinkStatus(msgspec.Struct, frozen=True):
@@ -119,6 +123,23 @@ class LinkStatus(msgspec.Struct, frozen=True):
     transport: str = "udp"
 
 
+class UseStatus(msgspec.Struct, frozen=True):
+    """What takes up a link to or from this node, part by part."""
+
+    link: str
+    capacity_pps: float | None  # before repair takes its part; None if no flow has told it
+    lower_bound_pps: float | None  # the most that it has carried, until it has been full
+    price: float
+    flows: int
+    data_pps: float  # of all those flows
+    protocol_pps: float  # probes, echoes, acks, hellos and the like
+    repair_pps: float
+
+    @property
+    def total_pps(self) -> float:
+        return self.data_pps + self.protocol_pps + self.repair_pps
+
+
 class AccessStatus(msgspec.Struct, frozen=True):
     """One direction of an access line: `a>*` is a's uplink, and `*>a` its downlink."""
 
@@ -134,6 +155,7 @@ class AccessStatus(msgspec.Struct, frozen=True):
     flows: int
     packets: int
     mode: str
+    lower_bound_pps: float | None = None  # as in `UseStatus`
 
 
 class ClientStatus(msgspec.Struct, frozen=True):
@@ -150,6 +172,34 @@ class PathStatus(msgspec.Struct, frozen=True):
     price: float
 
 
+_Fraction = Annotated[float, msgspec.Meta(ge=0, le=1)]  # of the bytes of a class's IP packets
+
+
+class ConnectionStatus(msgspec.Struct, frozen=True):
+    protocol: str
+    port: int | None
+    far_address: str
+    far_port: int | None
+    fraction: _Fraction
+    rate_pps: float = 0.0  # that fraction of the flow's, which the daemon fills in
+
+
+class HostStatus(msgspec.Struct, frozen=True):
+    address: str
+    fraction: _Fraction
+    connections: list[ConnectionStatus]  # its busiest
+    rate_pps: float = 0.0
+
+
+class ClassHosts(msgspec.Struct, frozen=True):
+    """The busiest hosts of one class between two nodes. `ofc up` sends a list of them."""
+
+    source: str
+    destination: str
+    entry: int  # the class's tag
+    hosts: list[HostStatus]
+
+
 class FlowStatus(msgspec.Struct, frozen=True):
     """A flow on one of the node's links. A tunnel that is idle has no link."""
 
@@ -163,6 +213,7 @@ class FlowStatus(msgspec.Struct, frozen=True):
     share_pps: float = 0.0
     limit: str = "demand"  # or "maximum", "group", or the name of a link or access line
     paths: list[PathStatus] = []  # at its source, if it has a choice; the row is that of the first
+    hosts: list[HostStatus] = []  # the busiest of a class, at either of its ends
 
 
 class GroupStatus(msgspec.Struct, frozen=True):
@@ -217,3 +268,5 @@ class Status(msgspec.Struct, frozen=True):
     gateway: GatewayStatus | None = None
     access: list[AccessStatus] = []
     reach: list[ReachStatus] = []  # of the nodes that NATs or firewalls may be in the way of
+    use: list[UseStatus] = []
+    inbound: list[FlowStatus] = []  # on the links to this node; only where all flows are listed

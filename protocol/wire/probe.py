@@ -317,6 +317,9 @@ DESTINATION_AND_KEY = struct.Struct(
 _QUOTE = struct.Struct(
     f">{packet.PRICE_AT}xf{packet.SOURCE_AT - packet.PRICE_AT - 4}xH2xI{_GRANTED_AT - _SENT_AT}xf"
 )
+COUNTS = struct.Struct(  # the header's rate, the flow's key, `sent`, `last`, `time` and `hold`
+    f">{packet.PORT_AT - 2}xH2x8sI{_TIME_AT - _SENT_AT - 7}x?2xd{_END - _TIME_AT - 9}xB"
+)
 _FLOAT = struct.Struct(">f")
 
 

@@ -11,9 +11,11 @@ import msgspec
 
 from ofc.services.gateway import icmp, ip
 from ofc.services.gateway.border import Border
+from ofc.services.gateway.busiest import Busiest
 from ofc.services.gateway.queue import Queue, Tally, keys_of
 from ofc.services.gateway.routes import Prefixes, Surroundings
 from ofc.services.gateway.sorter import Sorter
+from ofc.transport.attachment import no_hosts
 from ofc.transport.endpoint import Endpoint
 from ofc.transport.flow import Flow
 from ofc.transport.packing import PAYLOAD, IpPackets
@@ -98,6 +100,8 @@ class Gateway:
         """`write` gives IP packets to this host."""
         self._tally = Tally()
         self.drops, endpoint.attachment.report = self._tally.dropped, self._report
+        self._busiest = Busiest(name, lambda address: self._owner(address) is not None)
+        endpoint.attachment.hosts = self._report_hosts
         self._errors = Bucket(ERRORS_PER_SECOND, SAVED_ERRORS, 0, SAVED_ERRORS)
         self._host = Surroundings(set(), [])
         self._endpoint, self._name, self._write = endpoint, name, write
@@ -140,8 +144,12 @@ class Gateway:
         dropped = {reason: self.drops[reason] for reason in DROP_REASONS}
         return msgspec.json.encode(GatewayStatus(dropped, self._tally.marked))
 
+    def _report_hosts(self, now: float) -> bytes:
+        classes = self._busiest.report(now)
+        return msgspec.json.encode(classes) if classes else b""
+
     def close(self, now: float) -> None:
-        self._endpoint.attachment.report = bytes
+        self._endpoint.attachment.report, self._endpoint.attachment.hosts = bytes, no_hosts
         inlets = [flow for flows in self._inlets.values() for flow in flows.values()]
         for flow in [*inlets, *(outlet.flow for outlet in self._outlets.values())]:
             self._close(flow, now)
@@ -228,9 +236,10 @@ class Gateway:
         facts = hosts, connection.protocol, ports, connection.dscp
         entry = next(each for each in self._classes.values() if each.match.takes(*facts))
         if (key := (far, entry.name)) not in self._outlets:
-            self._outlets[key] = Outlet(far, entry, self._tally)
+            outlet = self._outlets[key] = Outlet(far, entry, self._tally)
+            outlet.queue.on_pop = partial(self._busiest.add, (self._name, far, entry.label.entry))
         if not is_own:  # it is the hosts that download from the Internet that are to share equally
-            connection = ip.Connection(connection.destination, connection.source, *connection[2:])
+            connection = connection.reversed()
         return self._outlets[key], keys_of(connection), Sorter()
 
     # From other nodes
@@ -243,9 +252,12 @@ class Gateway:
         if len(inlets) > 2 * len(self._classes):  # it has left classes of its old files behind
             self._close(inlets.pop(next(iter(inlets))), flow.started)
         inlets[flow.label.entry] = flow
-        flow.payload.deliver = partial(self._deliver, flow.peer_node, flow.payload)
+        flow.payload.deliver = partial(
+            self._deliver, flow.peer_node, flow.label.entry, flow.payload
+        )
 
-    def _deliver(self, node: str, inlet: IpPackets, packets: list[bytes]) -> None:
+    def _deliver(self, node: str, entry: int, inlet: IpPackets, packets: list[bytes]) -> None:
+        self._busiest.add((node, self._name, entry), packets)
         addresses = list(map(ip.addresses, packets))
         if barred := {ends for ends in set(addresses) if self._sender(ends) != node}:
             self._bar(node, [p for p in packets if ip.addresses(p) in barred], inlet.arrived)

@@ -22,6 +22,10 @@ class Connection(NamedTuple):
     def port_numbers(self) -> tuple[int, ...]:
         return struct.unpack(">HH", self.ports) if len(self.ports) == 4 else ()
 
+    def reversed(self) -> "Connection":
+        ports = self.ports[2:] + self.ports[:2]
+        return Connection(self.destination, self.source, self.protocol, ports, self.dscp)
+
 
 class Reader:
     """Only a first fragment has ports, so it remembers those for the rest."""

@@ -7,10 +7,12 @@ even by opening a new one for every packet.
 
 import math
 from collections import Counter, deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import repeat
 
 from ofc.services.gateway.ip import Connection, marked
+from ofc.transport.packing import Light
 from protocol.wire.packet import STALE
 
 QUANTUM, BUCKETS = 1500, 1024
@@ -21,6 +23,9 @@ ROUND_TRIPS_QUEUED = 0.5
 # A connection's round trip may be longer than its flow's, as over a bond. Then the queue runs dry
 # soon after each of CoDel's signals, and its target is stretched.
 DRY_WITHIN, STRETCH, MAX_STRETCH, STRETCH_MEMORY = 1.0, 1.6, 5.0, 30.0
+# A call cannot slow down. So that it outlasts the loss of a bond's big line, a light connection
+# counts for several, but only against the others of its own host.
+LIGHT_WEIGHT = 8
 LIMIT_SECONDS, MIN_LIMIT, MAX_LIMIT = 0.25, 200_000, 4_000_000  # the last two in bytes
 
 
@@ -98,10 +103,10 @@ class _CoDel:
 class _Fair:
     """Deficit round robin among the queues below it, with the RFC's two lists."""
 
-    __slots__ = ("_children", "_new", "_old", "deficit", "key", "size")
+    __slots__ = ("_children", "_light_weight", "_new", "_old", "deficit", "key", "size")
 
-    def __init__(self, key: int) -> None:
-        self.key, self.deficit, self.size = key, QUANTUM, 0
+    def __init__(self, key: int, light_weight: int = LIGHT_WEIGHT) -> None:
+        self.key, self.deficit, self.size, self._light_weight = key, QUANTUM, 0, light_weight
         self._children: dict[int, _Fair | _CoDel] = {}
         self._new, self._old = deque[_Fair | _CoDel](), deque[_Fair | _CoDel]()
 
@@ -123,7 +128,8 @@ class _Fair:
             before, packets = child.size, child.pop(goal, now)
             self.size += child.size - before
             if packets:
-                child.deficit -= sum(map(len, packets))
+                discount = self._light_weight if type(packets[0]) is Light else 1
+                child.deficit -= sum(map(len, packets)) // discount
                 return packets
             turns.popleft()
             if turns is self._new and self._old:  # or it could stay new for ever
@@ -153,8 +159,9 @@ def keys_of(connection: Connection) -> tuple[int, ...]:
 class Queue:
     def __init__(self, tally: Tally | None = None) -> None:
         self.size, self._limit = 0, MIN_LIMIT
-        self._root, self._goal = _Fair(0), _Goal(tally or Tally())
+        self._root, self._goal = _Fair(0, light_weight=1), _Goal(tally or Tally())
         self._stretched = 1.0, -math.inf  # by how much, and when
+        self.on_pop: Callable[[list[bytes]], object] = lambda packets: None
 
     def tune(self, bytes_per_second: float, round_trip: float, grace: float, now: float) -> None:
         """`grace` is a wait that is not the senders' fault."""
@@ -182,4 +189,5 @@ class Queue:
         if not self.size and now < self._goal.signalled + DRY_WITHIN:
             self._stretched = min(STRETCH * self._stretch(now), MAX_STRETCH), now
             self._goal.signalled = -math.inf
+        self.on_pop(packets)
         return packets

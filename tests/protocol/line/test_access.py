@@ -70,9 +70,9 @@ def test_flows_from_branch_to_branch_pay_both_of_the_hubs_lines():
 def test_a_slow_hub(inbound, narrow, seed):
     net = settle(hub("2Mbit", inbound), seed)
     assert access(net, narrow).capacity_pps == approx(500, rel=0.2)
-    assert {flow.limit for flow in net.routers["b" if inbound else "a"].busiest(9)} == {
-        access(net, narrow).link
-    }
+    assert {
+        flow.limit for flow in net.routers["b" if inbound else "a"].status(net.now, 9).flows
+    } == {access(net, narrow).link}
 
 
 @BOTH_WAYS

@@ -1,0 +1,31 @@
+"""Whether an estimate of a line's capacity has been borne out. It is for people, not for control.
+
+While a line has room, its estimate runs ahead of its traffic, and may be more than the line
+could carry. All that is known then is the most that it has carried. The estimate is the capacity
+once traffic has filled it for a while, and it has stopped growing.
+"""
+
+import math
+
+FULL = 0.75  # of the estimate; one that has room to grow is nearly twice the rate
+GROWN, STEADY = 1.25, 2.0  # a factor, which a growing estimate passes in fewer seconds than that
+
+
+class Gauge:
+    def __init__(self) -> None:
+        self._found_pps = self._carried_pps = 0.0
+        self._full = math.inf, 0.0  # since when, and the estimate then
+
+    def add(self, rate_pps: float, estimate_pps: float, now: float) -> None:
+        since, then_pps = self._full
+        if rate_pps < FULL * estimate_pps or estimate_pps > GROWN * then_pps:
+            self._full = now, estimate_pps
+        elif now >= since + STEADY:
+            self._found_pps, self._carried_pps = estimate_pps, 0.0
+        self._carried_pps = max(self._carried_pps, min(rate_pps, estimate_pps))
+
+    def lower_bound(self, rate_pps: float, estimate_pps: float) -> float | None:
+        """None if the estimate is the capacity."""
+        if estimate_pps <= GROWN * self._found_pps:
+            return None
+        return min(max(self._carried_pps, rate_pps), estimate_pps)
