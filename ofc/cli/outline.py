@@ -14,13 +14,13 @@ TRIES = 4  # parts for each row of the screen; one that comes late may still fit
 @dataclass(eq=False)
 class Part:
     rows: Sequence[Row]
-    rate_pps: float
-    parts: Sequence["Part"] = ()  # the busiest first
+    worth: float  # beside the part that it is in, as a rule its share of that
+    parts: Sequence["Part"] = ()  # the worthiest first
     rest: Callable[[int], Sequence[Row]] = lambda shown: ()  # what follows so many of those
 
 
 def fit(sections: Sequence[Part], height: float = math.inf) -> list[Row]:
-    """The sections themselves are always shown, and count alike however busy they are."""
+    """The sections themselves are always shown."""
 
     def rows() -> list[Row]:
         return [row for section in sections for row in _rows(section, chosen)]
@@ -42,15 +42,15 @@ def _by_worth(sections: Sequence[Part]) -> Iterator[Part]:
 
     def offer(parts: Sequence[Part], index: int, scale: float) -> None:
         if index < len(parts):
-            worth = parts[index].rate_pps * scale / (index + 1)
+            worth = scale * parts[index].worth / (index + 1)
             heapq.heappush(heap, (-worth, next(order), parts, index, scale))
 
     for section in sections:
-        offer(section.parts, 0, 1 / (section.rate_pps or 1))
+        offer(section.parts, 0, section.worth)
     while heap:
-        _, _, parts, index, scale = heapq.heappop(heap)
+        negated, _, parts, index, scale = heapq.heappop(heap)
         yield parts[index]
-        offer(parts[index].parts, 0, DEEPER * scale / (index + 1))
+        offer(parts[index].parts, 0, -negated * DEEPER)
         offer(parts, index + 1, scale)
 
 

@@ -86,8 +86,8 @@ def _section(status: Status, way: str, wider: int) -> Part:
     links, all_uses = {link.link: link for link in status.links if link.up}, uses_of(status)
     names = (name if is_leaving else ">".join(name.split(">")[::-1]) for name in links)
     uses = [all_uses[name] for name in names if name in all_uses]
-    uses.sort(key=lambda use: (not use.flows, -use.total_pps * bool(use.flows)))
     total_pps = sum(use.total_pps for use in uses)
+    uses.sort(key=lambda use: -_worth(use, total_pps))
     title = f"{way}  {format_rate(total_pps)}"
     if busiest := [
         f"{address} {_rate(rate)}" for address, rate in hosts.most_common(2 + wider // 10)
@@ -106,16 +106,31 @@ def _section(status: Status, way: str, wider: int) -> Part:
         text = f"{_count(len(left), kind)}: {' '.join(use.link for use in left)}"
         return [(_figures(sum(use.total_pps for use in left), None, text), "dim")]
 
-    parts = [_link(use, links.get(use.link), flows[use.link], wider) for use in uses]
-    return Part([(title, "reverse"), *access], total_pps, parts, rest)
+    parts = []
+    for use in uses:
+        details = _details(use, link := links.get(use.link), flows[use.link], wider)
+        parts.append(Part([_head(use, link)], _worth(use, total_pps), [details]))
+    return Part([(title, "reverse"), *access], 1, parts, rest)
 
 
-def _link(use: UseStatus, link: LinkStatus | None, flows: list[FlowStatus], wider: int) -> Part:
-    """Only a link that leaves has a `LinkStatus`. Its parts add up to its head."""
+def _worth(use: UseStatus, total_pps: float) -> float:
+    """A slow link that is full matters as much as a fast one that has most of the traffic."""
+    if use.price and use.capacity_pps and use.lower_bound_pps is None:
+        return max(use.total_pps / use.capacity_pps, use.total_pps / (total_pps or 1))
+    return use.total_pps / (total_pps or 1) * bool(use.flows)
+
+
+def _head(use: UseStatus, link: LinkStatus | None) -> Row:
+    """Only a link that leaves has a `LinkStatus`."""
     head = f"{use.link}  {_use(use.total_pps, use.capacity_pps, use.lower_bound_pps)}"
     head += f"  price {use.price:.3g}" * bool(use.capacity_pps)
     if down := sum(not (line.up or line.standby) for line in link.lines) if link else 0:
         head += f"  {down} of its lines down"
+    return head, "bold"
+
+
+def _details(use: UseStatus, link: LinkStatus | None, flows: list[FlowStatus], wider: int) -> Part:
+    """Its parts add up to the link's head."""
 
     def rest(shown: int) -> list[Row]:
         more, more_pps = use.flows - shown, use.data_pps - sum(e.rate_pps for e in flows[:shown])
@@ -125,8 +140,7 @@ def _link(use: UseStatus, link: LinkStatus | None, flows: list[FlowStatus], wide
         return [(_figures(rate_pps, use, text), "dim") for rate_pps, text in others]
 
     parts = [_flow(flow, use, wider) for flow in flows]
-    details = Part([*_lines(link)] if link else [], use.total_pps, parts, rest)
-    return Part([(head, "bold")], use.total_pps, [details])
+    return Part([*_lines(link)] if link else [], 1, parts, rest)
 
 
 def _lines(link: LinkStatus) -> Iterator[Row]:
@@ -151,15 +165,16 @@ def _flow(flow: FlowStatus, use: UseStatus, wider: int) -> Part:
         row = _figures(left * flow.rate_pps, use, "  other hosts"), "dim"
         return [row] * (shown > 0 and left > 0.01)
 
-    return Part(own, flow.rate_pps, [_host(host, use) for host in flow.hosts], rest)
+    hosts = [_host(host, use) for host in flow.hosts]
+    return Part(own, flow.rate_pps / (use.data_pps or 1), hosts, rest)
 
 
 def _host(host: HostStatus, use: UseStatus) -> Part:
-    parts = [
-        Part([(_figures(each.rate_pps, use, f"    {_connection(each)}"), "dim")], each.rate_pps)
-        for each in host.connections
-    ]
-    return Part([(_figures(host.rate_pps, use, f"  {host.address}"), "cyan")], host.rate_pps, parts)
+    parts = []
+    for each in host.connections:
+        row = _figures(each.rate_pps, use, f"    {_connection(each)}"), "dim"
+        parts.append(Part([row], each.fraction / (host.fraction or 1)))
+    return Part([(_figures(host.rate_pps, use, f"  {host.address}"), "cyan")], host.fraction, parts)
 
 
 def _connection(connection: ConnectionStatus) -> str:

@@ -17,9 +17,11 @@ from protocol.errors import OfcError, sanitize
 from protocol.io.files import cause
 
 MAX_NAMED, MAX_DRAWN = 10, 200
-MARKERS, MARKER_GAP = "os^DvP<X>*", 0.16  # one for each that is named; of the plot's diagonal
+MARKERS, MARKER_GAP = "os^DvP<X>*", 0.12  # one for each that is named; of the plot's diagonal
 OVER, OVER_ROWS = 0.05, 4  # so much over a capacity, for so many intervals, needs explaining
-OVER_NOTE = "Over capacity, with no queue: one forms only above a link's ceiling."
+OVER_NOTE = (
+    "Shaded: a link's rate is over its capacity. It queues only above its ceiling, if it has one."
+)
 LABELS = "line (packets/s)", "sending rate (packets/s)", "path price", "link price", "wait (ms)"
 GROUP_LABEL, LINK_LABEL = "group rate (packets/s)", "link rate (packets/s)"
 Points = Iterable[tuple[str, float, float]]
@@ -106,9 +108,10 @@ def _overloads(axes: Axes, summary: Summary, trace: Trace) -> None:
         return
     twin, percents = axes.twinx(), [100 * each for each in excess.values()]
     twin.fill_between([*excess], percents, color="tab:red", alpha=0.25, linewidth=0)
+    twin.margins(x=0)
     twin.set_ylim(0, 300 * over[len(over) * 9 // 10])  # a start may be far above the rest
     twin.set_ylabel("excess (%)", color="tab:red")
-    twin.text(0.01, 0.55, OVER_NOTE, color="darkred", fontsize="small", transform=twin.transAxes)
+    twin.text(0.01, 0.5, OVER_NOTE, color="darkred", fontsize="small", transform=twin.transAxes)
 
 
 def _link_rates(axes: Axes, trace: Trace) -> None:

@@ -173,13 +173,14 @@ function siteHalf(isLeaving, width) {
     }));
 }
 
-// The busiest of the last while come first, so that the cards seldom change places.
+// Those that have been full of late come first, and then the busiest. The ranks are coarse, so that cards seldom move.
 function neighbours() {
   const recent = moments.slice(-SHORTEST_SPAN), uses = new Map(latest.use.map((use) => [use.link, use]));
   return latest.links.map((link) => {
     const names = [link.link, link.link.split(">").reverse().join(">")];
-    const volume = sum(names.flatMap((name) => recent.map(([, all]) => all[name]?.[3] ?? 0)));
-    return { link, uses: names.map((name) => uses.get(name)), rank: Math.round(Math.log2(1 + volume)) };
+    const samples = names.flatMap((name) => recent.map(([, all]) => all[name] ?? [null, 0, null, 0]));
+    const wasFull = samples.some(([capacity, price]) => capacity && price), volume = sum(samples.map((sample) => sample[3]));
+    return { link, uses: names.map((name) => uses.get(name)), rank: 100 * wasFull + Math.round(Math.log2(1 + volume)) };
   }).sort((a, b) => b.rank - a.rank);
 }
 

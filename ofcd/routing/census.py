@@ -138,14 +138,14 @@ class Census:
             weight=float(f"{probe.label.weight:.6g}") or None,
             rate_pps=rate_pps,
             share_pps=share_pps,
-            limit=self._limit(probe, share_pps),
+            limit=self._limit(probe, rate_pps, share_pps),
             paths=paths,
             hosts=[_part_of(rate_pps, host) for host in own],
         )
 
-    def _limit(self, probe: Probe, share: float) -> str:
+    def _limit(self, probe: Probe, rate_pps: float, share: float) -> str:
         hops = probe.hops
-        if probe.offered_pps < min(NEARLY * share, UNLIMITED) or not hops:
+        if probe.offered_pps < min(NEARLY * share, UNLIMITED) or rate_pps < share / 2 or not hops:
             return "demand"
         at_maximum = probe.rate_pps >= NEARLY * probe.max_rate_pps
         if at_maximum and probe.max_rate_pps < NEARLY * min(hop.capacity_pps for hop in hops):
@@ -153,6 +153,8 @@ class Census:
         top = probe.curve.rates_pps[0] if probe.curve else probe.max_rate_pps
         if probe.label.group and NEARLY * top < probe.rate_pps < NEARLY * probe.max_rate_pps:
             return "group"  # its curve, which the group has cut, allows no more at any price
+        if not any(hop.price for hop in hops):
+            return "demand"
         index = max(range(len(hops)), key=lambda at: (hops[at].price, -hops[at].capacity_pps))
         return name_hops(hops, probe.downlinks, probe.envelope.destination, self._name)[index]
 

@@ -9,6 +9,7 @@ import math
 
 FULL = 0.75  # of the estimate; one that has room to grow is nearly twice the rate
 GROWN, STEADY = 1.25, 2.0  # a factor, which a growing estimate passes in fewer seconds than that
+KEPT = 0.95  # of the capacity, at each look, so that one dip does not replace it
 
 
 class Gauge:
@@ -21,7 +22,7 @@ class Gauge:
         if rate_pps < FULL * estimate_pps or estimate_pps > GROWN * then_pps:
             self._full = now, estimate_pps
         elif now >= since + STEADY:
-            self._found_pps, self._carried_pps = estimate_pps, 0.0
+            self._found_pps, self._carried_pps = max(estimate_pps, KEPT * self._found_pps), 0.0
         self._carried_pps = max(self._carried_pps, min(rate_pps, estimate_pps))
 
     def lower_bound(self, rate_pps: float, estimate_pps: float) -> float | None:

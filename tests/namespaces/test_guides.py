@@ -1,5 +1,8 @@
 """The first steps of the README and of the guide, as they are written, with hosts behind NAT."""
 
+import re
+from functools import partial
+
 import pytest
 
 from tests.rigs.exits import SERVER, WEB, Exits
@@ -30,6 +33,12 @@ def test_the_readme(folders, spaces):
     assert (folders.home("office") / "backup.tar").stat().st_size > 10_000
     folders.at("office", "reload", within=sites["office"].within).finish()
     folders.daemons["laptop"].says("tunnel shell is up")
+    for name in "office", "laptop":
+        [url] = re.findall(r"the live page is at (http://127\S+)", folders.daemons[name].err)
+        assert "<!doctype" in sites[name].run(f"curl -s --noproxy '*' -H 'Accept: text/html' {url}")
+    folders.start("ping", "-c", 100, "-i", 0.1, "10.201.0.1", within=sites["laptop"].within)
+    top = partial(folders.at, "office", "top", within=sites["office"].within)
+    wait_for(lambda: "icmp with 10.201.0.2" in top().finish().out.partition("arriving")[2])
 
 
 def test_the_guide(folders, spaces):

@@ -71,9 +71,13 @@ def test_in_chromium(hosts):
     daemon = hosts.daemon("a", "--metrics", port := free_port()).says("listening")
     hosts.daemon("b"), hosts.ofc("b", "sink", 1)
     hosts.ofc("a", "source", "b:1", "--name", "backup", "-w", 3)
+    hosts.ofc("a", "sink", 1), hosts.ofc("b", "source", "a:1", "--name", "download")
     hosts.start(sys.executable, "-c", SOURCE, hosts.address("a"))
     with browse(hosts, url := f"http://127.0.0.1:{port}/") as tab:
         tab.shows("of 4 Mbit/s", "backup", MARKUP, "link a>b", "a's uplink", "of 5 Mbit/s")
+        tab.shows("b → a: ", "download", "protocol")
+        tab.value("""document.querySelector('[data-link="a>b"]').click()""")
+        assert "backup" not in tab.value("document.body.innerText")
         assert tab.value("document.querySelectorAll('img').length") == 0
         states = "[...document.querySelectorAll('#map line')].map(line => line.classList[0])"
         wait_for(lambda: tab.value(states) == ["up", "down", "unknown"])

@@ -7,8 +7,12 @@ import sys
 from pathlib import Path
 from statistics import median
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
 from pytest import approx
 
 from ofc.cli.main import ofc
@@ -37,6 +41,28 @@ def test_list_solve_and_weights():
         lab("weights", "clearing", "long=100pps", "left=1.2M", "right=1.2M", "--json")
     )
     assert found["weights"] == approx({"long": 1, "left": 1.5, "right": 1.5})
+
+
+def test_the_list_needs_no_extra(hosts):
+    lacking = "import sys; sys.modules['numpy'] = None; from ofc.__main__ import main; main()"
+    assert "1999" in hosts.start(sys.executable, "-c", lacking, "lab", "list").finish().out
+
+
+def test_a_plot_shows_equal_flows_and_says_why_an_overloaded_link_has_no_queue(
+    tmp_path, monkeypatch
+):
+    figures = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, path: figures.append(figure))
+    for law in "gradient:step=0.015", "clearing":
+        lab("simulate", "homogeneous", "--law", law, "--out", tmp_path)
+    notes = [[text.get_text() for axes in each.axes for text in axes.texts] for each in figures]
+    assert "ceiling" in notes[0][0] and not notes[1]
+    canvas = FigureCanvasAgg(figures[1])
+    canvas.draw()
+    image, axes = np.asarray(canvas.buffer_rgba())[::-1, :, :3], figures[1].axes[0]
+    (left, low), (right, high) = axes.transData.transform([(85, 120), (115, 150)]).astype(int)
+    colours = {tuple(pixel) for row in image[low:high, left:right] for pixel in row}
+    assert all(tuple(round(255 * v) for v in to_rgb(f"C{n}")) in colours for n in range(3))
 
 
 def test_simulate_writes_a_folder_that_plot_reads(tmp_path):

@@ -133,6 +133,17 @@ def test_hosts_share_and_then_their_connections_and_a_sparse_one_goes_first():
     assert queue.pop(0) == [call]
 
 
+@pytest.mark.parametrize("hosts, share", [(1, 1 / 2), (8, 1 / 9)])
+def test_a_call_counts_for_eight_downloads_of_its_own_host_but_not_of_others(hosts, share):
+    queue, served = Queue(), Counter()
+    for _ in range(2000):
+        for number in range(8):
+            fill(queue, datagram(f"10.1.{number + 1 if hosts > 1 else 0}.1", port=number, size=400))
+        fill(queue, Light(datagram("10.1.0.1", port=5060, size=400)))
+        served[type(queue.pop(0)[0])] += 1
+    assert served[Light] / 2000 == approx(share, rel=0.1)
+
+
 @pytest.mark.parametrize("tos", [0, 2])
 def test_codel_signals_as_its_control_law_says(tos):
     queue, signals, expected = Queue(), [], 0
