@@ -51,7 +51,7 @@ def pair(machines):
     a, b = machines
     try:
         make_network(a, b)
-        edit = """-e '1i capacity = "90Mbit"' -e '/^address/a metrics = ":7501"'"""
+        edit = """'1i capacity = "90Mbit"'"""
         a.sh(f"sed -i {edit} {NETWORK}; cat >> {NETWORK}; systemctl reload ofc", TUNNEL)
         wait_for(lambda: link(b)["stated_capacity_pps"])
         wait_until_up(machines)

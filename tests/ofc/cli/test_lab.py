@@ -45,7 +45,8 @@ def test_list_solve_and_weights():
 
 def test_the_list_needs_no_extra(hosts):
     lacking = "import sys; sys.modules['numpy'] = None; from ofc.__main__ import main; main()"
-    assert "1999" in hosts.start(sys.executable, "-c", lacking, "lab", "list").finish().out
+    assert "homogeneous" in hosts.start(sys.executable, "-c", lacking, "lab", "list").finish().out
+    hosts.start(sys.executable, "-c", lacking, "lab", "solve", "hub").fails(1, "the extra [lab]")
 
 
 def test_a_plot_shows_equal_flows_and_says_why_an_overloaded_link_has_no_queue(
