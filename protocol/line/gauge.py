@@ -2,26 +2,25 @@
 
 While a line has room, its estimate runs ahead of its traffic, and may be more than the line
 could carry. All that is known then is the most that it has carried. The estimate is the capacity
-once traffic has filled it for a while, and it has stopped growing.
+once traffic has filled it for a while.
 """
 
 import math
 
-FULL = 0.75  # of the estimate; one that has room to grow is nearly twice the rate
-GROWN, STEADY = 1.25, 2.0  # a factor, which a growing estimate passes in fewer seconds than that
+FULL, STEADY = 0.75, 2.0  # of the estimate, for so many seconds; one that grows is further ahead
+GROWN = 1.25  # times the capacity that was found, beyond which an estimate is a guess again
 KEPT = 0.95  # of the capacity, at each look, so that one dip does not replace it
 
 
 class Gauge:
     def __init__(self) -> None:
         self._found_pps = self._carried_pps = 0.0
-        self._full = math.inf, 0.0  # since when, and the estimate then
+        self._short_at = math.inf  # when the rate last fell short
 
     def add(self, rate_pps: float, estimate_pps: float, now: float) -> None:
-        since, then_pps = self._full
-        if rate_pps < FULL * estimate_pps or estimate_pps > GROWN * then_pps:
-            self._full = now, estimate_pps
-        elif now >= since + STEADY:
+        if rate_pps < FULL * estimate_pps or self._short_at > now:
+            self._short_at = now
+        elif now >= self._short_at + STEADY:
             self._found_pps, self._carried_pps = max(estimate_pps, KEPT * self._found_pps), 0.0
         self._carried_pps = max(self._carried_pps, min(rate_pps, estimate_pps))
 
