@@ -73,7 +73,8 @@ def rows(status: Status, height: float, width: int) -> list[Row]:
         *[(f"{len(down)} down: {' '.join(down)}", "bold red")] * bool(down),
         (f"{'rate':>7} {'use':>4}  {_columns(HEADS, wider)}", "underline"),
     ]
-    sections = [Part(head, 0), *(_section(status, way, wider) for way in ("leaving", "arriving"))]
+    ways = ["leaving"] + ["arriving"] * bool(status.use)  # an earlier daemon does not tell that
+    sections = [Part(head, 0), *(_section(status, way, wider) for way in ways)]
     return [(_fit(text, width), style) for text, style in fit(sections, height)]
 
 
@@ -85,14 +86,14 @@ def _section(status: Status, way: str, wider: int) -> Part:
         hosts.update({host.address: round(host.rate_pps) for host in flow.hosts})
     links, all_uses = {link.link: link for link in status.links if link.up}, uses_of(status)
     names = (name if is_leaving else ">".join(name.split(">")[::-1]) for name in links)
-    uses = [all_uses[name] for name in names if name in all_uses]
+    uses = [all_uses[name] for name in names]
     total_pps = sum(use.total_pps for use in uses)
     uses.sort(key=lambda use: -_worth(use, total_pps))
     title = f"{way}  {format_rate(total_pps)}"
     if busiest := [
         f"{address} {_rate(rate)}" for address, rate in hosts.most_common(2 + wider // 10)
     ]:
-        title += f"  most {'from' if is_leaving else 'to'} {', '.join(busiest)}"
+        title += f"  busiest: {', '.join(busiest)}"
     access = [
         (_access_head(each, len(status.access) > 2), "bold")
         for each in status.access

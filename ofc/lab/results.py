@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -69,7 +70,7 @@ class Measured(msgspec.Struct):
 
 class PhaseResult(Optimum, kw_only=True):
     measured: Measured
-    # Of the links in use that have no line.
+    # Of the links in use that state one, and have no line.
     capacities: dict[str, float] = msgspec.field(default_factory=dict)
 
 
@@ -108,7 +109,8 @@ def summarize(scenario: Scenario, optima: Sequence[Optimum], trace: Trace, mode:
             _means((row.link, row.price) for row in between(trace.links, start, optimum.end)),
         )
         links = (phase.network.every_link[ends] for flow in phase.flows for ends in flow.path)
-        capacities = {link.name: link.capacity_pps for link in links if not carried_by(link)}
+        stated = (link for link in links if link.capacity_pps < math.inf and not carried_by(link))
+        capacities = {link.name: link.capacity_pps for link in stated}
         fields = msgspec.structs.asdict(optimum)
         phases.append(PhaseResult(**fields, measured=measured, capacities=capacities))
     return Summary(FORMAT, scenario.name, mode, scenario.laws, interval, phases, scenario.groups)

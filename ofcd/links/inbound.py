@@ -7,6 +7,7 @@ price and capacity. Reading one is dear, so it is kept as it came, and read when
 from contextlib import suppress
 from dataclasses import dataclass
 
+from ofcd.links.counts import Counts
 from protocol.line.gauge import Gauge
 from protocol.line.windowed import Tally
 from protocol.network.priced_link import MAX_FLOWS, RATE_SPAN
@@ -35,7 +36,7 @@ class InboundFlow:
 class InLink:
     def __init__(self, now: float) -> None:
         self.flows: dict[bytes, InboundFlow] = {}
-        self.protocol, self.repairs = Tally(now), Tally(now)
+        self.counts, self.repairs = Counts(now), Tally(now)
         self._latest: InboundFlow | None = None
         self._gauge = Gauge()
 
@@ -58,13 +59,16 @@ class InLink:
             flow.probe, flow.time, flow.sent, self._latest = bytes(probe), time, sent, flow
             flow.expires = now + min(MISSED_SPANS * span, self._timeout)
 
-    def tick(self, now: float) -> None:
+    def tally(self, now: float) -> None:
         for key in [key for key, flow in self.flows.items() if flow.expires < now]:
             del self.flows[key]
-        self.protocol.smooth(now)
+        self.counts.tally(self._told_pps(), now)
         self.repairs.smooth(now)
         if self.flows and (use := self.use()).capacity_pps:
             self._gauge.add(use.total_pps, use.capacity_pps, now)
+
+    def _told_pps(self) -> float:
+        return sum(flow.rate_pps for flow in self.flows.values())
 
     def _hop(self) -> Hop | None:
         probe = self._latest.read() if self._latest and self.flows else None
@@ -72,13 +76,12 @@ class InLink:
 
     def use(self) -> UseStatus:
         repair_pps, capacity, bound = self.repairs.rate_pps, None, None
-        data_pps = sum(flow.rate_pps for flow in self.flows.values())
-        total_pps = data_pps + self.protocol.rate_pps + repair_pps
+        data_pps, protocol_pps = self.counts.scale * self._told_pps(), self.counts.protocol.rate_pps
         if hop := self._hop():
             capacity = min(hop.capacity_pps + repair_pps, self._stated_pps)
             if capacity < NEARLY_STATED * self._stated_pps:
-                bound = self._gauge.lower_bound(total_pps, capacity)
+                bound = self._gauge.lower_bound(data_pps + protocol_pps + repair_pps, capacity)
         return UseStatus(
             *(self.name, capacity, bound, hop.price if hop else 0.0, len(self.flows)),
-            *(data_pps, self.protocol.rate_pps, repair_pps),
+            *(data_pps, protocol_pps, repair_pps),
         )

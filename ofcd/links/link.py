@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable, Iterator
 
+from ofcd.links.counts import Counts
 from ofcd.links.line import Line
 from ofcd.links.queue import Queue
 from ofcd.links.repair import Repairer
 from ofcd.links.sorter import LIGHT, Sorter
 from protocol.line.bond import Bond
 from protocol.line.estimator import FIRST_PPS
-from protocol.line.windowed import Tally
 from protocol.network.model import Link, Network
 from protocol.network.priced_link import PricedLink
 from protocol.parsing.choices import name_in
@@ -31,7 +31,7 @@ class OutLink:
         self.queue, self._sorter = Queue(self.priced.share_pps), Sorter()
         self.repair = Repairer(self.bond, 1 + int(0xFFFF * draw()), now)
         self.packets = self.dropped = 0
-        self.protocol = Tally(now)  # control packets, hellos among them
+        self.counts = Counts(now)
         self.wait = 0.0  # the longest in its queue, in the last interval
         self._draw = draw
 
@@ -105,6 +105,7 @@ class OutLink:
 
     def number(self, batch: Batch, line: Line, now: float) -> Batch:
         """New data that is about to leave on that line."""
+        self.counts.data.packets += len(batch) // SIZE
         if self._is_bonded or self.repair.is_keeping:
             self.repair.on_leaving(batch, line, now)
         return batch
@@ -162,6 +163,11 @@ class OutLink:
         for line in self.bond.lines:
             line.end_interval(now)
 
+    @property
+    def told_pps(self) -> float:
+        """What its flows say that they send."""
+        return sum(flow.rate_on_path_pps for flow in self.priced.flows.values())
+
     def use(self) -> UseStatus:
         priced, lines = self.priced, self.bond.ranked
         capacity = min(sum(line.rate_pps for line in lines), priced.link.capacity_pps)
@@ -169,8 +175,8 @@ class OutLink:
         least = sum(rate if bound is None else bound for bound, rate in bounds)
         return UseStatus(
             *(priced.link.name, capacity, least if least < capacity else None, priced.price),
-            *(len(priced.flows), sum(flow.rate_on_path_pps for flow in priced.flows.values())),
-            *(self.protocol.rate_pps, self.repair.sent.rate_pps),
+            *(len(priced.flows), self.counts.scale * self.told_pps),
+            *(self.counts.protocol.rate_pps, self.repair.sent.rate_pps),
         )
 
     def status(self, is_direct: bool) -> LinkStatus:

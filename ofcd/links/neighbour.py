@@ -105,7 +105,7 @@ class Neighbour:
 
     def send_control(self, control: bytearray, line: Line, now: float) -> None:
         if line.remote.address:
-            self.link.protocol.packets += 1
+            self.link.counts.protocol.packets += 1
             line.write_marker(control, now)
             if self.authenticator:
                 self.authenticator.sign(control)
@@ -167,8 +167,8 @@ class Neighbour:
         """Bring the figures for people up to date."""
         self.inbound.repairs.packets += self.resequencer.duplicates
         self.resequencer.duplicates = 0
-        self.inbound.tick(now)
-        self.link.protocol.smooth(now)
+        self.inbound.tally(now)
+        self.link.counts.tally(self.link.told_pps, now)
 
     def poll(self, now: float) -> tuple[list[Slowdown], float]:
         """Follow the lines' health, and send the hellos that are due. Also returns its deadline."""

@@ -163,7 +163,7 @@ function siteHalf(isLeaving, width) {
   const own = (each) => each.link.startsWith(`${latest.node}>`) === isLeaving;
   return make("div", {},
     make("h2", {}, `${isLeaving ? "Leaving" : "Arriving"}: ${rate(sum(latest.use.filter(own).map(totalOf)))}`),
-    make("p", {}, busiest.length ? `Most ${isLeaving ? "from" : "to"} ${busiest.join(", ")}` : ""),
+    make("p", {}, busiest.length ? `Busiest: ${busiest.join(", ")}` : ""),
     ...latest.access.filter((each) => each.capacity_pps && own(each)).flatMap((access) => {
       const samples = samplesOf(`${access.link} ${access.end}`);
       return [make("h3", {}, `${titleOf(access.link)}${access.end && ` at ${access.end}`}: ${useOf(access.rate_pps, access)}`),

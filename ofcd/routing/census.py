@@ -4,7 +4,7 @@ import heapq
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from typing import Any
 
 from msgspec.structs import replace
@@ -40,17 +40,17 @@ class Census:
 
     def busiest(self, number: int, now: float) -> list[FlowStatus]:
         """Of the flows that leave, up to so many on each link."""
-        links = (neighbour.link.priced for neighbour in self._tables.neighbours.values())
+        links = ((e.link.priced, e.link.counts.scale) for e in self._tables.neighbours.values())
         flows, hosts = _busiest(links, number, _RATE_ON_PATH), self._tables.clients.hosts(now)
-        return [self._leaving(priced, flow, hosts) for priced, flow in flows]
+        return [self._leaving(priced, flow, rate_pps, hosts) for rate_pps, priced, flow in flows]
 
     def inbound(self, number: int, now: float) -> list[FlowStatus]:
         """The same of those that arrive."""
-        links = (neighbour.inbound for neighbour in self._tables.neighbours.values())
-        flows, hosts = _busiest(links, number, _RATE), self._tables.clients.hosts(now)
+        links = ((e.inbound, e.inbound.counts.scale) for e in self._tables.neighbours.values())
+        hosts = self._tables.clients.hosts(now)
         return [
-            self._row(link.name, probe, flow.rate_pps, probe.rate_pps, [], hosts)
-            for link, flow in flows
+            self._row(link.name, probe, rate_pps, probe.rate_pps, [], hosts)
+            for rate_pps, link, flow in _busiest(links, number, _RATE)
             if (probe := flow.read())
         ]
 
@@ -58,7 +58,7 @@ class Census:
         """The busiest flows that have names, and this node's idle tunnels and classes."""
         flows = (each for each in self._flows() if each[1].probe.label.name)
         most = heapq.nlargest(MAX_NAMED, flows, lambda each: each[1].rate_on_path_pps)
-        rows = [self._leaving(priced, flow, {}) for priced, flow in most]
+        rows = [self._leaving(priced, flow, flow.rate_on_path_pps, {}) for priced, flow in most]
         busy, node = {row.name for row in rows}, self._tables.node.name
         for name, tunnel in self._tables.traffic.tunnels.items():
             if node in (tunnel.source, tunnel.sink) and name not in busy:
@@ -116,10 +116,12 @@ class Census:
             )
         return rows
 
-    def _leaving(self, priced: PricedLink, flow: PricedFlow, hosts: Hosts) -> FlowStatus:
+    def _leaving(
+        self, priced: PricedLink, flow: PricedFlow, rate_pps: float, hosts: Hosts
+    ) -> FlowStatus:
         probe, paths = flow.probe, self._steering.paths_of(flow.probe, flow.rate_pps)
         share_pps = priced.share_pps(probe.key) or probe.rate_pps
-        return self._row(priced.link.name, probe, flow.rate_on_path_pps, share_pps, paths, hosts)
+        return self._row(priced.link.name, probe, rate_pps, share_pps, paths, hosts)
 
     def _row(
         self, link: str, probe: Probe, rate_pps: float, share_pps: float, paths: list[PathStatus],
@@ -145,7 +147,7 @@ class Census:
 
     def _limit(self, probe: Probe, rate_pps: float, share: float) -> str:
         hops = probe.hops
-        if probe.offered_pps < min(NEARLY * share, UNLIMITED) or rate_pps < share / 2 or not hops:
+        if probe.offered_pps < min(NEARLY * share, UNLIMITED) or not hops:
             return "demand"
         at_maximum = probe.rate_pps >= NEARLY * probe.max_rate_pps
         if at_maximum and probe.max_rate_pps < NEARLY * min(hop.capacity_pps for hop in hops):
@@ -153,8 +155,8 @@ class Census:
         top = probe.curve.rates_pps[0] if probe.curve else probe.max_rate_pps
         if probe.label.group and NEARLY * top < probe.rate_pps < NEARLY * probe.max_rate_pps:
             return "group"  # its curve, which the group has cut, allows no more at any price
-        if not any(hop.price for hop in hops):
-            return "demand"
+        if rate_pps < share / 2 and not any(hop.price for hop in hops):
+            return "demand"  # it had a backlog just as it probed
         index = max(range(len(hops)), key=lambda at: (hops[at].price, -hops[at].capacity_pps))
         return name_hops(hops, probe.downlinks, probe.envelope.destination, self._name)[index]
 
@@ -166,10 +168,16 @@ def _idle(bid: Bid, source: str, destination: str) -> FlowStatus:
     )
 
 
-def _busiest(links: Iterable[Any], number: int, rate: Callable[[Any], float]) -> list[Any]:
-    """Pairs of a link and one of its flows."""
-    pairs = ((e, flow) for e in links for flow in heapq.nlargest(number, e.flows.values(), rate))
-    return heapq.nlargest(max(number, MAX_NAMED), pairs, lambda pair: rate(pair[1]))
+def _busiest(
+    links: Iterable[tuple[Any, float]], number: int, rate: Callable[[Any], float]
+) -> list[tuple[float, Any, Any]]:
+    """Each link comes with its scale. Returns a rate, a link and a flow for each."""
+    flows = (
+        (scale * rate(flow), link, flow)
+        for link, scale in links
+        for flow in heapq.nlargest(number, link.flows.values(), rate)
+    )
+    return heapq.nlargest(max(number, MAX_NAMED), flows, itemgetter(0))
 
 
 def _part_of(rate_pps: float, host: HostStatus) -> HostStatus:

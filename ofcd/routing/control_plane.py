@@ -115,7 +115,7 @@ class ControlPlane:
     ) -> None:
         kind = packet[TYPE_AT]
         line.on_heard(sender, now)
-        neighbour.inbound.protocol.packets += 1
+        neighbour.inbound.counts.protocol.packets += 1
         if kind == _PROBE:
             neighbour.inbound.on_probe(packet, now)
         if kind == _ECHO and packet[FEEDBACK_AT] in STAMPED_ECHOES:

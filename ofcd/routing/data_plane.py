@@ -122,6 +122,7 @@ class DataPlane:
     def _pass_on(self, data: Batch, neighbour: Neighbour, line: Line, now: float) -> None:
         """Data that has come from a neighbour, and is in order."""
         side = neighbour.side
+        neighbour.inbound.counts.data.packets += len(data) // SIZE
         if data and side is not None and not side.issuperset(tally(data, SOURCE_AT)):
             kept = join([part for source, part in group(data, SOURCE_AT, 2) if source in side])
             self._count_forged(count(data) - count(kept), neighbour)

@@ -2,11 +2,13 @@
 
 A router's sFlow does the same. Packets are picked at random, each standing for so many others, and
 more rarely as they come faster. So the work and the memory are bounded, whatever the rate and
-however many addresses there are. At up to `SAMPLES` packets a second, every one is counted.
+however many addresses there are. Each class has a sample of its own, so that a fast one does not
+blur the others, and one that is slow enough has every packet counted.
 """
 
 from collections import Counter, defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from ipaddress import ip_address
 from random import Random
 
@@ -14,6 +16,7 @@ from ofc.services.gateway import icmp, ip
 from protocol.wire.messages import ClassHosts, ConnectionStatus, HostStatus
 
 SAMPLES, SPAN = 1000, 1.0  # so many in so many seconds, which put a tenth of the traffic within 10%
+LEAST_SAMPLES = 50  # for each class, however many there are
 HOSTS, CONNECTIONS = 5, 3  # that are named: of each class, and of each host
 MAX_NAMED = 100  # hosts in all
 _PROTOCOLS = {ip.TCP: "tcp", ip.UDP: "udp", icmp.ICMP: "icmp", icmp.ICMPV6: "icmp"}
@@ -21,32 +24,44 @@ _PROTOCOLS = {ip.TCP: "tcp", ip.UDP: "udp", icmp.ICMP: "icmp", icmp.ICMPV6: "icm
 _Key = tuple[str, str, int]  # the node that sends, the one that receives, and the class's tag
 
 
+@dataclass(slots=True)
+class _Sample:
+    stride: int = 1  # packets for each that is taken
+    packets: int = 0
+    next: int = 0  # of those, the one to take
+    taken: int = 0
+    sizes: Counter[ip.Connection] = field(default_factory=Counter)  # bytes, times the stride
+
+
 class Busiest:
     def __init__(self, node: str, is_named: Callable[[bytes], bool]) -> None:
         """Hosts that are not `is_named` in the file are the Internet's."""
         self._node, self._is_named = node, is_named
         self._reader, self._random = ip.Reader(), Random(0)
-        self._bytes = defaultdict[_Key, Counter[ip.Connection]](Counter)
-        self._stride, self._next, self._taken, self._packets, self._began = 1, 0, 0, 0, 0.0
+        self._samples, self._each, self._began = defaultdict[_Key, _Sample](_Sample), SAMPLES, 0.0
 
     def add(self, key: _Key, packets: list[bytes]) -> None:
-        self._packets += len(packets)
-        while self._next < self._packets:
-            packet = packets[self._next - self._packets]
+        sample = self._samples[key]
+        sample.packets += len(packets)
+        while sample.next < sample.packets:
+            packet = packets[sample.next - sample.packets]
             if connection := self._reader.read(packet):
-                self._bytes[key][connection] += self._stride * len(packet)
-            self._taken += 1
-            self._stride <<= not self._taken % SAMPLES  # the rate has risen
-            self._next += self._random.randrange(1, 2 * self._stride)
+                sample.sizes[connection] += sample.stride * len(packet)
+            sample.taken += 1
+            if sample.taken % self._each == 0:  # the rate has risen
+                sample.stride *= 2
+            sample.next += self._random.randrange(1, 2 * sample.stride)
 
     def report(self, now: float) -> list[ClassHosts] | None:
         """Of the packets since the last report, if `SPAN` has passed."""
         if now < self._began + SPAN:
             return None
-        self._stride = 1 + int(self._packets * SPAN / (now - self._began) / SAMPLES)
-        self._next = self._taken = self._packets = 0
-        self._began, counted, self._bytes = now, self._bytes, defaultdict(Counter)
-        hosts = [(key, *each) for key in counted for each in self._hosts(key, counted[key])]
+        busy = {key: sample for key, sample in self._samples.items() if sample.packets}
+        self._each = max(SAMPLES // (len(busy) or 1), LEAST_SAMPLES)
+        wanted, self._began = self._each * (now - self._began) / SPAN, now
+        self._samples.clear()
+        self._samples |= {key: _Sample(1 + int(e.packets / wanted)) for key, e in busy.items()}
+        hosts = [(key, *each) for key in busy for each in self._hosts(key, busy[key].sizes)]
         named = defaultdict[_Key, list[HostStatus]](list)
         for key, _, host in sorted(hosts, key=lambda each: -each[1])[:MAX_NAMED]:
             named[key].append(host)

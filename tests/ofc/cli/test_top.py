@@ -138,7 +138,7 @@ def test_a_hub_of_20_shows_who_fills_its_slow_branch_and_who_downloads():
         (status.flows if is_leaving else status.inbound).append(flow)
     rows = [text for text, _ in top.rows(status, 24, 80)]
     text = "\n".join(rows)
-    assert len(rows) <= 24 and "most to 10.0.0.39 4.16M" in text and "of at least 4.16 M" in text
+    assert len(rows) <= 24 and "busiest: 10.0.0.39 4.16M" in text and "of at least 4.16 M" in text
     for link, host in ("a>t", "10.0.0.36"), ("u>a", "10.0.0.39"):
         assert re.search(
             rf"^{link} .*(\n .*)* {host}\n.* tcp 50000 with \[{far}\]:443$", text, re.M
@@ -149,4 +149,5 @@ def test_a_daemon_of_an_earlier_release_tells_less():
     net = Net()
     net.sink("b"), net.source("ab"), net.run(2)
     status = replace(net.routers["a"].status(net.now, 9), use=[], inbound=[])
-    assert "a>b  100% of 1.6 Mbit/s" in "".join(text for text, _ in top.rows(status, 24, 80))
+    text = "".join(text for text, _ in top.rows(status, 24, 80))
+    assert "a>b  100% of 1.6 Mbit/s" in text and "arriving" not in text

@@ -87,3 +87,12 @@ def test_a_hub_names_a_bounded_number_of_hosts_and_the_busiest_among_them():
     for node in range(300):
         busiest.add(("a", str(node), 1), [datagram(size=100 + node)])
     assert {int(e.destination) for e in busiest.report(1)} == {*range(300 - MAX_NAMED, 300)}
+
+
+def test_a_fast_class_does_not_blur_a_slow_one():
+    busiest, bulk = Busiest("a", lambda address: True), [datagram()] * 1000
+    for second in 1, 2:
+        for _ in range(50):
+            busiest.add(OUT, bulk)
+            busiest.add(("a", "b", 2), [datagram(f"10.1.0.{n}", size=200) for n in range(4)])
+        assert [host.fraction for host in busiest.report(second)[1].hosts] == [0.25] * 4

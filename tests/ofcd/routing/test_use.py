@@ -9,7 +9,7 @@ from pytest import approx
 from ofcd.links import inbound
 from protocol.wire.batch import packets
 from protocol.wire.packet import Envelope
-from protocol.wire.probe import Probe
+from protocol.wire.probe import Hop, Probe
 from tests.rigs.fakenet import Net, lines_text
 from tests.rigs.lines import FakeLine
 
@@ -68,6 +68,26 @@ def test_a_line_that_is_being_filled_is_not_full_while_its_estimate_grows():
     assert None not in bounds
 
 
+def test_what_was_lost_before_a_link_is_not_on_it():
+    net = Net({"ab": 'repair = false\nmin_capacity = "1000pps"', "bc": ""}, "1000pps")
+    net.lines["ab"] = FakeLine("1Gbit", loss=0.2)
+    net.sink("c"), net.source("ac", max_rate="250pps"), net.run(6)
+    leaving, rates = net.routers["b"].status(net.now, 10).flows, []
+    rates += [use(net, node, "b>c").data_pps for node in "bc"]
+    rates += [flow.rate_pps for flow in leaving + arriving(net, "c")]
+    assert rates == approx([0.8 * 244] * 4, rel=0.08)
+
+
+def test_a_flow_that_sends_little_on_a_free_path_is_not_held_by_it():
+    net = Net()
+    net.run(1)
+    for time in 0, 1:
+        probe = Probe(Envelope(), 1, rate_pps=400, time=time, sent=50 * time)
+        probe.add_hop(Hop(0, 0, 400))
+        net.routers["b"].neighbours["a"].inbound.on_probe(probe.build(), net.now)
+    assert [flow.limit for flow in arriving(net, "b")] == ["demand"]
+
+
 def test_a_stated_capacity_is_no_lower_bound():
     net = Net("ab", "1000pps")
     net.sink("b"), net.source("ab", max_rate="100pps"), net.run(2)
@@ -98,5 +118,5 @@ def test_any_probes_take_bounded_memory_and_do_no_harm(monkeypatch):
     for number in range(2000):
         probe = Probe(Envelope(), number % 100, time=number / 100).build()
         probe[40 + random.randrange(30)] = random.choice([0x7F, 0xFF, random.randrange(256)])
-        link.on_probe(probe, number / 100), link.tick(number / 100)
+        link.on_probe(probe, number / 100), link.tally(number / 100)
         assert len(link.flows) <= 50 and 0 <= link.use().total_pps < 1e12
