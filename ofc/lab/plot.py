@@ -7,6 +7,7 @@ Groups have a panel above that, and so have the links' rates if flows have sever
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from itertools import pairwise
 from pathlib import Path
 
 from matplotlib.axes import Axes
@@ -17,7 +18,7 @@ from protocol.errors import OfcError, sanitize
 from protocol.io.files import cause
 
 MAX_NAMED, MAX_DRAWN = 10, 200
-MARKERS, MARKER_GAP = "os^DvP<X>*", 0.12  # one for each that is named; of the plot's diagonal
+MARKERS, MARKS = "os^DvP<X>*", 8  # a shape for each that is named, so many times across the plot
 OVER, OVER_ROWS = 0.05, 4  # so much over a capacity, for so many intervals, needs explaining
 OVER_NOTE = (
     "Shaded: a link's rate is over its capacity. It queues only above its ceiling, if it has one."
@@ -151,11 +152,13 @@ def _lines(
     series = defaultdict(list)
     for name, time, value in points:
         series[name].append((time, value))
+    gap = max((values[-1][0] for values in series.values()), default=0) / MARKS or 1
     for index, (name, values) in enumerate(list(series.items())[:MAX_DRAWN]):
         [line] = axes.plot(*zip(*values, strict=True), linewidth=1.3, label=_label(name))
         if 1 < len(series) <= MAX_NAMED:  # each at its own times, so that equal lines all show
-            every = MARKER_GAP * (index + 0.5) / len(series), MARKER_GAP
-            line.set(marker=MARKERS[index], markersize=5, markevery=every)
+            turns = [(time / gap - (index + 0.5) / len(series)) // 1 for time, _ in values]
+            marked = [n for n, (before, turn) in enumerate(pairwise(turns), 1) if turn > before]
+            line.set(marker=MARKERS[index], markersize=5, markevery=marked)
     if optimum:
         drawn = set(list(series)[:MAX_DRAWN])
         levels = {

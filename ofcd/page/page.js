@@ -60,9 +60,9 @@ function graph(title, width, height, trace, spell, layers = []) {
     make("text", { x: width, y: 13, "text-anchor": "end" }, layers.length ? `last ${span} s` : spell(trace.at(-1) ?? 0)));
 }
 
-function graphs(samples, width, layers) {
+function graphs(name, samples, width, layers) {
   const column = (key) => samples.map((sample) => sample[key]);
-  return [graph("Rate and capacity", width, 130, column("capacity"), rate, layers),
+  return [graph(`Rate and capacity${name}`, width, 130, column("capacity"), rate, layers),
     graph("Price", width, 48, column("price"), figure),
     ...(samples.some((s) => s.wait !== null) ? [graph("Queue plus delay", width, 48, column("wait"), milliseconds)] : [])];
 }
@@ -141,7 +141,7 @@ function linkHalf(use, link, width) {
   const earlier = names.filter((name) => !flows.some((flow) => nameOf(flow) === name)).map((name) => [colours.get(name), name]);
   if (use.flows <= flows.length && others.some((pps) => pps > 1)) earlier.push([OTHERS, "other flows"]);
   const key = earlier.flatMap(([colour, name]) => [swatchOf(colour), `${name} `]);
-  return make("div", {}, ...graphs(samples, width, layers), partsTable(use, flows, colours),
+  return make("div", {}, ...graphs(` of ${use.link}`, samples, width, layers), partsTable(use, flows, colours),
     ...(key.length ? [make("p", { class: "quiet" }, "Earlier: ", ...key)] : []), ...(link ? lineNotes(link) : []));
 }
 
@@ -169,7 +169,7 @@ function siteHalf(isLeaving, width) {
       return [make("h3", {}, `${titleOf(access.link)}${access.end && ` at ${access.end}`}: ${useOf(access.rate_pps, access)}`),
         make("p", { class: "quiet" }, `delay ${milliseconds(access.line_delay_seconds)} · `
           + `shared by ${access.lines.length} lines and ${access.flows} flows`),
-        ...graphs(samples, width, [[COLOURS[0], samples.map((s) => s.data)]])];
+        ...graphs("", samples, width, [[COLOURS[0], samples.map((s) => s.data)]])];
     }));
 }
 

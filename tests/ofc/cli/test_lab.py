@@ -82,10 +82,10 @@ def test_simulate_writes_a_folder_that_plot_reads(tmp_path):
 
 
 def test_a_folder_opens_whose_links_have_no_capacity_of_their_own(tmp_path):
-    path = tmp_path / "short.toml"
-    path.write_text(f'duration = "2s"\n[nodes.a]\nuplink = "1Mbit"\n[nodes.b]\n{LINK}{FLOW}')
+    path, nodes = tmp_path / "short.toml", '[nodes.a]\nuplink_line = "1Mbit"\n[nodes.b]\n'
+    path.write_text(f'duration = "2s"\n{nodes}{LINK}{FLOW}')
     lab("simulate", path, "--out", tmp_path)
-    assert results.read(tmp_path)[0].phases[0].capacities == {"a>*": 250}
+    assert results.read(tmp_path)[0].phases[0].capacities == {}
 
 
 def test_lines_are_written_and_drawn_only_for_a_scenario_that_has_one(tmp_path):
