@@ -82,7 +82,7 @@ def test_every_view_shows_an_access_line_and_names_it_as_what_holds_a_flow_back(
     assert (uplink.capacity_pps, downlink.capacity_pps, downlink.price) == (300, 600, 0)
     assert uplink.price == approx(2 / 300, rel=0.2) and uplink.rate_pps == approx(300, rel=0.1)
     rows = [text for text, _ in top.rows(at_hub, 24, 80)]
-    assert rows[1].startswith("a's uplink  ") and "of 1.2 Mbit/s  price 0.00" in rows[1]
+    assert rows[3].startswith("a's uplink  ") and "of 1.2 Mbit/s  price 0.00" in rows[3]
     assert any(row.endswith("a's uplink") for row in rows[4:])
     status._print_status(at_hub, clear=False)
     assert "a's downlink" in capsys.readouterr().out
