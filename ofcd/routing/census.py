@@ -38,16 +38,15 @@ class Census:
             priced = neighbour.link.priced
             yield from ((priced, flow) for flow in priced.flows.values())
 
-    def busiest(self, number: int, now: float) -> list[FlowStatus]:
+    def busiest(self, number: int, hosts: Hosts) -> list[FlowStatus]:
         """Of the flows that leave, up to so many on each link."""
         links = ((e.link.priced, e.link.counts.scale) for e in self._tables.neighbours.values())
-        flows, hosts = _busiest(links, number, _RATE_ON_PATH), self._tables.clients.hosts(now)
+        flows = _busiest(links, number, _RATE_ON_PATH)
         return [self._leaving(priced, flow, rate_pps, hosts) for rate_pps, priced, flow in flows]
 
-    def inbound(self, number: int, now: float) -> list[FlowStatus]:
+    def inbound(self, number: int, hosts: Hosts) -> list[FlowStatus]:
         """The same of those that arrive."""
         links = ((e.inbound, e.inbound.counts.scale) for e in self._tables.neighbours.values())
-        hosts = self._tables.clients.hosts(now)
         return [
             self._row(link.name, probe, rate_pps, probe.rate_pps, [], hosts)
             for rate_pps, link, flow in _busiest(links, number, _RATE)

@@ -251,18 +251,19 @@ class Router:
     def status(self, now: float, flows: int = 0) -> Status:
         """With so many `flows` of any kind, or else with those that have names."""
         clients = [client.status() for client in self._tables.clients.by_port.values()]
+        hosts = self.clients.hosts(now) if flows else {}
         return Status(
             self._name,
             self.links(),
             clients,
             dict(self.drops),
-            self._census.busiest(flows, now) if flows else self._census.named(),
+            self._census.busiest(flows, hosts) if flows else self._census.named(),
             self._census.groups(),
             self.clients.gateway(),
             self.access(),
             self.direct.status(),
             [use for e in self.neighbours.values() for use in (e.link.use(), e.inbound.use())],
-            self._census.inbound(flows, now) if flows else [],
+            self._census.inbound(flows, hosts) if flows else [],
         )
 
     def map(self) -> list[tuple[str, str, bool | None]]:
