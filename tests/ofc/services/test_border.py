@@ -8,8 +8,8 @@ from pytest import approx
 
 from ofc.services.gateway import ip
 from ofc.services.gateway.routes import HostRoute, Reach, Surroundings
-from tests.ofc.services.test_gateway import NODES, Site, datagram
 from tests.rigs.fakenet import Net
+from tests.rigs.gateways import NODES, Site, datagram
 
 WEB, WEB6 = "203.0.113.2", "2001:db8:3::2"
 ROUTES = [

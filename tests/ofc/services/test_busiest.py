@@ -10,7 +10,7 @@ from pytest import approx
 from ofc.services.gateway.busiest import MAX_NAMED, Busiest
 from ofcd.metrics import collect
 from protocol.wire.messages import SERVICE_PORT
-from tests.ofc.services.test_gateway import datagram, sites
+from tests.rigs.gateways import datagram, sites
 
 OUT, IN = ("a", "b", 1), ("b", "a", 1)
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ofc.services.gateway.offload import HEADER, merge, split
-from tests.ofc.services.test_gateway import checksum, datagram
+from tests.rigs.gateways import checksum, datagram
 
 ACK, PUSH, FIN, DONT_FRAGMENT = 0x10, 0x08, 0x01, 0x4000
 DATA = bytes(range(251)) * 260

@@ -5,8 +5,8 @@ from collections import Counter
 import pytest
 from pytest import approx
 
-from tests.ofc.services.test_gateway import NODES, Site, datagram
 from tests.rigs.fakenet import Net
+from tests.rigs.gateways import NODES, Site, datagram
 from tests.rigs.lines import FakeLine
 from tests.rigs.triangle import BY_PRICE, carried, detour_share, stated, triangle
 

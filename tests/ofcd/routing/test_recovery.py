@@ -11,8 +11,8 @@ from ofc.services.gateway.queue import Queue
 from ofc.transport.datagrams import Datagrams
 from ofc.transport.packing import IpPackets
 from protocol.wire.probe import Service
-from tests.ofc.services.test_gateway import HEAD, NODES, Site, datagram, fill, unpack
 from tests.rigs.fakenet import Net, lines_text
+from tests.rigs.gateways import HEAD, NODES, Site, datagram, fill, unpack
 
 LONG = 'interval = "60s"'
 

@@ -9,9 +9,9 @@ from ofc.cli.top import rows
 from protocol.wire.order import CARE_AT, Care, write_care
 from protocol.wire.packet import Envelope, Kind, build
 from protocol.wire.probe import Service
-from tests.ofc.services.test_gateway import NODES, Site, datagram
 from tests.ofc.transport.test_reliable import connect, read, write
 from tests.rigs.fakenet import Net
+from tests.rigs.gateways import NODES, Site, datagram
 from tests.rigs.lines import FakeLine
 from tests.rigs.triangle import BY_PRICE, detour_share, stated, triangle
 
