@@ -31,8 +31,9 @@ from protocol.units import LOOPBACK, Address, format_address, ip_version
 log = logging.getLogger("ofc")
 
 MAX_CONNECTIONS = 512
-CREDIT = 1 << 20  # bytes that one connection may have on their way
-PIECE_SECONDS, MIN_PIECE, MAX_PIECE = 0.002, 1400, 1 << 17
+CREDIT = 1 << 20  # bytes that one connection may have on their way, at first
+MAX_CREDIT, CREDIT_SECONDS = 4 << 20, 0.25  # it grows to what its reader takes in so long
+PIECE_SECONDS, MIN_PIECE, MAX_PIECE = 0.002, 1400, 1 << 19
 CONNECT_TIMEOUT = 10  # seconds, after any look-up
 
 Doubt = Callable[[], Awaitable[bool]]
@@ -41,9 +42,21 @@ Doubt = Callable[[], Awaitable[bool]]
 class _Channel:
     def __init__(self, is_announced: bool) -> None:
         self.credit, self.is_announced = CREDIT, is_announced
-        self.incoming = bytearray()
+        self.incoming, self.window = bytearray(), CREDIT  # the second is what the peer may send
+        self._passed, self._granted_at = 0, trio.current_time()
         self.ended = self.uploaded = False  # all has come; all has gone
         self.watch, self.scope = Watch(), trio.CancelScope()
+
+    def grant(self, passed: int) -> int:
+        """So many more bytes have gone to the application. Returns the credit to send for them."""
+        self._passed += passed
+        if self._passed < self.window // 4:
+            return 0
+        seconds, self._granted_at = trio.current_time() - self._granted_at, trio.current_time()
+        wanted = int(self._passed * CREDIT_SECONDS / max(seconds, 1e-6))
+        left, self._passed = self.window - self._passed, 0
+        self.window = max(min(wanted, MAX_CREDIT), CREDIT, left)
+        return self.window - left
 
     def give_up(self, after: float) -> None:
         self.scope.deadline = min(self.scope.deadline, trio.current_time() + after)
@@ -194,7 +207,7 @@ class Tunnel:
                 if kind == Frame.OPEN:
                     opened(number)
                 continue
-            if len(channel.incoming) + len(data) > CREDIT:
+            if len(channel.incoming) + len(data) > channel.window:
                 raise OfcError(f"{self.stream.peer} sent more than its credit")
             channel.incoming += data
             channel.credit += length if kind == Frame.CREDIT else 0
@@ -241,7 +254,6 @@ class Tunnel:
                 return
 
     async def _download(self, number: int, channel: _Channel, connection: Connection) -> None:
-        owed = 0
         while channel.incoming or not channel.ended:
             await channel.watch.until(lambda: channel.incoming or channel.ended)
             data, channel.incoming = channel.incoming, bytearray()
@@ -250,9 +262,8 @@ class Tunnel:
             except trio.BrokenResourceError:  # its answer may still be waiting to be read
                 channel.give_up(1)
                 return
-            if (owed := owed + len(data)) >= CREDIT // 4:
-                self._signal(frame(Frame.CREDIT, number, length=owed))
-                owed = 0
+            if credit := channel.grant(len(data)):
+                self._signal(frame(Frame.CREDIT, number, length=credit))
         with suppress(trio.BrokenResourceError):
             await connection.send_eof()
 

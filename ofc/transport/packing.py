@@ -14,7 +14,9 @@ import math
 import struct
 from bisect import bisect_left
 from collections.abc import Callable
-from itertools import accumulate
+from functools import lru_cache
+from itertools import accumulate, repeat
+from operator import mod
 from typing import Protocol
 
 import construct as c
@@ -105,16 +107,16 @@ class IpPackets(Payload):
         return batch
 
     def _take(self, parts: list[bytes], packets: int, head: bytes) -> Batch:
-        size, room = sum(map(len, parts)), packets * PAYLOAD
+        size, room = sum(lengths := [*map(len, parts)]), packets * PAYLOAD
         if not (packets := min(packets, -(-size // PAYLOAD))):
             return Batch()
-        stream, starts = join([*parts, bytes(-size % PAYLOAD)]), [*accumulate(map(len, parts))]
-        last = bisect_left(starts, min(room, size))
-        self._unsent = [bytes(stream[room : starts[last]]), *parts[last + 1 :]]
+        stream, ends = join([*parts, bytes(-size % PAYLOAD)]), [*accumulate(lengths)]
+        last = bisect_left(ends, min(room, size))
+        self._unsent = [bytes(stream[room : ends[last]]), *parts[last + 1 :]]
         batch = wrap(stream, head + _PLACE_LAYOUT.pack(self.flow, 0, 0), packets)
-        places = range(0, packets * PAYLOAD, PAYLOAD)
-        offsets = struct.pack(f">{packets}H", *[starts[bisect_left(starts, n)] - n for n in places])
-        column(batch, _DATA_AT - 2, 2)[:] = memoryview(offsets).cast("H")
+        rests = map(_offsets, lengths, map(mod, ends, repeat(PAYLOAD)))
+        offsets = b"".join([lengths[0].to_bytes(2), *rests])
+        column(batch, _DATA_AT - 2, 2)[:] = memoryview(offsets).cast("H")[:packets]
         number(batch, SEQUENCE_AT, self._sequence)
         self._sequence += packets
         return batch
@@ -159,6 +161,13 @@ class IpPackets(Payload):
                 break
         self.deliver(whole)
         return stream[at:]
+
+
+@lru_cache(maxsize=4096)
+def _offsets(length: int, rest: int) -> bytes:
+    """Of the packets that begin within an IP packet, or at its end. The last has `rest` of it."""
+    offsets = range(rest, length, PAYLOAD)
+    return struct.pack(f">{len(offsets)}H", *reversed(offsets))
 
 
 def _keep(parts: dict[int, bytes], number: int, part: bytes) -> None:

@@ -174,8 +174,10 @@ def cut(
 
 def wrap(data: bytearray, head: bytes, packets: int) -> Batch:
     """So many full packets, each with this head. One join puts it between the pieces."""
-    start, end, width = bytearray(head), bytearray([END]), END_AT - len(head)
-    return start + (end + start).join(cut(data, 0, width, width, packets)) + end
+    pieces, end = cut(data, 0, width := END_AT - len(head), width, packets), bytes([END])
+    pieces[0] = head + pieces[0]
+    pieces[-1] += end
+    return bytearray(end + head).join(pieces)
 
 
 def counters(first: int, length: int) -> bytes:

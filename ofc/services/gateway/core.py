@@ -258,8 +258,7 @@ class Gateway:
 
     def _deliver(self, node: str, entry: int, inlet: IpPackets, packets: list[bytes]) -> None:
         self._busiest.add((node, self._name, entry), packets)
-        addresses = list(map(ip.addresses, packets))
-        if barred := {ends for ends in set(addresses) if self._sender(ends) != node}:
+        if barred := {ends for ends in {*map(ip.addresses, packets)} if self._sender(ends) != node}:
             self._bar(node, [p for p in packets if ip.addresses(p) in barred], inlet.arrived)
             packets = [packet for packet in packets if ip.addresses(packet) not in barred]
         self._write(packets)

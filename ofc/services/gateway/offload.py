@@ -6,6 +6,9 @@ of its pseudo-header in place of its checksum, and the far kernel finishes that 
 """
 
 import struct
+from collections.abc import Iterator
+from itertools import count, takewhile
+from operator import eq, itemgetter
 
 from protocol.wire.packet import WRAP
 
@@ -31,21 +34,26 @@ def split(frame: bytes) -> list[bytes]:
 
 def merge(packets: list[bytes]) -> list[bytes]:
     """What to write. Segments that follow each other, and are otherwise alike, become one."""
-    runs, end = list[list[bytes]](), 0
-    # By the next segment's headers, read as one number: its run, and what each segment adds.
-    awaited: dict[int, tuple[list[bytes], int]] = {}
-    for packet in packets:
-        if (headers := int.from_bytes(packet[:end])) not in awaited:  # most are like the last
-            start = _plain_tcp_start(packet)
-            headers = int.from_bytes(packet[: (end := start and _data_start(packet, start))])
-        if found := awaited.pop(headers, None):
-            found[0].append(packet[end:])
-        else:
-            runs.append([packet])
-            found = runs[-1], _step(packet, start, end)
-        if found[1] and (len(found[0]) + 1) * len(packet) <= _LARGEST:
-            awaited[headers + found[1]] = found
+    runs, at = list[list[bytes]](), 0
+    awaited: dict[int, list[bytes]] = {}  # by the next segment's headers, read as one number
+    while at < len(packets):
+        start = _plain_tcp_start(packet := packets[at])
+        headers = int.from_bytes(packet[: (end := start and _data_start(packet, start))])
+        if (run := awaited.pop(headers, None)) is None:
+            runs.append(run := [])
+        taken = 1
+        if step := _step(packet, start, end):
+            room = max((_LARGEST - end) // (len(packet) - end) - len(run), 1)
+            if (taken := _streak(packets[at : at + room], end, count(headers, step))) < room:
+                awaited[headers + taken * step] = run
+        run += packets[at : (at := at + taken)]
     return list(map(_frame, runs))
+
+
+def _streak(packets: list[bytes], end: int, wanted: Iterator[int]) -> int:
+    """How many in a row have the `wanted` headers. The loop runs in C, which halves its cost."""
+    headers = map(int.from_bytes, map(itemgetter(slice(end)), packets))
+    return sum(takewhile(bool, map(eq, headers, wanted)))
 
 
 def _step(packet: bytes, start: int, end: int) -> int:
@@ -66,7 +74,8 @@ def _frame(run: list[bytes]) -> bytes:
         return HEADER.pack(_NEEDS_CHECKSUM, 0, 0, 0, start, _CHECKSUM) + first
     kind, mss = _SEGMENTS_OF[first[0] >> 4], len(first) - end
     header = HEADER.pack(_NEEDS_CHECKSUM, kind, end, mss, start, _CHECKSUM)
-    return b"".join([header, _resized(first, start, len(run) * mss), first[end:], *run[1:]])
+    data = map(itemgetter(slice(end, None)), run)
+    return b"".join([header, _resized(first, start, len(run) * mss), *data])
 
 
 def _plain_tcp_start(packet: bytes) -> int:

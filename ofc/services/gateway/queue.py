@@ -61,8 +61,16 @@ class _CoDel:
         self.size += size
 
     def pop(self, goal: _Goal, now: float) -> list[bytes]:
-        taken, least = list[bytes](), self.size - goal.turn
-        while self._packets and (not taken or self.size > least):
+        """One turn. It is far shorter than an interval, so CoDel judges only its first packet."""
+        if (first := self._dequeue(goal, now)) is None:
+            return []
+        more = range(min(goal.turn // QUANTUM, len(self._packets)))
+        rest = [self._packets.popleft()[1] for _ in more]
+        self.size -= sum(map(len, rest))
+        return [first, *rest]
+
+    def _dequeue(self, goal: _Goal, now: float) -> bytes | None:
+        while self._packets:
             arrived, packet = self._packets.popleft()
             self.size -= len(packet)
             if now - arrived > STALE:
@@ -75,13 +83,12 @@ class _CoDel:
             elif now >= self._first_above and self._is_due(goal.interval, now):
                 goal.signalled = now
                 if signal := marked(packet):
-                    taken.append(signal)
                     goal.tally.marked += 1
-                else:
-                    goal.tally.dropped["codel"] += 1
+                    return signal
+                goal.tally.dropped["codel"] += 1
                 continue
-            taken.append(packet)
-        return taken
+            return packet
+        return None
 
     def _is_due(self, interval: float, now: float) -> bool:
         if self._drop_next < self._first_above:  # it enters the dropping state

@@ -16,11 +16,7 @@ from protocol.network.addressing import Subnet
 
 MAIN_TABLE, EXIT_TABLE = 254, 31750
 # See rtnetlink(7). A message has nlmsghdr, then rtmsg, then attributes.
-_HEADER, _ROUTE, _ATTRIBUTE = (
-    struct.Struct("IHH8x"),
-    struct.Struct("BBxxxxxBI"),
-    struct.Struct("HH"),
-)
+_HEADER, _ROUTE, _ATTRIBUTE = map(struct.Struct, ("IHH8x", "BBxxxxxBI", "HH"))
 _ERROR, _DONE, _GET_ROUTES, _DUMP = 2, 3, 26, 0x301
 _DESTINATION, _DEVICE, _GATEWAY, _METRIC, _TABLE = 1, 4, 5, 6, 15
 _UNICAST, _ON_LINK = 1, 0x4

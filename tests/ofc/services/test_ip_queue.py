@@ -83,3 +83,12 @@ def test_a_signal_that_leaves_the_queue_dry_makes_codel_more_patient(runs_dry, s
     while runs_dry and queue.pop(0.5):
         pass
     assert hold(0.5, 25) == signals
+
+
+def test_a_fast_share_is_served_in_turns_that_keep_the_order():
+    queue, sent = Queue(), [datagram(number=number, size=1500) for number in range(100)]
+    queue.tune(1e8, 0.01, 0, 0)
+    [fill(queue, each) for each in sent]
+    turns = list(iter(lambda: queue.pop(0), []))
+    assert [each for turn in turns for each in turn] == sent and queue.size == 0
+    assert len(turns[0]) * 1500 / 1e8 == approx(0.0005, rel=0.05)

@@ -97,3 +97,15 @@ def test_any_packet_is_written_as_it_came(data, first):
         bytes([first]) + data[1:6] + (b"\x40\0\0\x06" if first == 0x45 else b"\x06...") + data[10:]
     )
     assert [each[10:] for each in merge([packet, packet])] == [packet, packet]
+
+
+def test_segments_of_connections_that_take_turns_are_merged_too():
+    def part(version, n):
+        return segment(version, 1000 * n, DATA[1000 * n :][:1000], finished=False)
+
+    turns = [part(version, n + k) for n in (0, 2, 4) for version in (4, 6) for k in (0, 1)]
+    assert merge(turns) == [frame(version, 1000, 0, DATA[:6000]) for version in (4, 6)]
+
+
+def test_a_segment_as_long_as_ipv6_allows_is_written_by_itself():
+    assert merge([segment(6, 0, bytes(65_500), finished=False)]) == [frame(6, 0, 0, bytes(65_500))]
