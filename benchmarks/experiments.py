@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.rig import percentile
 from ofc.cli.tables import print_table
-from ofc.lab import optimum, results, runner, scenario, scores
+from ofc.lab import optimum, results, runner, scenario, scenarios, scores
 from ofc.lab.plot import draw
 from tests.rigs.answers import OPTIMUM, RECURSION, price_for
 
@@ -19,7 +19,7 @@ LONGER = 6  # times 40 s: a phase in which the paper's step settles
 
 
 def run(name, law, speed, longer=1):
-    text = scenario.built_in()[name].read_text()
+    text = scenarios.built_in()[name].read_text()
     text = re.sub(r'"(\d+)s"', lambda time: f'"{longer * int(time[1])}s"', text)
     loaded = scenario.parse_scenario(PAPER.sub("", text) if law == "clearing" else text, name)
     trace = runner.run(loaded, speed, lambda time: None)

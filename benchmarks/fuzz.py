@@ -15,7 +15,7 @@ from unittest.mock import patch
 import atheris
 
 with atheris.instrument_imports(include=["protocol", "ofcd", "ofc"]):
-    from ofc.lab import scenario
+    from ofc.lab import scenario, scenarios
     from ofc.transport.packing import IpPackets
     from protocol.errors import BadInput
     from protocol.io.config import read_config
@@ -112,15 +112,15 @@ class Files:
     """An input is read as a network file, as a scenario and as a table."""
 
     def __init__(self):
-        folders = scenario.BUILT_IN, Path("deploy/networks")
-        self.seeds = [path.read_bytes() for folder in folders for path in folder.iterdir()]
+        folders = scenarios.FOLDER, Path("deploy/networks")
+        self.seeds = [path.read_bytes() for folder in folders for path in folder.glob("*.toml")]
         end = test_gateway.CLASSES + tunnel_text()
         self.seeds.append(
             network_text("ab bc", nodes=test_gateway.NODES, keyed="abc", end=end).encode()
         )
         self._readers = (
             lambda text: read_config(Path("/nowhere/network.toml"), text=text or " "),
-            lambda text: scenario.parse_scenario(text, folder=scenario.BUILT_IN),
+            lambda text: scenario.parse_scenario(text, folder=scenarios.FOLDER),
             parse_points,
         )
 

@@ -4,7 +4,7 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 
 from ofc.cli.tables import print_table
-from ofc.lab import optimum, results, runner, scenario
+from ofc.lab import optimum, results, runner, scenario, scenarios
 from tests.rigs.answers import RECURSION
 
 SHORTEST_INTERVAL = 0.1  # seconds, on the clock
@@ -24,7 +24,7 @@ def measure(name):
 
 
 def main():
-    names = sys.argv[1:] or [name for name in scenario.built_in() if name not in RECURSION]
+    names = sys.argv[1:] or [name for name in scenarios.built_in() if name not in RECURSION]
     with ProcessPoolExecutor(2) as pool:
         rows = list(pool.map(measure, names))
     print_table(

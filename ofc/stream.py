@@ -49,13 +49,10 @@ class Stream(trio.abc.HalfCloseableStream):
     def __init__(self, session: Session, flow: Flow) -> None:
         assert isinstance(flow.payload, ByteStream) and flow.source
         self._session, self._flow, self._controller = session, flow, flow.source.controller
-        self._send_buffer, self._receive_buffer = (
-            flow.payload.send_buffer,
-            flow.payload.receive_buffer,
-        )
-        self._closed = self._failure_raised = (
-            False  # the caller has closed it; has been told that it failed
-        )
+        self._send_buffer = flow.payload.send_buffer
+        self._receive_buffer = flow.payload.receive_buffer
+        self._closed = False  # by the caller
+        self._failure_raised = False  # the caller has been told that it failed
         self._busy: set[str] = set()
 
     @property
@@ -150,11 +147,8 @@ class Stream(trio.abc.HalfCloseableStream):
 
     async def aclose(self) -> None:
         """Wait until the peer has everything, then close. If cancelled, abort."""
-        send_buffer, was_closed, was_broken = (
-            self._send_buffer,
-            self._closed,
-            not self._flow.is_open,
-        )
+        was_closed, was_broken = self._closed, not self._flow.is_open
+        send_buffer = self._send_buffer
         self._closed = self._receive_buffer.closed = send_buffer.finishing = True
         self._session.wake(self._flow)
         try:
@@ -167,9 +161,8 @@ class Stream(trio.abc.HalfCloseableStream):
         if not was_closed:
             self._session.close(self._flow)
             end_unheard = not send_buffer.delivered and (send_buffer.sent_bytes or not was_broken)
-            if (
-                send_buffer.unconfirmed or (self._flow.error and end_unheard)
-            ) and not self._failure_raised:
+            has_failed = send_buffer.unconfirmed or (self._flow.error and end_unheard)
+            if has_failed and not self._failure_raised:
                 self._broken()
 
     async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:

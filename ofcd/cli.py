@@ -60,7 +60,7 @@ def ofcd(
     from protocol.network.file import parse_node
     from protocol.network.routes import Routes
 
-    read = partial(load, config, node, private_key, emulate, warn=not supervised)
+    read = partial(load, config, node, private_key, emulate=emulate, warn=not supervised)
     supervisor = SupervisorPipe() if supervised else None
     settings = read(text=supervisor.read() if supervisor else None, strict=check)
     nodes, links = settings.network.nodes, settings.network.links

@@ -66,18 +66,12 @@ class Daemon:
         router.clients.account_of = account_of
         router.clients.reload = partial(os.kill, os.getpid(), signal.SIGHUP)
         with ExitStack() as stack:
-            self._sockets = stack.enter_context(
-                closing(
-                    Sockets(
-                        network.nodes[self._name], router.drops, Streams(router.drops, self._clock)
-                    )
-                )
-            )
+            streams = Streams(router.drops, self._clock)
+            self._sockets = Sockets(network.nodes[self._name], router.drops, streams)
+            stack.callback(self._sockets.close)
             if stats:
-                self._stats = StatsFile(
-                    stats, [f for f in LinkStatus.__struct_fields__ if f != "lines"]
-                )
-                stack.enter_context(closing(self._stats))
+                columns = [name for name in LinkStatus.__struct_fields__ if name != "lines"]
+                self._stats = stack.enter_context(closing(StatsFile(stats, columns)))
             self._emulation = Emulation(router, Random()) if emulate else None
             self._forwarder = Forwarder(self._emulation or router, self._sockets)
             self._forwarder.on_late = router.on_late

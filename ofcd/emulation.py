@@ -48,10 +48,8 @@ class Emulation:
         self._leaving: list[tuple[float, int, Peer, Batch]] = []
         self._coming: list[tuple[float, int, Peer, Batch]] = []
         self._narrows: dict[str, _Narrows] = {}
-        self._uplink, self._downlink = (
-            f"{router.site.name}>{EVERYONE}",
-            f"{EVERYONE}>{router.site.name}",
-        )
+        self._uplink = f"{router.site.name}>{EVERYONE}"
+        self._downlink = f"{EVERYONE}>{router.site.name}"
         self._order = itertools.count()
         self.deadline = router.deadline
 

@@ -29,6 +29,7 @@ SHORTEST_WAIT = 0.001  # so that a queue leaves in batches
 # Waking costs as much as some fifty packets do. So a busy daemon rests, and lets a batch gather.
 WAKES_PER_SECOND, SAVED_WAKES = 600, 12
 FULL_BATCH, SHORTEST_REST = 96 * SIZE, 0.0002  # bytes, and seconds
+KEPT = 0.75  # of the recent rate at each wake, which says how long a batch takes to gather
 # Forwarding waits for the garbage collector. Young objects pile up unnoticed while each replaces
 # an older one, so they are collected often. A walk over all of them comes about once an hour.
 COLLECTION_GAP, YOUNG_COLLECTIONS = 0.05, 72_000
@@ -126,11 +127,8 @@ class Forwarder(Driver):
             self.step()
             if (now := self._clock()) // COLLECTION_GAP != before // COLLECTION_GAP:
                 gc.collect(1)
-            seconds, bytes_read, before = (
-                0.75 * seconds + now - before,
-                0.75 * bytes_read + size,
-                now,
-            )
+            seconds, bytes_read = KEPT * seconds + now - before, KEPT * bytes_read + size
+            before = now
             if not wakes.take(1, now) and size < FULL_BATCH and self._machine.deadline > -math.inf:
                 rest = min(wakes.ready() - now, FULL_BATCH * seconds / (bytes_read or 1))
                 time.sleep(max(rest, SHORTEST_REST))

@@ -15,6 +15,7 @@ def load(
     path: Path,
     node: str | None = None,
     private_key: Path | None = None,
+    *,
     emulate: bool = False,
     warn: bool = True,
     before: Network | None = None,
@@ -23,8 +24,8 @@ def load(
     vouched: str = "",
 ) -> Settings:
     """A reload gives the network from `before`."""
-    config, private = read_config(path, before, emulate, text, strict, vouched), None
-    network = config.network
+    config = read_config(path, before, emulate=emulate, text=text, strict=strict, vouched=vouched)
+    network, private = config.network, None
     key = read_shared_key(path, network)
     if node is not None:
         with error_context("--node"):

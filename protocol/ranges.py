@@ -30,6 +30,5 @@ class Ranges:
     def _assign(self, start: int, stop: int, parity: int) -> None:
         if start < stop:
             left, right = bisect_left(self._edges, start), bisect_right(self._edges, stop)
-            self._edges[left:right] = [start] * (left % 2 == parity) + [stop] * (
-                right % 2 == parity
-            )
+            edges = (start, left), (stop, right)
+            self._edges[left:right] = [edge for edge, place in edges if place % 2 == parity]

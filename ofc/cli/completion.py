@@ -1,15 +1,14 @@
 """What the shell offers for a half-typed node or scenario."""
 
 from contextlib import suppress
-from pathlib import Path
 
 import click
 from click.shell_completion import CompletionItem
 
+from ofc.lab.scenarios import built_in
 from protocol.errors import OfcError
 from protocol.io.command import nodes_in_file
 
-SCENARIOS = Path(__file__).parents[1] / "lab" / "scenarios"
 TIMEOUT = 0.3  # seconds
 
 
@@ -31,5 +30,5 @@ def targets(ctx: click.Context, param: click.Parameter, typed: str) -> list[str]
 
 
 def scenarios(ctx: click.Context, param: click.Parameter, typed: str) -> list[CompletionItem]:
-    names = sorted(path.stem for path in SCENARIOS.glob("*.toml") if path.stem.startswith(typed))
+    names = [name for name in built_in() if name.startswith(typed)]
     return [*map(CompletionItem, names)] or [CompletionItem(typed, type="file")]

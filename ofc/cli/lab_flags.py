@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from ofc.cli import completion
+from ofc.lab.scenarios import built_in
 from protocol import DISTRIBUTION
 from protocol.errors import OfcError
 from protocol.io.command import Commands, Parsed
@@ -42,8 +43,8 @@ def show_list() -> None:
 
     from ofc.cli.tables import print_table
 
-    paths = sorted(completion.SCENARIOS.glob("*.toml"))
-    rows = [(path.stem, tomllib.loads(path.read_text("utf-8"))["description"]) for path in paths]
+    texts = {name: path.read_text("utf-8") for name, path in built_in().items()}
+    rows = [(name, tomllib.loads(text)["description"]) for name, text in texts.items()]
     print_table(("scenario", "what it shows"), rows)
 
 

@@ -60,9 +60,7 @@ def solve_with_groups(
             for group in ancestors:
                 spent[group] += price * rate
                 can_use_more |= set() if is_held else {group}
-                if group in gates and (
-                    toll := prices[gates[group]]
-                ):  # its parent does not pay that
+                if toll := group in gates and prices[gates[group]]:  # its parent does not pay that
                     price, is_held = max(price - toll, 0), True
         errors = {group: _error(group, spent[group], group in can_use_more) for group in groups}
         if all(abs(error) < TOLERANCE for error in errors.values()):

@@ -9,6 +9,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from ofc.lab.imposed import Carried, carried_by, delay_of, mean_pps
+from ofc.lab.scenarios import built_in
 from ofc.lab.topology import add_topology
 from ofc.transport.flow import TIMEOUT
 from protocol.errors import BadInput, error_context, unknown
@@ -31,7 +32,6 @@ from protocol.wire.order import LIGHT_PPS
 from protocol.wire.packet import MAX_HOPS, Envelope
 from protocol.wire.probe import Hop, Probe, Refused
 
-BUILT_IN = Path(__file__).parent / "scenarios"
 MAX_FLOWS, MAX_CHANGES, MAX_ROWS = 100_000, 10_000, 20_000_000
 LAST_PHASE = 60  # intervals after the last event, if nothing says when the scenario ends
 
@@ -233,10 +233,6 @@ def _with_capacity(network: Network, first: Network, ends: Ends, capacity_pps: f
         )
 
     return replace(network, links=network.links | {e: resized(network.links[e]) for e in both})
-
-
-def built_in() -> dict[str, Path]:
-    return {path.stem: path for path in sorted(BUILT_IN.glob("*.toml"))}
 
 
 def load(name: str) -> Scenario:

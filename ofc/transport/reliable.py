@@ -221,9 +221,8 @@ class ReceiveBuffer:
         packets, (_, first, length, data) = count(batch), _SEGMENT.unpack_from(batch, BODY_AT)
         first = unwrap(first, self._next)
         if packets == 1:
-            self._place(
-                first, first + (length != POLL), bytearray(data[: length * (length != POLL)])
-            )
+            is_data = length != POLL
+            self._place(first, first + is_data, bytearray(data[: length * is_data]))
         elif (
             self._highest <= first <= self._limit - packets
             and column(batch, _LENGTH_AT, 2).tobytes() == _FULL * packets

@@ -65,11 +65,8 @@ class Kept:
     def on_receipt(self, receipt: Receipt) -> None:
         shift = unwrap(receipt.first, self.next) - receipt.first
         if self._end <= receipt.end + shift <= self.next:  # a quicker line may have brought a later
-            self._end, self._is_whole, self.missing = (
-                receipt.end + shift,
-                receipt.is_whole,
-                Ranges(),
-            )
+            self._end, self._is_whole = receipt.end + shift, receipt.is_whole
+            self.missing = Ranges()
             for start, stop in receipt.missing:
                 self.missing.add(start + shift, stop + shift)
             self._forget(receipt.first + shift)

@@ -105,9 +105,8 @@ class Queue:
         """How many packets, up to `most`, `pop` would now take from flows within their shares."""
         packets = 0
         for flow in self._turns:
-            if (
-                packets := packets + min(flow.packets, int(self._allowance(flow, now).tokens))
-            ) >= most:
+            packets += min(flow.packets, int(self._allowance(flow, now).tokens))
+            if packets >= most:
                 return most
         return packets
 

@@ -60,9 +60,8 @@ class Sorter:
 
     def _take(self, key: FlowKey | None, size: int, rate: float, now: float) -> bool:
         depth = max(LIGHT_SECONDS * rate, LIGHT_BURST) * (1 if key else 4)
-        bucket = self._light.get(key) or self._light.setdefault(
-            key, Bucket(rate, depth, now, depth)
-        )
+        if (bucket := self._light.get(key)) is None:
+            bucket = self._light[key] = Bucket(rate, depth, now, depth)
         bucket.adjust(rate, depth, now)
         return bucket.take(size, now) == size
 

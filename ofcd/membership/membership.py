@@ -29,7 +29,6 @@ class Membership:
 
     def configure(self, network: Network) -> None:
         self._network, self.post.node_id = network, network.nodes[self.name].id
-        self._names = {node.id: name for name, node in network.nodes.items()}
         self.gossip.configure(network)
         self.door.configure(network)
 
@@ -42,7 +41,7 @@ class Membership:
         self.gossip.tick(now)
 
     def receive(self, letter: Letter, source: int, now: float) -> None:
-        name = self._names.get(source)
+        name = self._network.names.get(source)
         match letter:
             case Claim():
                 self.on_claim(letter, source)

@@ -26,10 +26,8 @@ _SHOWN = "node", "links", "use", "flows", "inbound", "access", "reach"  # of the
 @cache
 def _page() -> Response:
     folder = Path(__file__).parent
-    page, policy = (
-        (folder / "page.html").read_text("utf-8"),
-        "default-src 'none'; connect-src 'self'",
-    )
+    page = (folder / "page.html").read_text("utf-8")
+    policy = "default-src 'none'; connect-src 'self'"
     for kind, name in ("style", "page.css"), ("script", "page.js"):
         text = (folder / name).read_text("utf-8")
         page = page.replace(f"<{kind}></{kind}>", f"<{kind}>{text}</{kind}>")

@@ -3,9 +3,8 @@
 import heapq
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from operator import attrgetter, itemgetter
-from typing import Any
 
 from msgspec.structs import replace
 
@@ -25,13 +24,7 @@ _RATE, _RATE_ON_PATH = attrgetter("rate_pps"), attrgetter("rate_on_path_pps")
 
 class Census:
     def __init__(self, tables: Tables, steering: Steering) -> None:
-        self._tables, self._steering, self._names = tables, steering, dict[int, str]()
-
-    def configure(self) -> None:
-        self._names = {node.id: name for name, node in self._tables.network.nodes.items()}
-
-    def _name(self, node: int) -> str:
-        return self._names.get(node) or str(node)
+        self._tables, self._steering = tables, steering
 
     def _flows(self) -> Iterator[tuple[PricedLink, PricedFlow]]:
         for neighbour in self._tables.neighbours.values():
@@ -40,16 +33,24 @@ class Census:
 
     def busiest(self, number: int, hosts: Hosts) -> list[FlowStatus]:
         """Of the flows that leave, up to so many on each link."""
-        links = ((e.link.priced, e.link.counts.scale) for e in self._tables.neighbours.values())
-        flows = _busiest(links, number, _RATE_ON_PATH)
-        return [self._leaving(priced, flow, rate_pps, hosts) for rate_pps, priced, flow in flows]
+        flows = (
+            (link.counts.scale * flow.rate_on_path_pps, link.priced, flow)
+            for link in (each.link for each in self._tables.neighbours.values())
+            for flow in heapq.nlargest(number, link.priced.flows.values(), _RATE_ON_PATH)
+        )
+        most = heapq.nlargest(max(number, MAX_NAMED), flows, itemgetter(0))
+        return [self._leaving(priced, flow, rate_pps, hosts) for rate_pps, priced, flow in most]
 
     def inbound(self, number: int, hosts: Hosts) -> list[FlowStatus]:
         """The same of those that arrive."""
-        links = ((e.inbound, e.inbound.counts.scale) for e in self._tables.neighbours.values())
+        flows = (
+            (link.counts.scale * flow.rate_pps, link.name, flow)
+            for link in (each.inbound for each in self._tables.neighbours.values())
+            for flow in heapq.nlargest(number, link.flows.values(), _RATE)
+        )
         return [
-            self._row(link.name, probe, rate_pps, probe.rate_pps, [], hosts)
-            for rate_pps, link, flow in _busiest(links, number, _RATE)
+            self._row(link, probe, rate_pps, probe.rate_pps, [], hosts)
+            for rate_pps, link, flow in heapq.nlargest(max(number, MAX_NAMED), flows, itemgetter(0))
             if (probe := flow.read())
         ]
 
@@ -72,9 +73,9 @@ class Census:
         rates, flows = defaultdict[str, float](float), Counter[str]()
         for _, flow in self._flows() if groups.groups else ():
             name = groups.names.get(flow.probe.label.group)
-            for account in (
-                groups.accounts[name].ancestors if name and flow.probe.key[0] == own else ()
-            ):
+            if name is None or flow.probe.envelope.source != own:
+                continue
+            for account in groups.accounts[name].ancestors:
                 rates[account.group.name] += flow.rate_on_path_pps
                 flows[account.group.name] += bool(flow.probe.envelope.port)
         return [
@@ -127,7 +128,7 @@ class Census:
         hosts: Hosts,
     ) -> FlowStatus:  # fmt: skip
         destination, port, source, source_port = self._steering.envelope_of(probe)
-        ends = self._name(source), self._name(destination)
+        ends = self._tables.network.name_of(source), self._tables.network.name_of(destination)
         own = hosts.get((*ends, probe.label.entry), []) if probe.service is Service.IP else []
         if not probe.label.entry:
             ends = f"{ends[0]}:{source_port}", ends[1] + f":{port}" * bool(port)
@@ -157,7 +158,8 @@ class Census:
         if rate_pps < share / 2 and not any(hop.price for hop in hops):
             return "demand"  # it had a backlog just as it probed
         index = max(range(len(hops)), key=lambda at: (hops[at].price, -hops[at].capacity_pps))
-        return name_hops(hops, probe.downlinks, probe.envelope.destination, self._name)[index]
+        name_of = self._tables.network.name_of
+        return name_hops(hops, probe.downlinks, probe.envelope.destination, name_of)[index]
 
 
 def _idle(bid: Bid, source: str, destination: str) -> FlowStatus:
@@ -165,18 +167,6 @@ def _idle(bid: Bid, source: str, destination: str) -> FlowStatus:
     return FlowStatus(
         "", bid.name, source, destination, preferences.group or "", preferences.weight
     )
-
-
-def _busiest(
-    links: Iterable[tuple[Any, float]], number: int, rate: Callable[[Any], float]
-) -> list[tuple[float, Any, Any]]:
-    """Each link comes with its scale. Returns a rate, a link and a flow for each."""
-    flows = (
-        (scale * rate(flow), link, flow)
-        for link, scale in links
-        for flow in heapq.nlargest(number, link.flows.values(), rate)
-    )
-    return heapq.nlargest(max(number, MAX_NAMED), flows, itemgetter(0))
 
 
 def _part_of(rate_pps: float, host: HostStatus) -> HostStatus:

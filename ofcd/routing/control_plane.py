@@ -180,26 +180,26 @@ class ControlPlane:
                 self._route(packet, now, probe)
         elif self._repeat(packet, origin, now):
             pass
-        elif (client := origin) is None:
+        elif origin is None:
             self._route(packet, now)
         else:
-            gist, probe, interval = (
-                gist_of(packet),
-                Probe.read(packet),
-                self._tables.network.interval,
-            )
-            try:
-                account = self._account_for(client, probe, packet)
-                budget = self._clients.budget
-                if not client.policer.check_probe(probe, interval, budget, now, account):
-                    self._tables.count_policed(client, 1)
-                elif self.steering.wants(probe, now):
-                    for own in self.steering.on_probe(probe, now):
-                        self._route(own, now)
-                else:
-                    self._route(write_route(packet, ()), now, probe, gist)
-            except Refused as refusal:
-                self._notify(probe, str(refusal), now, final=True)
+            self._police(packet, origin, now)
+
+    def _police(self, packet: bytearray, client: Client, now: float) -> None:
+        """A client's probe."""
+        gist, probe = gist_of(packet), Probe.read(packet)
+        interval, budget = self._tables.network.interval, self._clients.budget
+        try:
+            account = self._account_for(client, probe, packet)
+            if not client.policer.check_probe(probe, interval, budget, now, account):
+                self._tables.count_policed(client, 1)
+            elif self.steering.wants(probe, now):
+                for own in self.steering.on_probe(probe, now):
+                    self._route(own, now)
+            else:
+                self._route(write_route(packet, ()), now, probe, gist)
+        except Refused as refusal:
+            self._notify(probe, str(refusal), now, final=True)
 
     def _repeat(self, packet: bytearray, client: Client | None, now: float) -> bool:
         """Pass on a probe, if neither it nor its link has changed since its flow's last."""
@@ -301,9 +301,9 @@ class ControlPlane:
         self, packet: bytearray, probe: Probe, gist: Gist | None, neighbour: Neighbour, now: float
     ) -> bool:
         priced, uplink = neighbour.link.priced, neighbour.first.crossing.paid_uplink
-        if (uplink and not self._pay_access(probe, uplink, now)) or not self._pay(
-            probe, priced, now
-        ):
+        if uplink and not self._pay_access(probe, uplink, now):
+            return False
+        if not self._pay(probe, priced, now):
             return False
         if not probe.envelope.port and probe.has_access_line:
             neighbour.first.witness(now)

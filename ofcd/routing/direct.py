@@ -46,8 +46,7 @@ class DirectLinks:
         self._used: dict[str, float] = {}  # when there was last data for each node, or from it
 
     def configure(self) -> None:
-        network, self._name = self._tables.network, self._tables.node.name
-        self._names = {node.id: name for name, node in network.nodes.items()}
+        self._name = self._tables.node.name
         self._punched = {name for name, each in self._tables.neighbours.items() if each.is_punched}
         self._used = {name: at for name, at in self._used.items() if self.allows(name)}
         self.in_use = {name: at for name, at in self.in_use.items() if self._direct(name)}
@@ -73,7 +72,7 @@ class DirectLinks:
         """Call every `HELLO_GAP`."""
         talked, live = self._tables.talked, self._link_state.live
         if self._tables.network.direct:
-            names = filter(None, map(self._names.get, talked))
+            names = filter(None, map(self._tables.network.names.get, talked))
             self._used |= {name: now for name in names if name in self._used or self.allows(name)}
         talked.clear()
         for name in self._punched:
@@ -133,7 +132,7 @@ class DirectLinks:
         self._owner.remove_direct(name, now)
 
     def on_offer(self, source: int, offer: Offer, now: float) -> None:
-        name = self._names.get(source, self._name)
+        name = self._tables.network.names.get(source, self._name)
         neighbour = self._tables.neighbours.get(name)
         if offer.step == Step.CLOSE:
             if self._direct(name):

@@ -40,7 +40,7 @@ class LinkStateTable:
 
     def configure(self, network: Network) -> None:
         self._nodes, self._links, self.routes = network.nodes, network.links, Routes(network)
-        self._names = {node.id: name for name, node in network.nodes.items()}
+        self._names = network.names
         self.configured = self.routes.paths_from(self._name)
         self.changed = True
 

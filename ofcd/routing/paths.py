@@ -49,7 +49,6 @@ class Paths:
     def configure(self) -> None:
         """Call after the link state has the new file."""
         network, self._name = self._tables.network, self._tables.node.name
-        self._names = {node.id: name for name, node in network.nodes.items()}
         routes, reachable = self._link_state.routes, self._link_state.configured
         meshed = routes.meshed() if network.by_price else set()
         self._surveyed = [*islice((n for n in reachable if n in meshed), MAX_SURVEYED)]
@@ -84,9 +83,10 @@ class Paths:
         return destination in (hops := self._tables.first_hop) and hops[destination].is_direct
 
     def nodes_of(self, route: Route, destination: int) -> list[str]:
+        network = self._tables.network
         if route:
-            return [self._name, *(self._names.get(node) or str(node) for node in route)]
-        return [*self._link_state.cheapest.get(self._names.get(destination, ""), ())]
+            return [self._name, *map(network.name_of, route)]
+        return [*self._link_state.cheapest.get(network.names.get(destination, ""), ())]
 
     # Choosing
 
@@ -157,13 +157,13 @@ class Paths:
 
     def on_survey(self, packet: bytearray) -> bytearray | None:
         """Another daemon's answer, or its question. Returns the answer to that."""
-        source = Envelope.read(packet).source
+        source, names = Envelope.read(packet).source, self._tables.network.names
         survey, nodes = Survey.read(packet), self._tables.network.nodes
         if survey.lengths is None:
             lengths = {nodes[name].id: length for name, length in self._own_lengths().items()}
             return Survey(lengths).build(source, self._tables.node.id)
-        if (name := self._names.get(source, "")) in self._asked:
-            known = ((self._names.get(node), length) for node, length in survey.lengths.items())
+        if (name := names.get(source, "")) in self._asked:
+            known = ((names.get(node), length) for node, length in survey.lengths.items())
             self._told[name] = {(name, other): length for other, length in known if other}
             del self._unanswered[name]
         return None

@@ -125,7 +125,6 @@ class Router:
         self.clients.configure(
             self._tables.node, directory, settings.operators, bool(settings.traffic)
         )
-        self._census.configure()
         self._next_interval = min(self._next_interval, now + network.interval)
         self.deadline = self._next_timer = self._next_hello = now
 

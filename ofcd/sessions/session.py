@@ -69,9 +69,8 @@ class Session:
 
     def expire(self, now: float) -> None:
         for index, cipher in list(self.ciphers.items()):
-            if now >= cipher.born + (
-                CONFIRM_WITHIN if index in self._unconfirmed else REJECT_AFTER
-            ):
+            life = CONFIRM_WITHIN if index in self._unconfirmed else REJECT_AFTER
+            if now >= cipher.born + life:
                 del self.ciphers[index]
                 self._unconfirmed.pop(index, None)
         if self.current not in self.ciphers.values():

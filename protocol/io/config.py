@@ -26,6 +26,7 @@ class Config:
 def read_config(
     path: Path,
     before: Network | None = None,
+    *,
     emulate: bool = False,
     text: str | None = None,
     strict: bool = False,

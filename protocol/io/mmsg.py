@@ -106,10 +106,8 @@ def _read_label(label: bytes) -> tuple[Ancillary, Any]:
 @lru_cache(maxsize=1024)
 def _pack_name(target: tuple[str, int]) -> bytes:
     family = socket.AF_INET6 if ":" in target[0] else socket.AF_INET
-    head, host = (
-        struct.pack("H", family) + target[1].to_bytes(2),
-        socket.inet_pton(family, target[0]),
-    )
+    head = struct.pack("H", family) + target[1].to_bytes(2)
+    host = socket.inet_pton(family, target[0])
     return head + (host + bytes(8) if family == socket.AF_INET else bytes(4) + host + bytes(4))
 
 

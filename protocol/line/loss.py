@@ -87,9 +87,8 @@ class Loss:
             kept = 1 - weight(news.packets, CHANCE_MEMORY)
             self._calm_lost = kept * self._calm_lost + news.lost
             self._calm_packets = kept * self._calm_packets + news.packets
-        self._recent += weight(news.packets, RECENT_MEMORY) * (
-            news.lost / news.packets - self._recent
-        )
+        gain = weight(news.packets, RECENT_MEMORY)
+        self._recent += gain * (news.lost / news.packets - self._recent)
         self._calm_lost = min(self._calm_lost, MARGIN * self._recent * self._calm_packets)
 
     def _add_batch(self, news: Feedback, chance: float, sent_pps: float) -> bool:

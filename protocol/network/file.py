@@ -301,9 +301,8 @@ def _check_shape(network: Network) -> None:
         if degrees[ends[0]] > MAX_NEIGHBOURS:
             raise BadInput(f"node {ends[0]} is over the limit of {MAX_NEIGHBOURS} links")
         addresses = filter(None, (network.nodes[name].address for name in ends))
-        if not network.links[ends].lines[0].near and {
-            units.ip_version(host) for host, _ in addresses
-        } == {4, 6}:
+        versions = {units.ip_version(host) for host, _ in addresses}
+        if versions == {4, 6} and not network.links[ends].lines[0].near:
             raise BadInput(
                 f"link {'>'.join(ends)} joins an IPv4 and an IPv6 address;"
                 " use one family, or a host name that has both"

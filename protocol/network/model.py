@@ -237,6 +237,15 @@ class Network:
         return {link.sender for link in self.links.values() if link.lines[0].near}
 
     @cached_property
+    def names(self) -> dict[int, str]:
+        """Of the nodes, by id."""
+        return {node.id: name for name, node in self.nodes.items()}
+
+    def name_of(self, node_id: int) -> str:
+        """For people. A node that this file lacks has only its id."""
+        return self.names.get(node_id) or str(node_id)
+
+    @cached_property
     def by_invitation(self) -> dict[bytes, Node]:
         return {node.invitation: node for node in self.nodes.values() if node.invitation}
 

@@ -177,7 +177,7 @@ class Controller:
         self.next_probe = next_tick(min(self.next_probe, now), gap, now)
         if now < self._fast_until:
             self._probe_soon(now)
-        preferences = self.preferences
+        most_pps = self._demand.high_pps if self._demand else self.preferences.max_rate_pps
         return Probe(
             self._envelope,
             self._flow,
@@ -190,9 +190,7 @@ class Controller:
             time=now,
             round_trip=self.round_trip,
             min_rate_pps=0.0 if self._withdrawn else self.min_rate_pps,
-            max_rate_pps=self._demand.high_pps
-            if self._demand
-            else preferences.max_rate_pps or UNLIMITED,
+            max_rate_pps=most_pps or UNLIMITED,
             offered_pps=self.offered_pps,
             curve=None if self._withdrawn else self._curve,
             hops=self.hops.copy(),

@@ -18,10 +18,8 @@ class Deframer:
         """The datagrams that are now whole, with each run of one size together."""
         data, at, datagrams = bytes(self._rest) + data, 0, []
         while at + 2 < len(data):
-            if (
-                not OVERHEAD < (size := data[at] << 8 | data[at + 1]) <= PAIR
-                or data[at + 2] < INITIATION
-            ):
+            size = data[at] << 8 | data[at + 1]
+            if not OVERHEAD < size <= PAIR or data[at + 2] < INITIATION:
                 raise Malformed
             if at + 2 + size > len(data):
                 break

@@ -5,7 +5,7 @@ import math
 import pytest
 from pytest import approx
 
-from ofc.lab import optimum, scenario, theorems
+from ofc.lab import optimum, scenario, scenarios, theorems
 from ofc.lab.results import between
 from ofc.lab.simulator import Simulation
 from tests.rigs.answers import OPTIMUM, RECURSION
@@ -14,11 +14,11 @@ MBIT = 250  # packets a second
 
 
 def edited(name, *swaps):
-    text = scenario.built_in()[name].read_text()
+    text = scenarios.built_in()[name].read_text()
     for old, new in swaps:
         assert old in text
         text = text.replace(old, new)
-    return scenario.parse_scenario(text, name, scenario.BUILT_IN)
+    return scenario.parse_scenario(text, name, scenarios.FOLDER)
 
 
 def last(rows, time):

@@ -4,7 +4,7 @@ import networkx
 import pytest
 from pytest import approx
 
-from ofc.lab import optimum, results, scenario, scores
+from ofc.lab import optimum, results, scenario, scenarios, scores
 from ofc.lab.scenario import parse_scenario
 from ofc.lab.simulator import Simulation
 from protocol.errors import BadInput
@@ -15,7 +15,7 @@ FLOW = '[[flows]]\nfrom = "a"\nto = "b"\n'
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", sorted(set(scenario.built_in()) - {"homogeneous", "heterogeneous"})
+    "name", sorted(set(scenarios.built_in()) - {"homogeneous", "heterogeneous"})
 )
 def test_every_built_in_scenario_settles_on_its_equilibrium(name):
     loaded = scenario.load(name)
