@@ -23,6 +23,8 @@ class Sorter:
         is_small = max(map(len, run)) <= PAYLOAD
         if not is_small or self._allowance.take(len(run), now) < len(run):
             self._heavy_until = now + HEAVY_FOR
-        if now >= self._heavy_until:
-            return [*map(Light, run)]
-        return [Ack(each) if is_bare_ack(each) else each for each in run] if is_small else run
+        if not is_small:
+            return run
+        # A later ack makes up for one that is lost, so copies would be wasted on them.
+        kind = Light if now >= self._heavy_until else bytes
+        return [Ack(each) if is_bare_ack(each) else kind(each) for each in run]

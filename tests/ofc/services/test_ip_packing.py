@@ -71,9 +71,9 @@ def test_a_connection_is_light_until_it_sends_much_and_then_only_its_acks_may_pa
         return [type(each) for each in sorter.sort([*run], now)]
 
     sorter, ack, key = Sorter(), segment(*ends), segment(*ends, data=36)
-    assert kinds(0, key, ack) == [Light, Light] and kinds(0.1, segment(*ends, data=999)) == [bytes]
+    assert kinds(0, key, ack) == [Light, Ack] and kinds(0.1, segment(*ends, data=999)) == [bytes]
     assert kinds(0.5, key, ack, segment(*ends, flags=0x11)) == [bytes, Ack, bytes]
-    assert kinds(2, key) == [Light] and kinds(2, *[ack] * 20) == [Ack] * 20
+    assert kinds(2, key, ack) == [Light, Ack] and kinds(2, *[key] * 20) == [bytes] * 20
 
 
 @given(st.lists(st.tuples(st.integers(44, 1500), st.booleans()), max_size=30), st.integers(1, 9))
