@@ -4,6 +4,7 @@ import subprocess
 
 import pytest
 
+from protocol.network.exits import OUTSIDE
 from tests.rigs.exits import FORWARD, HOME, PRINTER, SERVER, SERVER6, WEB, WEB6, Exits
 from tests.rigs.hosts import wait_for
 
@@ -21,6 +22,22 @@ for line in sys.stdin:
         sock.send(line.encode()), print(sock.recv(99).decode(), flush=True)
     except OSError:
         break
+"""
+CALL_AND_CLOSE = f"""
+import socket
+with socket.socket(type=socket.SOCK_DGRAM) as sock:
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, {OUTSIDE})
+    sock.sendto(b"knock", ("{WEB}", 9))
+"""
+ANSWER_LATE = """
+import socket, time
+sock = socket.socket(type=socket.SOCK_DGRAM)
+sock.bind(("", 9)), sock.settimeout(5), print("ready", flush=True)
+sock.connect(sock.recvfrom(9)[1]), time.sleep(0.5), sock.send(b"late")
+try:
+    sock.recv(9)
+except OSError as error:
+    print(error)
 """
 
 
@@ -98,6 +115,14 @@ def test_nothing_leaks_in_an_outage_or_after_a_kill_and_callers_are_answered(net
     net.edit("exit = true", ""), net.edit('via = "server"', "")
     net.up("server").stop("server")
     assert net.states() == before
+
+
+def test_a_port_that_the_daemon_has_closed_is_refused_by_the_ordinary_route(net):
+    """As when a direct link ends. In the tunnel, the exit would take that answer for a forgery."""
+    net.write().start()
+    peer = net.python(net.web, ANSWER_LATE).says("ready")
+    net.python(net.home, CALL_AND_CLOSE).finish()
+    assert "refused" in peer.finish().out
 
 
 @pytest.mark.parametrize("is_local", [False, True], ids=["a far resolver", "a local stub"])

@@ -85,6 +85,8 @@ def _via(network: Network, node: Node, tunnel: str, listening: Collection[int]) 
     yield "translating", f"{look_up} masquerade"
 
     yield "sending", "oifname lo accept"
+    # The kernel answers for a socket that the daemon has closed, and goes by the connection's mark.
+    yield "sending", f"{_has('meta', OUTSIDE)} {_set('ct', OUTSIDE)}"
     yield "sending", "jump exempt"
     yield "sending", f"{_has('meta', OUTSIDE)} accept"
     yield "sending", f"oifname {tunnel} accept"
