@@ -27,7 +27,6 @@ from protocol.wire.batch import classify, cut, join
 from protocol.wire.messages import Message, Topic
 from protocol.wire.packet import BODY_AT, SIZE, Envelope, Kind, kind_of
 from protocol.wire.probe import Probe, Slowdown
-from tests.releases.versions import RELEASES, TODAY, install
 from tests.rigs.fakenet import parse
 from tests.rigs.hosts import free_port
 
@@ -39,9 +38,9 @@ KNOWN_AT = 41  # of a probe's `hops_known`
 class Crowd(ExitStack):
     """Flows through node b to node c. They come from node a, or are b's own clients."""
 
-    def __init__(self, network, are_clients):
+    def __init__(self, network, are_clients, spaces_probes=True):
         super().__init__()
-        self.network, self.are_clients = network, are_clients
+        self.network, self.are_clients, self._spaces_probes = network, are_clients, spaces_probes
         self.daemon, self.far = network.nodes["b"].address, self._bind(network.nodes["c"].address)
         self.near = {} if are_clients else {1: self._bind(network.nodes["a"].address)}
         self.flows, self.ports, self.data, self.owed = [], [], [], []
@@ -120,7 +119,9 @@ class Crowd(ExitStack):
                     continue
                 flow = self.flows[number := packet.flow_of(each)]
                 if kind is Kind.ECHO:
-                    flow.on_echo(echo := Probe.read(each), now)
+                    echo = Probe.read(each)
+                    echo.crowd *= self._spaces_probes
+                    flow.on_echo(echo, now)
                     self.counts[number] = echo.time, self.arrived[number.to_bytes(4)]
                 elif slowdown := Slowdown.read(each):
                     flow.on_slowdown(slowdown, now)
@@ -128,17 +129,17 @@ class Crowd(ExitStack):
                     self._set_alarm(number)
 
 
-def start(hosts, version, flows, each_pps):
+def start(hosts, flows, each_pps):
     hosts.write("ab bc", f"{flows * each_pps}pps")
-    words = "ofcd", "--config", hosts.file, "--node", "b", "--metrics", free_port()
-    return hosts.start(*version.command(*words)).says("listening"), parse(hosts.file.read_text())
+    daemon = hosts.daemon("b", "--metrics", free_port()).says("listening")
+    return daemon, parse(hosts.file.read_text())
 
 
-def flows_a_core(version, flows):
+def flows_a_core(flows, spaces_probes):
     """Probes and echoes alone."""
     with scratch() as hosts:
-        daemon, network = start(hosts, version, flows, TRANSIT_PPS)
-        with Crowd(network, are_clients=False) as crowd:
+        daemon, network = start(hosts, flows, TRANSIT_PPS)
+        with Crowd(network, are_clients=False, spaces_probes=spaces_probes) as crowd:
             crowd.add(flows, 4)
             crowd.run(12)
             before = cpu_seconds(daemon)
@@ -148,12 +149,11 @@ def flows_a_core(version, flows):
 
 
 def transit():
-    with scratch() as hosts:
-        release = install(RELEASES[0], hosts.folder)
-        cases = {"the first release": (release, 1000), "today": (TODAY, 6000)}  # equal in probes
-        found = medians(3, {name: partial(flows_a_core, *case) for name, case in cases.items()})
-    rows = [(n, f"{f:,.0f}", f"{f / found['the first release']:.1f}") for n, f in found.items()]
-    print_table(("daemon", "steady flows a core", "ratio"), rows, "In transit")
+    """The two crowds send about as many probes."""
+    cases = {"space their probes": (6000, True), "do not, as in an old release": (1500, False)}
+    found = medians(3, {name: partial(flows_a_core, *case) for name, case in cases.items()})
+    rows = [(name, f"{flows:,.0f}") for name, flows in found.items()]
+    print_table(("clients that", "steady flows a core"), rows, "In transit")
 
 
 def longest_pause(address, seconds):
@@ -178,7 +178,7 @@ def longest_pause(address, seconds):
 def one_link(flows):
     with scratch() as hosts, ProcessPoolExecutor(1) as watcher:
         watcher.submit(int).result()  # so that it is forked before there is much to copy
-        daemon, network = start(hosts, TODAY, flows, EACH_PPS)
+        daemon, network = start(hosts, flows, EACH_PPS)
         for thread in os.listdir(f"/proc/{daemon.pid}/task"):  # so no pause is the scheduler's
             with suppress(PermissionError):
                 os.setpriority(os.PRIO_PROCESS, int(thread), -20)

@@ -29,15 +29,17 @@ with atheris.instrument_imports(include=["protocol", "ofcd", "ofc"]):
     from protocol.parsing.document import decode, parse_toml
     from protocol.parsing.spreadsheet import parse_points
     from protocol.wire import joining
+    from protocol.wire.framing import Deframer, frame
     from protocol.wire.letters import SUBJECT_AT, build_letter
     from protocol.wire.membership import Piece, Standing, Verdict, Want
     from protocol.wire.noise import mac
-    from protocol.wire.packet import BODY_SIZE, SIZE, Envelope, Kind, build
+    from protocol.wire.packet import BODY_SIZE, SIZE, Envelope, Kind, Malformed, build
+    from protocol.wire.rendezvous import NO_TOKEN, Offer, Sighting, Step, build_knock
     from protocol.wire.sealed import JOIN_QUESTION, Sealed, squeeze
-    from tests.ofc.services import test_gateway
+    from tests.ofc.services.test_gateway import CLASSES
     from tests.protocol.membership.test_edition import TOKEN
     from tests.protocol.membership.test_edits import STYLES
-    from tests.rigs import members
+    from tests.rigs import gateways, members
     from tests.rigs.fakenet import Net, datagrams, network_text, tunnel_text
     from tests.test_hostile_packets import busy_net, samples
 
@@ -60,14 +62,16 @@ class Packets:
 
 
 class Datagrams:
-    """An input reaches an encrypted link as it is, as a handshake, and sealed by the neighbour."""
+    """An input reaches an encrypted link as it is, by TCP, as a handshake, and truly sealed."""
 
     def __init__(self):
         self._turns, self.seeds = count(), [bytes(squeeze(data)) for _, data in samples()]
+        self.seeds.append(build_knock(NO_TOKEN, 1))
         self._start(lambda *ends: isinstance(ends[2], Sealed) and self._keep(ends[2]))
 
     def _keep(self, sealed):
         self.seeds += [bytes(each.data) for each, _ in datagrams(sealed)][:1]
+        self.seeds.append(frame(sealed))
 
     def _start(self, tap=lambda *ends: None):
         self._net = net = Net(keyed="ab")
@@ -85,8 +89,11 @@ class Datagrams:
         if cipher := session.current:
             with patch("ofcd.sessions.cipher.squeeze", lambda packet: data):
                 tries.append(cipher.seal(build(Kind.HELLO, Envelope()), 0).data)
-        for each in filter(None, tries):
-            net.deliver(net.address("a"), net.address("b"), Sealed.of(each))
+        arrivals = [*map(Sealed.of, filter(None, tries))]
+        with suppress(Malformed):
+            arrivals += Deframer().put(data)
+        for each in arrivals:
+            net.deliver(net.address("a"), net.address("b"), each)
         net.run(0.005)
 
 
@@ -94,15 +101,15 @@ class Ip:
     """An input is an IP packet from the device, and the body of a packet from another gateway."""
 
     def __init__(self):
-        make = test_gateway.datagram
+        make = gateways.datagram
         self.seeds = [make(size=60), make(size=60, fragment=0x2000)]
         self.seeds += [make("fd88::1", "fd88::2", size=80, protocol=n) for n in (0, 17, 44, 51)]
         self._turns, self._packing = count(), IpPackets(1)
 
     def __call__(self, data):
         if next(self._turns) % 500 == 0:
-            self._net, self._a, b, _ = test_gateway.sites(test_gateway.CLASSES)
-            self._packing.deliver = partial(b.gateway._deliver, "a")
+            self._net, self._a, b, _ = gateways.sites(CLASSES)
+            self._packing.deliver = partial(b.gateway._deliver, "a", 0, self._packing)
         self._a.send(data)
         self._packing.put(build(Kind.FRAGMENT, Envelope(), data[:BODY_SIZE]), 0)
         self._net.run(0.002)
@@ -114,9 +121,9 @@ class Files:
     def __init__(self):
         folders = scenarios.FOLDER, Path("deploy/networks")
         self.seeds = [path.read_bytes() for folder in folders for path in folder.glob("*.toml")]
-        end = test_gateway.CLASSES + tunnel_text()
+        end = CLASSES + tunnel_text()
         self.seeds.append(
-            network_text("ab bc", nodes=test_gateway.NODES, keyed="abc", end=end).encode()
+            network_text("ab bc", nodes=gateways.NODES, keyed="abc", end=end).encode()
         )
         self._readers = (
             lambda text: read_config(Path("/nowhere/network.toml"), text=text or " "),
@@ -137,7 +144,8 @@ class Members:
         self._turns, edition = count(), Edition.sign(members.ADMIN, "text")
         claim, stamp = TOKEN.claim(bytes(32), True), edition.stamp
         letters = Standing(1, 0, stamp, 200), Want(stamp, [0]), Piece(stamp, 0, edition.data), claim
-        letters += (Verdict(claim, 4, "why"),)
+        offer = Offer(bytes(range(16)), NO_TOKEN, Step.MEET, 1.0, (("127.0.0.1", 9),))
+        letters += Verdict(claim, 4, "why"), offer, Sighting(("::1", 9))
         self.seeds = [bytes(build_letter(each, 1, 2)[SUBJECT_AT:-1]) for each in letters]
         texts = TOKEN.spell(), members.ADMIN.replaced_by(bytes(32)).spell(), *STYLES.values()
         self.seeds += [edition.data[64:], *(text.encode() for text in texts)]

@@ -2,10 +2,9 @@
 
 import os
 import statistics
-from contextlib import nullcontext
 
 from benchmarks.rig import iperf3, mean_rate, scratch, send_file, tool
-from benchmarks.sites import LOOPBACK, docker_bridge, start_daemons
+from benchmarks.sites import LOOPBACK, start_daemons
 from ofc.cli.tables import print_table
 from protocol.wire.packet import SIZE
 
@@ -40,9 +39,9 @@ def bare_rate(hosts, sites, buffer):
     )
 
 
-def measure(title, place, buffer=8 << 20, offload=1):
+def measure(title, sites=LOOPBACK, buffer=8 << 20, offload=1):
     env = os.environ | {"OFC_SOCKET_BUFFER": str(buffer), "OFC_OFFLOAD": str(offload)}
-    with place as sites, scratch() as hosts:
+    with scratch() as hosts:
         start_daemons(hosts, sites, "100Gbit", env=env)
         rounds, flow = [], 2 * FIRST_PPS
         for _ in range(ROUNDS):
@@ -57,14 +56,10 @@ def measure(title, place, buffer=8 << 20, offload=1):
 
 def main():
     rows = [
-        measure("loopback", nullcontext(LOOPBACK)),
-        measure("400 KiB buffers", nullcontext(LOOPBACK), buffer=400 << 10),
-        measure("no offload", nullcontext(LOOPBACK), offload=0),
+        measure("loopback"),
+        measure("400 KiB buffers", buffer=400 << 10),
+        measure("no offload", offload=0),
     ]
-    if tool("docker") and os.geteuid() == 0:
-        rows.append(measure("Docker's bridge", docker_bridge()))
-    else:
-        rows.append(("Docker's bridge", "needs Docker and root"))
     heads = "path", "test flow", "iperf3", "flow / iperf3", "file", "file / flow"
     print_table(heads, rows, "Packets a second through two daemons")
 

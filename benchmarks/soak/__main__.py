@@ -24,14 +24,14 @@ from benchmarks.rig import megabytes
 from benchmarks.soak import talk
 from benchmarks.soak.network import ECHO_PORT, NODES, TUNNEL_PORT, WEB, Network
 from ofc.cli.tables import print_table
+from protocol.io.priority import NICE
 from tests.rigs.folders import Folders
 from tests.rigs.namespaces import Namespaces
 
-ROUND, PATIENT = 120, ("--timeout", "none", "-q")  # the first is in seconds
-GROWTH, SPARE_DESCRIPTORS = (
-    1.05,
-    2,
-)  # the second is for a connection or a socket that comes and goes
+ROUND = 120  # seconds
+PATIENT = "--timeout", "none", "-q"
+GROWTH = 1.05
+SPARE_DESCRIPTORS = 2  # for a connection or a socket that comes and goes
 USES = {
     "a priced access line": lambda status: any(each["price"] for each in status["access"]),
     "repair": lambda status: any(link["repair_pps"] for link in status["links"]),
@@ -182,7 +182,10 @@ def faults(soak, heard):
         yield "a request was answered, and never served"
     yield from (f"{name} are doubled" for name, counts in heard.items() if counts.get("doubled"))
     yield from (f"it never used {use}" for use in USES if not tally[f"looks that saw {use}"])
-    yield from (each.err for each in soak.net.hosts.programs if "Traceback" in each.err)
+    logs = [each.err for each in soak.net.hosts.programs]
+    yield from (log for log in logs if "Traceback" in log)
+    if any("ofc: dropping what" in log for log in logs):
+        yield "a gateway took a packet for forged"
     rows = []
     for name, usage in soak.usage.items():
         fifth = len(usage) // 5
@@ -199,6 +202,7 @@ def faults(soak, heard):
 
 
 def main(seconds=1800):
+    os.nice(NICE)  # as the daemons do, or they would starve the commands that are to disturb them
     folder = Path(tempfile.mkdtemp(prefix="ofc-"))
     print(f"The logs are in {folder}, and stay there if it fails.", file=sys.stderr)
     with Namespaces() as spaces, Folders(folder) as hosts:
