@@ -31,7 +31,8 @@ WAKES_PER_SECOND, SAVED_WAKES = 600, 12
 FULL_BATCH, SHORTEST_REST = 96 * SIZE, 0.0002  # bytes, and seconds
 KEPT = 0.75  # of the recent rate at each wake, which says how long a batch takes to gather
 # Forwarding waits for the garbage collector. Young objects pile up unnoticed while each replaces
-# an older one, so they are collected often. A walk over all of them comes about once an hour.
+# an older one, so they are collected often. A walk over all of them comes about once an hour,
+# so whatever comes and goes, as links and flows do, must not be in a cycle of references.
 COLLECTION_GAP, YOUNG_COLLECTIONS = 0.05, 72_000
 
 

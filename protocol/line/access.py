@@ -220,7 +220,7 @@ class Uplink(AccessLine):
 
     def __init__(self, link: Link, network: Network, end: str, now: float) -> None:
         self.sends = SendLog(0)
-        self.pacer = Pacer(self.sends, lambda train: None, now)
+        self.pacer = Pacer(self.sends, now)
         super().__init__(link, network, end, now)
 
     def configure(self, link: Link, network: Network, now: float) -> None:

@@ -25,10 +25,8 @@ class MeasuredLine:
     def __init__(self, link: Link, settings: LineSettings, random: Random, now: float) -> None:
         self.sends = SendLog(random.getrandbits(32))
         self.arrivals = ArrivalLog(random.getrandbits(32) | 1)  # of the other direction
-        self.pacer = Pacer(
-            self.sends, lambda train: self.estimator.rivals.trains.on_sent(train), now
-        )
-        self.health, self.estimator = Health(now), Estimator(math.inf, link.target_delay)
+        self.pacer, self.health = Pacer(self.sends, now), Health(now)
+        self._start_estimator(math.inf, link.target_delay)
         self.crossing, self._bought_pps = Crossing(self.sends.sent), math.inf
         self.quality, self._draw = Quality(), Random(self.sends.sent).random
         self.reporting: bool | None = None  # whether the neighbour reports, once that is known
@@ -38,6 +36,10 @@ class MeasuredLine:
         self.lull_at, self._lulled_at = math.inf, -math.inf  # the next, and the last
         self._last_data = self.sends.sent
         self.configure(link, settings, now)
+
+    def _start_estimator(self, first_pps: float, target_delay: float) -> None:
+        self.estimator = Estimator(first_pps, target_delay)
+        self.pacer.on_train = self.estimator.rivals.trains.on_sent
 
     def configure(self, link: Link, settings: LineSettings, now: float) -> None:
         """An estimate that the line has set stays. One that the old file had set does not."""
@@ -75,7 +77,7 @@ class MeasuredLine:
 
     def measure_afresh(self, first_pps: float, now: float) -> None:
         """Forget the line, as on a new route, and start from a guess."""
-        self.estimator = Estimator(first_pps, self.link.target_delay)
+        self._start_estimator(first_pps, self.link.target_delay)
         self.crossing.on_new_route()
         self.sends.on_late(-math.inf)  # what is on its way may have taken the old route
         self._bound(now)

@@ -41,16 +41,17 @@ class Pulse(NamedTuple):
 
 
 class Pacer:
-    def __init__(self, sends: SendLog, on_train: Callable[[range], None], now: float) -> None:
+    def __init__(self, sends: SendLog, now: float) -> None:
         self.bucket, self.window_end = Bucket(0, 0, now), math.inf
         self.was_blocked = False  # by the window, since its owner last looked
         self.held = 0  # packets that the present pulse holds back
+        self.on_train: Callable[[range], None] = lambda positions: None
         self.parent: Pacer | None = None
         self.waiting: dict[Hashable, float] = {}  # of a parent: each link's packets that it holds
         self.may_catch_up = False  # in a burst, for which the line's buffer must have room
         self._due = math.inf  # when the packets that wait could have left
         self._arrears = 0  # tokens for those that are late
-        self._sends, self._on_train = sends, on_train
+        self._sends = sends
         self._rate_pps, self._dip_part, self._dip_end = 0.0, 1.0, math.inf
 
     def adjust(self, rate_pps: float, burst: float, window: float, now: float) -> None:
@@ -106,7 +107,7 @@ class Pacer:
         """How many of these may leave now."""
         sent = self._sends.sent
         if now >= self._dip_end and (train := min(packets, self._end_pulse(now))):
-            self._on_train(range(sent + 1, sent + 1 + train))
+            self.on_train(range(sent + 1, sent + 1 + train))
             self.charge_parent(train, now)
             self._due = math.inf  # perhaps nothing waits any more
             return train

@@ -1,5 +1,7 @@
 """Direct links through NATs, on the virtual clock. The hub is h."""
 
+import gc
+import weakref
 from itertools import pairwise
 
 import pytest
@@ -180,6 +182,20 @@ def test_a_link_in_use_outlives_the_hub_and_an_idle_one_goes():
         router = net.routers[node]
         assert [*router.neighbours] == ["h"] and not router.rendezvous.records
     go_direct(net, "ba")
+
+
+def test_a_link_that_goes_frees_its_memory_at_once():
+    """A daemon looks for cycles among its older objects only once an hour."""
+    go_direct(net := Internet("ah bh"))
+    neighbour = net.routers["a"].neighbours["b"]
+    parts = [*map(weakref.ref, (neighbour, neighbour.link, neighbour.first, neighbour.session))]
+    del neighbour
+    gc.disable()
+    try:
+        net.close(net.flow), net.run(33)
+        assert [part() for part in parts] == [None] * 4
+    finally:
+        gc.enable()
 
 
 def test_a_direct_link_carries_no_transit():

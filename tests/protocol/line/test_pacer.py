@@ -9,7 +9,7 @@ from protocol.line.pacer import Pacer
 
 def sent_in_a_second(lateness, may_catch_up):
     """At 1,000 packets a second, with a burst of three. Returns them, and the largest burst."""
-    pacer, now, bursts = Pacer(SendLog(0), print, 0), 0.0, []
+    pacer, now, bursts = Pacer(SendLog(0), 0), 0.0, []
     pacer.adjust(1000, 3, math.inf, 0)
     pacer.may_catch_up = may_catch_up
     while (now := max(pacer.ready(), now) + lateness) < 1:
