@@ -6,6 +6,7 @@ A client runs until SIGTERM, and then prints its counts as JSON.
 """
 
 import json
+import os
 import signal
 import socket
 import socketserver
@@ -16,6 +17,7 @@ from itertools import count, takewhile
 from random import Random
 
 PATIENCE = 300  # seconds: TCP backs off for up to two minutes after an outage
+REQUEST_BYTES = 16
 stopped = threading.Event()
 
 
@@ -29,8 +31,9 @@ def serve(port):
     class Echo(socketserver.BaseRequestHandler):
         def handle(self):
             with suppress(OSError):
-                if (data := self.request.recv(1 << 16)).startswith(b"request "):
-                    sys.stdout.write(data.decode() + "\n"), sys.stdout.flush()
+                data = self.request.recv(REQUEST_BYTES, socket.MSG_WAITALL)  # it may come in parts
+                if data.startswith(b"request ") and len(data) == REQUEST_BYTES:
+                    os.write(1, data)  # in one call, as the other threads print too
                 while data:
                     self.request.sendall(data)
                     data = self.request.recv(1 << 16)
@@ -61,8 +64,8 @@ def requests(*address):
     answered, number = [], -1
     for number in until_stopped(0.5):
         with suppress(OSError), socket.create_connection(address, PATIENCE) as sock:
-            sock.sendall(request := b"request %d" % number)
-            answered += [number] * (sock.recv(99) == request)
+            sock.sendall(request := b"request %07d\n" % number)
+            answered += [number] * (sock.makefile("rb").readline() == request)
     return {"sent": number + 1, "answered": answered}
 
 
