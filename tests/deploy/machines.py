@@ -19,7 +19,9 @@ FLAGS = [
     *("--env=PIP_NO_INDEX=true", "--env=PIP_FIND_LINKS=/clone/deploy/wheels"),
 ]
 # Docker's cgroup mounts are read-only. The new one shows only the container's own group.
+# Its TUN node is a copy of the host's, and gets the mode that udev gives it on a real machine.
 BOOT = """
+chmod 666 /dev/net/tun &&
 umount --recursive /sys/fs/cgroup && mount -t cgroup2 none /sys/fs/cgroup &&
 mount --make-rshared / && exec /lib/systemd/systemd
 """

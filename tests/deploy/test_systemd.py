@@ -58,7 +58,7 @@ def pair(machines):
         yield machines
     finally:
         for host in machines:
-            print(host.sh("journalctl --unit ofc --lines 5 --output cat"))
+            print(host.sh("journalctl --unit ofc --lines 40 --output cat"))
             host.sh("systemctl disable --now ofc; systemctl reset-failed")
 
 
@@ -134,7 +134,7 @@ def test_an_exit(pair):
             "mount -t proc proc /mnt; mount --bind /mnt/sys/net /proc/sys/net; ip netns add web;"
             " echo 0 > /proc/sys/net/ipv4/ip_forward;"
             " ip link add wan up type veth peer name wan netns web; ip -n web link set wan up;"
-            " ip address add 198.51.100.2/24 dev wan; ip route add default via 198.51.100.1;"
+            " ip address add 198.51.100.2/24 dev wan; ip route replace default via 198.51.100.1;"
             " for ip in 198.51.100.1/24 203.0.113.2; do ip -n web address add $ip dev wan; done"
         )
         before = [host.sh(state) for host in pair]
