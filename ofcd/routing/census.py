@@ -3,8 +3,9 @@
 import heapq
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from operator import attrgetter, itemgetter
+from typing import TypeVar
 
 from msgspec.structs import replace
 
@@ -19,6 +20,8 @@ from protocol.wire.probe import UNLIMITED, Probe, Service
 
 MAX_NAMED = 500
 NEARLY = 0.97
+L = TypeVar("L")  # a link
+F = TypeVar("F")  # one of its flows
 _RATE, _RATE_ON_PATH = attrgetter("rate_pps"), attrgetter("rate_on_path_pps")
 
 
@@ -33,24 +36,18 @@ class Census:
 
     def busiest(self, number: int, hosts: Hosts) -> list[FlowStatus]:
         """Of the flows that leave, up to so many on each link."""
-        flows = (
-            (link.counts.scale * flow.rate_on_path_pps, link.priced, flow)
-            for link in (each.link for each in self._tables.neighbours.values())
-            for flow in heapq.nlargest(number, link.priced.flows.values(), _RATE_ON_PATH)
-        )
-        most = heapq.nlargest(max(number, MAX_NAMED), flows, itemgetter(0))
+        links = (each.link for each in self._tables.neighbours.values())
+        tables = ((link.priced, link.counts.scale, link.priced.flows.values()) for link in links)
+        most = _busiest(tables, number, _RATE_ON_PATH)
         return [self._leaving(priced, flow, rate_pps, hosts) for rate_pps, priced, flow in most]
 
     def inbound(self, number: int, hosts: Hosts) -> list[FlowStatus]:
         """The same of those that arrive."""
-        flows = (
-            (link.counts.scale * flow.rate_pps, link.name, flow)
-            for link in (each.inbound for each in self._tables.neighbours.values())
-            for flow in heapq.nlargest(number, link.flows.values(), _RATE)
-        )
+        links = (each.inbound for each in self._tables.neighbours.values())
+        tables = ((link.name, link.counts.scale, link.flows.values()) for link in links)
         return [
             self._row(link, probe, rate_pps, probe.rate_pps, [], hosts)
-            for rate_pps, link, flow in heapq.nlargest(max(number, MAX_NAMED), flows, itemgetter(0))
+            for rate_pps, link, flow in _busiest(tables, number, _RATE)
             if (probe := flow.read())
         ]
 
@@ -167,6 +164,18 @@ def _idle(bid: Bid, source: str, destination: str) -> FlowStatus:
     return FlowStatus(
         "", bid.name, source, destination, preferences.group or "", preferences.weight
     )
+
+
+def _busiest(
+    tables: Iterable[tuple[L, float, Iterable[F]]], number: int, rate: Callable[[F], float]
+) -> list[tuple[float, L, F]]:
+    """Each link comes with its scale and its flows. Returns rates, with their links and flows."""
+    rows = (
+        (scale * rate(flow), link, flow)
+        for link, scale, flows in tables
+        for flow in heapq.nlargest(number, flows, rate)
+    )
+    return heapq.nlargest(max(number, MAX_NAMED), rows, itemgetter(0))
 
 
 def _part_of(rate_pps: float, host: HostStatus) -> HostStatus:
