@@ -207,40 +207,37 @@ def test_a_call_does_not_wait_for_the_repair_of_the_bulk_in_its_class():
     assert sum(delay < 0.05 + 0.03 for delay in delays) > 0.99 * 247
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", [6, 7])
-def test_a_call_is_not_dropped_with_its_class_s_bulk_when_a_bond_loses_its_big_line(seed):
+def seconds_of_a_call_lost(lines, bulk, before, after):
+    """When line 1 is cut. It runs so long `before` the cut, and `after` it."""
     net = Net({"ab": lines_text("", ""), "bc": ""}, "auto", nodes=NODES)
-    net.lines |= {way: FakeLine("10Mbit", 0.01) for way in ("ab1", "ba1")}
-    small = cellular([250, 400][seed % 2], 10, Random(seed))
-    net.lines |= {"ab2": FakeLine(small), "ba2": FakeLine("2Mbit")}
+    net.lines |= lines
     a, b, sent = Site(net, "a"), Site(net, "b"), []
 
     def send():
         sent.append(datagram(port=5060, size=200, number=len(sent)))
-        a.send(sent[-1], *[datagram()] * 18)
+        a.send(sent[-1], *[datagram()] * bulk)
 
-    net.every(0.02, send), net.run(3)
+    net.every(0.02, send), net.run(before)
     net.lines["ab1"].loss = net.lines["ba1"].loss = 1.0
-    net.run(4)
-    assert 0.02 * len({*sent[150:300]} - {*b.got}) < 0.3
+    net.run(after)
+    settled = sent[50 * before : 50 * (before + after - 1)]  # the last second's may yet arrive
+    return 0.02 * len({*settled} - {*b.got})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [6, 7])
+def test_a_call_is_not_dropped_with_its_class_s_bulk_when_a_bond_loses_its_big_line(seed):
+    lines = {way: FakeLine("10Mbit", 0.01) for way in ("ab1", "ba1")}
+    small = cellular([250, 400][seed % 2], 10, Random(seed))
+    lines |= {"ab2": FakeLine(small), "ba2": FakeLine("2Mbit")}
+    assert seconds_of_a_call_lost(lines, bulk=18, before=3, after=4) < 0.3
 
 
 @pytest.mark.slow
 def test_nor_is_it_when_the_small_line_is_steady_and_twenty_times_slower():
-    net = Net({"ab": lines_text("", ""), "bc": ""}, "auto", nodes=NODES)
     rates = "20Mbit", "1Mbit"
-    net.lines |= {f"{w}{n}": FakeLine(r) for w in ("ab", "ba") for n, r in enumerate(rates, 1)}
-    a, b, sent = Site(net, "a"), Site(net, "b"), []
-
-    def send():
-        sent.append(datagram(port=5060, size=200, number=len(sent)))
-        a.send(sent[-1], *[datagram()] * 30)
-
-    net.every(0.02, send), net.run(4)
-    net.lines["ab1"].loss = net.lines["ba1"].loss = 1.0
-    net.run(5)
-    assert 0.02 * len({*sent[200:400]} - {*b.got}) < 0.3
+    lines = {f"{w}{n}": FakeLine(r) for w in ("ab", "ba") for n, r in enumerate(rates, 1)}
+    assert seconds_of_a_call_lost(lines, bulk=30, before=4, after=5) < 0.3
 
 
 def test_codel_drops_nothing_while_a_new_link_finds_its_line():
