@@ -1,4 +1,4 @@
-"""Many flows: how many a core can price, and the shares and pauses of 10,000 on one link.
+"""Many flows: how many a core can price, and the shares and pauses of a crowd on one link.
 
 Whole clients for so many would fill the machine. So this process runs only each flow's controller,
 sends blank data at the rate that it gives, and is also the far end, which counts and echoes.
@@ -14,8 +14,9 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
 from select import select
+from statistics import median
 
 from benchmarks.rig import cpu_seconds, medians, megabytes, scratch
 from ofc.cli.tables import print_table
@@ -32,6 +33,7 @@ from tests.rigs.hosts import free_port
 
 TRANSIT_PPS, EACH_PPS = 100, 4.5  # a flow's mean share; the weights are 1 and 2 by turns
 PER_CLIENT, SO_TIMESTAMP, SECONDS = 2500, 29, 60
+SLOWEST_PPS = 2  # a slower flow is still looked at this often, since its rate may have risen
 KNOWN_AT = 41  # of a probe's `hops_known`
 
 
@@ -43,9 +45,9 @@ class Crowd(ExitStack):
         self.network, self.are_clients, self._spaces_probes = network, are_clients, spaces_probes
         self.daemon, self.far = network.nodes["b"].address, self._bind(network.nodes["c"].address)
         self.near = {} if are_clients else {1: self._bind(network.nodes["a"].address)}
-        self.flows, self.ports, self.data, self.owed = [], [], [], []
-        self.arrived, self.counts = Counter(), []
-        self._due, self._alarms, self._attached = [], {}, 0
+        self.flows, self.ports, self.data, self.credit = [], [], [], []
+        self.arrived = Counter()
+        self._due, self._alarms, self._turns, self._attached = [], {}, [], 0
 
     def _bind(self, address):
         return self.enter_context(closing(BatchSocket(address, Counter())))
@@ -65,8 +67,10 @@ class Crowd(ExitStack):
                 Controller(Preferences(weight=1 + flow % 2), envelope, flow, *units, start)
             )
             self.data.append(packet.build(Kind.DATA, envelope, flow.to_bytes(4)))
-            self.ports.append(port), self.owed.append((start, 0.0)), self.counts.append(None)
+            self.ports.append(port), self.credit.append(0.0)
             self._set_alarm(flow)
+            if self.are_clients:
+                heapq.heappush(self._turns, (start, flow))
 
     def _set_alarm(self, number):
         self._alarms[number] = due = self.flows[number].next_probe
@@ -83,8 +87,13 @@ class Crowd(ExitStack):
             time.sleep(0.001)
 
     def _send(self, now):
-        """A flow's data goes with its probes."""
         out = {port: [] for port in self.near}
+        for number, each in chain(self._probes(now), self._data(now)):
+            out[self.ports[number]].append(each)
+        for port, parts in out.items():
+            self.near[port].send(join(parts), self.daemon)
+
+    def _probes(self, now):
         for _ in range(500):
             if not self._due or self._due[0][0] > now:
                 break
@@ -92,14 +101,22 @@ class Crowd(ExitStack):
             if due != self._alarms[number]:
                 continue
             if now >= (flow := self.flows[number]).next_probe:
-                since, owed = self.owed[number]
-                packets, owed = divmod(owed + flow.rate_pps(now) * (now - since) - 1, 1)
-                self.owed[number] = now, owed + max(min(packets, 0), -2)
-                data = self.data[number] * int(packets * self.are_clients)
-                out[self.ports[number]] += data, flow.probe(now).build()
+                self.credit[number] = max(self.credit[number] - 1, -2)  # it is part of the rate
+                yield number, flow.probe(now).build()
             self._set_alarm(number)
-        for port, parts in out.items():
-            self.near[port].send(join(parts), self.daemon)
+
+    def _data(self, now):
+        """Evenly spaced, as a client sends it. Lumps that came at a fixed period would overflow
+        the link's queue at the same point of each period, and always cost the same flows."""
+        while self._turns and self._turns[0][0] <= now:
+            due, number = self._turns[0]
+            rate = self.flows[number].rate_pps(now)
+            gap = 1 / max(rate, SLOWEST_PPS)
+            self.credit[number] += rate * gap
+            if self.credit[number] > 0.5:
+                self.credit[number] -= 1
+                yield number, self.data[number]
+            heapq.heapreplace(self._turns, (due + gap, number))
 
     def _echo(self):
         for batch, _ in self.far.receive():
@@ -122,7 +139,6 @@ class Crowd(ExitStack):
                     echo = Probe.read(each)
                     echo.crowd *= self._spaces_probes
                     flow.on_echo(echo, now)
-                    self.counts[number] = echo.time, self.arrived[number.to_bytes(4)]
                 elif slowdown := Slowdown.read(each):
                     flow.on_slowdown(slowdown, now)
                 if flow.next_probe < self._alarms[number]:
@@ -189,14 +205,14 @@ def one_link(flows):
             crowd.add(flows // 5, 0)
             crowd.run(15)
             steady = watcher.submit(longest_pause, crowd.daemon, SECONDS)
-            before, counts = cpu_seconds(daemon), crowd.counts.copy()
+            before, began = cpu_seconds(daemon), time.monotonic()
+            crowd.arrived.clear()
             crowd.run(SECONDS)
-        pairs = zip(counts, crowd.counts, strict=True)
-        rates = [(last - first) / (end - start) for (start, first), (end, last) in pairs]
-        error = max(abs(rate / ((1 + n % 2) * EACH_PPS / 1.5) - 1) for n, rate in enumerate(rates))
+            fair = (time.monotonic() - began) * EACH_PPS / 1.5  # packets, for a weight of 1
+        errors = [abs(crowd.arrived[n.to_bytes(4)] / fair / (1 + n % 2) - 1) for n in range(flows)]
         return (
             *(f"{flows:,}", f"{(cpu_seconds(daemon) - before) / SECONDS:.0%}"),
-            *(f"{megabytes(daemon, 'VmHWM'):.0f} MB", f"{error:.1%}"),
+            *(f"{megabytes(daemon, 'VmHWM'):.0f} MB", f"{median(errors):.1%}, {max(errors):.1%}"),
             *(f"{pause.result() * 1e3:.0f} ms" for pause in (steady, joining)),
         )
 
@@ -204,8 +220,8 @@ def one_link(flows):
 def main():
     gc.disable()  # a collection would stall every source at once, and then they would all burst
     transit()
-    heads = "flows", "CPU", "memory", "worst share", "longest pause", "as a fifth join at once"
-    print_table(heads, [one_link(1000), one_link(10_000)], "The daemon that prices the link")
+    heads = "flows", "CPU", "memory", "median, worst share", "longest pause", "as a fifth join"
+    print_table(heads, [*map(one_link, (1000, 5000, 10_000))], "The daemon that prices the link")
 
 
 if __name__ == "__main__":
