@@ -32,7 +32,7 @@ class Device:
             self.close()
             raise OfcError(
                 f"this node has `ip`, and its gateway needs CAP_NET_ADMIN and /dev/net/tun"
-                f" ({cause(error)}); run it as root, or give it that capability"
+                f" ({cause(error)}); run it as root, or give it the right to both"
             ) from None
         if offload_allowed():
             with suppress(OSError):  # then the kernel gives one finished packet at a time
