@@ -46,10 +46,8 @@ def wireguard(net):
         net.hosts,
         {"a": Site("198.18.0.2", net.home.within), "b": net.server._replace(address=SERVER)},
     )
-    device, peer, _ = net.home.run("wg show all allowed-ips 2> /dev/null | grep 10.201.0.2").split()
-    net.home.run(
-        f"wg set {device} peer {peer} allowed-ips 0.0.0.0/0; ip route add {WEB} dev {device}"
-    )
+    device = vpns.allow_also(net.home, "10.201.0.2", "0.0.0.0/0")
+    net.home.run(f"ip route add {WEB} dev {device}")
     masquerade(net.home, device), masquerade(net.server, "wan")
     net.works()
 

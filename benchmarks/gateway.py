@@ -99,6 +99,7 @@ def flood(vpn):
                 node.says("reloaded")
         else:
             sites["a"].run("ip address add 10.201.0.3/32 dev lo")
+            vpns.allow_also(sites["b"], "10.201.0.1", "10.201.0.3")
         time.sleep(0.5)
         return inside
 

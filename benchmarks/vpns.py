@@ -52,6 +52,13 @@ def wireguard(hosts, sites, links="ab"):
     return _inside(sites)
 
 
+def allow_also(site, known, prefix):
+    """Put a prefix behind the wireguard-go peer that has a known address. Returns its device."""
+    device, peer, _ = site.run(f"wg show all allowed-ips 2> /dev/null | grep {known}/").split()
+    site.run(f"wg set {device} peer {peer} allowed-ips {known},{prefix}")
+    return device
+
+
 def nebula(hosts, sites):
     Site().run(f"cd {hosts.folder}; nebula-cert ca -name benchmark")
     for number, ((node, site), other) in enumerate(zip(sites.items(), "ba", strict=True), 1):
