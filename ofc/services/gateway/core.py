@@ -12,7 +12,7 @@ import msgspec
 from ofc.services.gateway import icmp, ip
 from ofc.services.gateway.border import Border
 from ofc.services.gateway.busiest import Busiest
-from ofc.services.gateway.queue import Queue, Tally, keys_of
+from ofc.services.gateway.queue import Keys, Queue, Tally, keys_of
 from ofc.services.gateway.routes import Prefixes, Surroundings
 from ofc.services.gateway.sorter import Sorter
 from ofc.transport.attachment import no_hosts
@@ -90,7 +90,7 @@ class Outlet:
 
 
 # An outlet with the keys of a queue in it, or else why a connection's packets are dropped.
-Way = tuple[Outlet, tuple[int, ...], Sorter] | str
+Way = tuple[Outlet, Keys, Sorter] | str
 
 
 class Gateway:

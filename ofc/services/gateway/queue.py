@@ -7,7 +7,7 @@ even by opening a new one for every packet.
 
 import math
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from itertools import repeat
 
@@ -15,7 +15,10 @@ from ofc.services.gateway.ip import Connection, marked
 from ofc.transport.packing import Light
 from protocol.wire.packet import STALE
 
-QUANTUM, BUCKETS = 1500, 1024
+QUANTUM = 1500
+# At each level so many get a queue of their own, so that a call never shares a download's by
+# chance. Any more are hashed into shared ones, so that a flood cannot make queues without end.
+OWN_QUEUES, SHARED_QUEUES = 512, 512
 TURN = 0.0005  # seconds of a fast share that a connection may send at once, which saves work
 TARGET, INTERVAL = 0.005, 0.1  # seconds
 # CUBIC's window falls by 30%. With this much of a round trip queued, it still fills its share.
@@ -27,6 +30,8 @@ DRY_WITHIN, STRETCH, MAX_STRETCH, STRETCH_MEMORY = 1.0, 1.6, 5.0, 30.0
 # counts for several, but only against the others of its own host.
 LIGHT_WEIGHT = 8
 LIMIT_SECONDS, MIN_LIMIT, MAX_LIMIT = 0.25, 200_000, 4_000_000  # the last two in bytes
+
+Keys = tuple[Hashable, ...]  # one for each level
 
 
 @dataclass(slots=True)
@@ -51,12 +56,12 @@ class _CoDel:
 
     __slots__ = ("_count", "_drop_next", "_first_above", "_packets", "deficit", "key", "size")
 
-    def __init__(self, key: int) -> None:
+    def __init__(self, key: Hashable) -> None:
         self.key, self.deficit, self.size = key, QUANTUM, 0
         self._packets = deque[tuple[float, bytes]]()
         self._first_above, self._drop_next, self._count = math.inf, -math.inf, 0
 
-    def push(self, keys: tuple[int, ...], packets: list[bytes], size: int, now: float) -> None:
+    def push(self, keys: Keys, packets: list[bytes], size: int, now: float) -> None:
         self._packets += zip(repeat(now), packets)
         self.size += size
 
@@ -112,18 +117,25 @@ class _Fair:
 
     __slots__ = ("_children", "_light_weight", "_new", "_old", "deficit", "key", "size")
 
-    def __init__(self, key: int, light_weight: int = LIGHT_WEIGHT) -> None:
+    def __init__(self, key: Hashable, light_weight: int = LIGHT_WEIGHT) -> None:
         self.key, self.deficit, self.size, self._light_weight = key, QUANTUM, 0, light_weight
-        self._children: dict[int, _Fair | _CoDel] = {}
+        self._children: dict[Hashable, _Fair | _CoDel] = {}
         self._new, self._old = deque[_Fair | _CoDel](), deque[_Fair | _CoDel]()
 
-    def push(self, keys: tuple[int, ...], packets: list[bytes], size: int, now: float) -> None:
+    def push(self, keys: Keys, packets: list[bytes], size: int, now: float) -> None:
         key, rest = keys[0], keys[1:]
-        if (child := self._children.get(key)) is None:
-            child = self._children[key] = _Fair(key) if rest else _CoDel(key)
-            self._new.append(child)
+        child = self._children.get(key) or self._admit(key, _Fair if rest else _CoDel)
         child.push(rest, packets, size, now)
         self.size += size
+
+    def _admit(self, key: Hashable, kind: "type[_Fair | _CoDel]") -> "_Fair | _CoDel":
+        shared = hash(key) % SHARED_QUEUES
+        if child := self._children.get(shared):  # it may hold this key's earlier packets
+            return child
+        child = kind(key if len(self._children) < OWN_QUEUES else shared)
+        self._children[child.key] = child
+        self._new.append(child)
+        return child
 
     def pop(self, goal: _Goal, now: float) -> list[bytes]:
         while turns := self._new or self._old:
@@ -158,9 +170,8 @@ class _Fair:
                 return
 
 
-def keys_of(connection: Connection) -> tuple[int, ...]:
-    """Hashes, which bound the number of queues."""
-    return tuple(hash(part) % BUCKETS for part in (*connection[:2], connection[2:4]))
+def keys_of(connection: Connection) -> Keys:
+    return connection.source, connection.destination, (connection.protocol, connection.ports)
 
 
 class Queue:
@@ -184,7 +195,7 @@ class Queue:
         factor, since = self._stretched
         return 1 + (factor - 1) * math.exp((since - now) / STRETCH_MEMORY)
 
-    def push(self, keys: tuple[int, ...], packets: list[bytes], now: float) -> None:
+    def push(self, keys: Keys, packets: list[bytes], now: float) -> None:
         self._root.push(keys, packets, sum(map(len, packets)), now)
         if self._root.size > self._limit:
             self._root.shed(self._root.size - self._limit * 15 // 16, self._goal.tally)

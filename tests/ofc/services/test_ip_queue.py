@@ -1,5 +1,6 @@
 """The queue of one of the gateway's classes."""
 
+import gc
 from collections import Counter
 
 import pytest
@@ -92,3 +93,47 @@ def test_a_fast_share_is_served_in_turns_that_keep_the_order():
     turns = list(iter(lambda: queue.pop(0), []))
     assert [each for turn in turns for each in turn] == sent and queue.size == 0
     assert len(turns[0]) * 1500 / 1e8 == approx(0.0005, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "ends",
+    [
+        lambda n: {"port": n},
+        lambda n: {"source": f"10.1.{n}.1"},
+        lambda n: {"to": f"10.2.{n}.1"},
+    ],
+)
+def test_none_of_many_newcomers_waits_behind_a_download(ends):
+    """With a thousand hashed queues, some ten of them would share a download's."""
+    queue = Queue()
+    queue.tune(2e6, 0.5, 0, 0)  # makes room for it all
+    for n in [*range(100)] * 5:
+        fill(queue, datagram(**ends(n)))
+    for _ in range(200):
+        queue.pop(0)
+    for n in range(100, 200):
+        fill(queue, sparse := datagram(**ends(n), size=100))
+        assert queue.pop(0) == [sparse]
+
+
+def test_a_flood_of_connections_shares_a_bounded_number_of_queues():
+    def queues():
+        return sum(type(each).__name__ == "_CoDel" for each in gc.get_objects())
+
+    gc.collect()
+    queue, before = Queue(), queues()
+    for port in range(3000):
+        fill(queue, datagram(port=port, size=28))
+    assert 0 < queues() - before <= 1024
+
+
+def test_a_download_that_began_in_a_flood_keeps_its_order_afterwards():
+    queue, sent = Queue(), [datagram(port=5000, number=number) for number in range(10)]
+    for port in range(3000):
+        fill(queue, datagram(port=port, size=28))
+    for each in sent[:-1]:
+        fill(queue, each)
+    got = [each for _ in range(3004) for each in queue.pop(0)]
+    fill(queue, sent[-1])
+    got += [each for turn in iter(lambda: queue.pop(0), []) for each in turn]
+    assert [each for each in got if len(each) > 28] == sent
