@@ -78,6 +78,13 @@ def server(kind, handle):
             running.shutdown()
 
 
+def _read_proc(path):
+    """Empty if its thread or process has ended."""
+    with suppress(FileNotFoundError, ProcessLookupError):
+        return path.read_text()
+    return ""
+
+
 class Program(subprocess.Popen):
     def __init__(self, words, stem, within=(), **options):
         """`within` is a command that runs another, such as `ip netns exec NAME`."""
@@ -102,8 +109,10 @@ class Program(subprocess.Popen):
 
     @property
     def child(self):
-        lists = Path(f"/proc/{self.pid}/task").glob("*/children")
-        [child] = "".join(each.read_text() for each in lists).split()
+        """The daemon of an `ofc up`, which at an exit also runs nft now and then."""
+        lists = map(_read_proc, Path(f"/proc/{self.pid}/task").glob("*/children"))
+        children = "".join(lists).split()
+        [child] = (n for n in children if "--supervised" in _read_proc(Path(f"/proc/{n}/cmdline")))
         return int(child)
 
     def events(self, kind):
