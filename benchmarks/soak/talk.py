@@ -18,11 +18,12 @@ from random import Random
 
 PATIENCE = 300  # seconds: TCP backs off for up to two minutes after an outage
 REQUEST_BYTES = 16
-stopped = threading.Event()
 
 
 def until_stopped(gap):
-    return takewhile(lambda _: not stopped.wait(gap), count())
+    """The signal is waited for, since a handler could need a lock that it has interrupted."""
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+    return takewhile(lambda _: not signal.sigtimedwait([signal.SIGTERM], gap), count())
 
 
 def serve(port):
@@ -97,7 +98,5 @@ def junk(*address):
 
 if __name__ == "__main__":
     name, *host, port = sys.argv[1:]
-    if name != "serve":
-        signal.signal(signal.SIGTERM, lambda *_: stopped.set())
     clients = serve, stream, requests, datagrams, junk
     print(json.dumps({each.__name__: each for each in clients}[name](*host, int(port))))
